@@ -7,7 +7,7 @@ import tempfile
 import jax
 import pytest
 
-# XLA's older code generator takes a quarter less time to compile, and its code is as fast.
+# The kernels' own code generator, for every other program too.
 QUICK_COMPILE = (
     "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
 )

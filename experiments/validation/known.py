@@ -83,6 +83,12 @@ ABC_DIFFUSIVITIES = {1: 3.74198275, 0.5: 6.80235456}
 # ε: (ā₁₁, ā₂₂), with x in the flow replaced by x + sin t
 OSCILLATING_DIFFUSIVITIES = {0.5: (0.9740308, 0.6845806), 0.25: (1.2603613, 0.3358330)}
 
+
+def large_ball(r: float) -> float:
+    """γ for r ≥ 3. In `TAYLOR_GREEN`, γ/r falls short of its limit by 0.155/r."""
+    return EFFECTIVE_CAPACITIES[0.25] * r - 0.155
+
+
 # cap/2π at ε = 1. These are published values, and do not come from our programs.
 CAPACITIES = {
     "cube": 0.66067815,  # of side 1

@@ -48,7 +48,7 @@ def as_floats(name: str, value: Numbers, ndim: int | None = None) -> Float[Array
                 f"{name} = {quote(array)} does not fit in {dtype}. "
                 "Use other units, or enable jax_enable_x64."
             )
-    return jnp.asarray(array, dtype)
+    return jnp.asarray(xp.asarray(array, dtype), dtype)
 
 
 def as_positive(name: str, value: Numbers, ndim: int | None = 0) -> Float[Array, "..."]:

@@ -1,8 +1,8 @@
-"""Compiling the inner loops."""
+"""Compiling the inner loops, and the small programs round them."""
 
 import functools
 from collections.abc import Callable
-from typing import Any, Literal, ParamSpec, TypeVar
+from typing import Any, Literal, ParamSpec, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
@@ -14,36 +14,37 @@ from .transforms import has_tracers, under_jit_or_vmap
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
+_Option: TypeAlias = tuple[str, Any]
 
+# XLA's older code generator compiles in half the time, and its code is nearly as fast.
+_QUICK = "xla_cpu_use_fusion_emitters", False
+_FEW_PASSES = "xla_backend_optimization_level", 1
 # XLA uses half of an AVX-512 register unless asked. Other CPUs ignore the request.
-_WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
+_WIDE_VECTORS = "xla_cpu_prefer_vector_width", 512
 # When each core has a batch of its own, to split even a small gather only stalls both.
-_ONE_CORE = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+_ONE_CORE = "xla_disable_hlo_passes", "cpu-parallel-task-assigner"
 
 
 @functools.cache
-def _options(one_core: bool) -> dict[str, Any] | None:
-    if jax.default_backend() != "cpu":
-        return None
-    options = _WIDE_VECTORS | _ONE_CORE if one_core else _WIDE_VECTORS
+def _is_known(option: _Option) -> bool:
+    """XLA makes no promise to keep its options."""
     try:
-        jax.jit(lambda x: x, compiler_options=options).lower(0).compile()
-    except jax.errors.JaxRuntimeError:  # XLA makes no promise to keep its options.
-        return None
-    return options
+        jax.jit(lambda x: x, compiler_options=dict([option])).lower(0).compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
 
-def kernel_jit(
-    fn: Callable[_P, _R],
-    donate: Literal["none", "all-except-first"] = "none",
-    one_core: bool = True,
+def _tuned_jit(
+    fn: Callable[_P, _R], *options: _Option, donate: str = "none"
 ) -> Callable[_P, _R]:
-    """`eqx.filter_jit`, tuned for long vectorised loops when it is the outermost `jit`."""
+    """`eqx.filter_jit`, with `options` on the CPU. Only the outermost `jit` takes any."""
     nested = eqx.filter_jit(fn)
 
     @functools.cache
     def outermost() -> Callable[_P, _R]:
-        return eqx.filter_jit(fn, donate=donate, compiler_options=_options(one_core))  # pyright: ignore
+        known = filter(_is_known, options) if jax.default_backend() == "cpu" else ()
+        return eqx.filter_jit(fn, donate=donate, compiler_options=dict(known) or None)  # pyright: ignore
 
     @functools.wraps(fn)
     def call(*args: _P.args, **kwargs: _P.kwargs) -> _R:
@@ -52,6 +53,20 @@ def kernel_jit(
         return outermost()(*args, **kwargs)
 
     return call
+
+
+def kernel_jit(
+    fn: Callable[_P, _R],
+    donate: Literal["none", "all-except-first"] = "none",
+    one_core: bool = True,
+) -> Callable[_P, _R]:
+    """`eqx.filter_jit`, tuned for long vectorised loops."""
+    return _tuned_jit(fn, _QUICK, _WIDE_VECTORS, *[_ONE_CORE] * one_core, donate=donate)
+
+
+def brief_jit(fn: Callable[_P, _R]) -> Callable[_P, _R]:
+    """`eqx.filter_jit`, for what takes longer to compile than it will ever run."""
+    return _tuned_jit(fn, _QUICK, _FEW_PASSES)
 
 
 def stored(compute: Callable[[], _R]) -> _R:

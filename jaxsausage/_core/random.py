@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from .sine import cos_turns, sin_turns
-from .transforms import is_abstract
+from .transforms import is_abstract, under_jit_or_vmap
 from .types import KeyLike
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -31,6 +31,7 @@ class Stream(enum.IntEnum):
     HIT_THRESHOLDS = 3
     HIT_BRIDGES = 4
     FIELD = 5
+    MIDPOINTS = 6
     # Whole sets of paths. These are far from the small numbers that users fold in.
     SECOND_PATH = 2**30
     OBSTACLES = enum.auto()
@@ -41,10 +42,17 @@ class Stream(enum.IntEnum):
     COARSE_STEP = enum.auto()
     REVERSE_PATHS = enum.auto()
     SOURCE = enum.auto()
+    SMALLER_COPY = enum.auto()
+    LIMIT = enum.auto()
 
 
 def subkey(key: PRNGKeyArray, stream: Stream) -> PRNGKeyArray:
-    return jax.random.fold_in(key, int(stream))
+    """`jax.random.fold_in`, which NumPy does sooner than XLA can compile it."""
+    if under_jit_or_vmap(key):
+        return jax.random.fold_in(key, int(stream))
+    words = np.asarray(jax.random.key_data(key))[:, None]
+    folded = threefry(words, *np.array([[0], [stream]], np.uint32))
+    return jax.random.wrap_key_data(np.concatenate(folded), impl="threefry2x32")
 
 
 def key_words(key: KeyLike | None) -> UInt32[Array, " words"]:

@@ -1,5 +1,6 @@
 """Telling values that Python can read from those that only a compiled kernel can."""
 
+import contextlib
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -32,7 +33,14 @@ def is_abstract(*trees: PyTree) -> bool:
 
 def under_jit_or_vmap(*trees: PyTree) -> bool:
     """Whether results computed from `trees` would be hidden, as all are under `jit`."""
-    return is_abstract(trees, jax.lax.stop_gradient(jax.lax.iota("int32", 1)))
+    return is_abstract(trees, jax.device_put(np.int32(0)))
+
+
+def outside_autodiff(*trees: PyTree) -> contextlib.AbstractContextManager:
+    """Within a derivative's rule, JAX would compile again even what has no tracer."""
+    if has_tracers(trees) or under_jit_or_vmap():
+        return contextlib.nullcontext()
+    return jax.core.eval_context()
 
 
 def namespace(*trees: PyTree) -> Any:

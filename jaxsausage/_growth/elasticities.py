@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._core.checks import as_setting, require_concrete
+from .._core.compiling import brief_jit
 from .._core.monte_carlo import AbstractKernel, Budget, Cost, Together
 from .._core.random import Stream
 from .._core.statistics import Linearised, mean
@@ -23,10 +24,15 @@ from .estimator import RateEstimator
 from .gradients.finite_difference import amplitude_pair
 from .gradients.surrogate import Tangent, Terms, TwoPasses
 from .growth_rate import checked_shape
+from .homogenized_limit import limit_slopes
+from .interpolation import Interpolation
+from .large_shapes import interpolated_rate
 from .plan import Plan, draft_plan
 
 # Named "rate" for γ, and after θ for each θ ∂γ/∂θ.
 Slopes = dict[str, Linearised]
+
+_ROUGHEST = 0.1  # The rtol of a copy's slopes.
 
 
 class SensitivityRun(NamedTuple):
@@ -47,6 +53,33 @@ class SensitivityRun(NamedTuple):
 
     def in_strength(self) -> tuple[Slopes, Status]:
         """The slopes in the amplitude and in ε."""
+        return self._of_any_size(SensitivityRun._in_strength)
+
+    def in_scale(self) -> tuple[Slopes, Status]:
+        """The slope in the shape's scale."""
+        return self._of_any_size(SensitivityRun._in_scale)
+
+    def _of_any_size(
+        self, run: Callable[["SensitivityRun"], tuple[Slopes, Status]]
+    ) -> tuple[Slopes, Status]:
+        stepper, shape, dt, _, budget = self
+        rate = dt is None and interpolated_rate(stepper, shape, self._rate_budget)
+        if not rate or has_failed(rate.status):
+            return run(self)
+        interpolation = Interpolation(rate.settings["copies"][-1], shape.dim)
+        limit = limit_slopes(stepper, shape, self._rate_budget)
+        copies = []
+        for own, copy, rtol in interpolation.copies(stepper, shape, budget.rtol, _ROUGHEST):
+            limits = budget.but(rtol=rtol)
+            copies.append(run(self._replace(stepper=own, shape=copy, budget=limits)))
+        (smaller, first), (larger, second) = copies
+        slopes = {
+            name: interpolation.linearised(limit[name], smaller[name], larger[name])
+            for name in larger
+        }
+        return slopes, first_failure((has_failed(second), second), first, second)
+
+    def _in_strength(self) -> tuple[Slopes, Status]:
         stepper, h = (
             self.stepper.independent(Stream.FINITE_DIFFERENCE),
             min(0.25, self.budget.rtol**0.5),
@@ -72,8 +105,7 @@ class SensitivityRun(NamedTuple):
 
         return self._run(plan, middle, Together((middle.simulation, pair)), slopes)
 
-    def in_scale(self) -> tuple[Slopes, Status]:
-        """The slope in the shape's scale."""
+    def _in_scale(self) -> tuple[Slopes, Status]:
         plan = self._plan()
         estimator = RateEstimator.of(
             plan, self.stepper.independent(Stream.PATHWISE), self.shape
@@ -100,10 +132,14 @@ class SensitivityRun(NamedTuple):
 
         return self._run(plan, estimator, kernel, slopes)
 
-    def _plan(self) -> Plan:
+    @property
+    def _rate_budget(self) -> Budget:
         # A bias in γ shows in its slopes at about its own size, however small they are.
-        budget = self.budget.but(rtol=self.budget.rtol * min(self.floor, 0.1))
-        return draft_plan(self.stepper, self.shape, budget, self.dt, extrapolated=False)[0]
+        return self.budget.but(rtol=self.budget.rtol * min(self.floor, 0.1))
+
+    def _plan(self) -> Plan:
+        model = self.stepper, self.shape, self._rate_budget
+        return draft_plan(*model, self.dt, extrapolated=False)[0]
 
     def _run(
         self,
@@ -142,7 +178,7 @@ class SensitivityRun(NamedTuple):
         return slopes, status
 
 
-@eqx.filter_jit
+@brief_jit
 def _enlarging(lattice: Lattice) -> tuple[Lattice, Lattice]:
     """The lattice of `shape.scaled(r)`, and its derivative in r, at r = 1."""
     one = (jnp.ones(()),)

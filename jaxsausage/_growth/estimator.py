@@ -118,10 +118,9 @@ class RateEstimator(NamedTuple):
         lattice, least = lattice_for(process, shape, dt, *given)
         if solved is None:
             solved, cell = solved_diffusivity(process, plan)
-        schedule = Schedule.even(blocks, WINDOW, dt)
-        window = on_host(
-            Window(lattice.spacing, window_of(schedule), process.noise_covariance, solved)
-        )
+        schedule = Schedule.even(blocks, WINDOW, dt, rule.depth)
+        spacing, noise = on_host(lattice.spacing), on_host(process).noise_covariance
+        window = on_host(Window(spacing, window_of(schedule), noise, solved))
         status = first_failure(
             status,
             (dt > plan.most_dt * needed, Status.step_too_long),

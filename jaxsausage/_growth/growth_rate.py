@@ -1,30 +1,21 @@
 """The sausage's growth rate γ."""
 
-import dataclasses
-import functools
-import math
-
 import diffrax
 import numpy as np
 
 from .._core.checks import expect, require_concrete
-from .._core.estimate import Estimate
-from .._core.monte_carlo import MAX_BYTES, MAX_STEPS, PILOT, RTOL, Budget
-from .._core.status import Status, first_failure, has_failed, raise_or_nan
-from .._core.transforms import detached, is_abstract, on_host
+from .._core.estimate import Estimate, make_estimate
+from .._core.monte_carlo import MAX_BYTES, MAX_STEPS, RTOL, Budget
+from .._core.transforms import detached, is_abstract
 from .._core.types import KeyLike, Numbers
-from .._sausage.site_table import slots_for
 from .._sde.checks import check_pair, check_transient
 from .._sde.diffusion import Diffusion
-from .._sde.extrapolation import Checked
-from .._sde.refinement import Factors, Run, Trial, refine
 from .._sde.stepper import Stepper
 from .._shapes.base import AbstractShape, centred
-from .estimator import RateEstimator
-from .gradients.jvp import with_derivative
-from .plan import Plan, draft_plan
+from .direct import direct_plan, direct_rate
+from .large_shapes import interpolated_plan, interpolated_rate, planned_rate
+from .plan import Plan
 
-_PILOT_RTOL = 0.005  # A plan's pilot run is no more precise than this.
 _NEEDS_PLAN = (
     "It needs fixed sizes there, but plan = None. Call plan(process, shape) outside, on "
     "typical values, and pass it as plan=."
@@ -54,6 +45,9 @@ def growth_rate(
     refines them until the rest is small. Paths are added until error ≤ rtol · value. The
     error is one standard error, with the allowance `settings["bias"]` in quadrature.
 
+    A shape that is large against the flow's cells is interpolated between two smaller
+    copies and the homogenized limit, unless `dt`, `horizon`, `spacing` or `paths` is given.
+
     Autodiff estimates the first derivative in every number of
     `process` and `shape`; `sensitivity` gives derivatives with errors of their own.
 
@@ -76,7 +70,7 @@ def growth_rate(
     """
     shape = checked_shape(process, shape)
     budget = Budget.of("growth_rate", rtol, paths, max_steps, max_bytes, progress, throw)
-    stepper, obstacle = detached((Stepper.of(process, solver, key), shape))
+    stepper = Stepper.of(process, solver, key)
     overrides = {"dt": dt, "horizon": horizon, "spacing": spacing}
 
     if plan is not None:
@@ -84,20 +78,17 @@ def growth_rate(
     else:
         require_concrete("growth_rate", _NEEDS_PLAN, process, shape)
         if is_abstract(stepper.key):
-            plan = _complete_plan(stepper, obstacle, budget, overrides)
-    if plan is None:
-        run = _refined_run(stepper, obstacle, budget, overrides)
-    else:
-        stepper = dataclasses.replace(stepper, solver=plan.solver)
-        budget = budget.but(rtol=plan.rtol, count=plan.paths, regrow=False)
-        run = refine(
-            lambda _: _trial(plan, RateEstimator.of(plan, stepper, obstacle)), budget
-        )
+            plan = _plan(stepper, shape, budget, overrides)
 
-    rate, status, repeat = run.result, _status(run, budget), _as_run(run, budget)
-    value = with_derivative(process, shape, rate.value, stepper.key, repeat, budget)
-    run = run._replace(result=rate._replace(value=value))
-    return run.estimate(status, throw, **_settings(run, repeat))
+    rate = None
+    if plan is None and _is_free(budget, overrides):
+        rate = interpolated_rate(stepper, shape, budget)
+    elif plan is not None and plan.copies is not None:
+        rate = planned_rate(stepper, shape, budget, plan)
+    value, error, bias, status, settings = rate or direct_rate(
+        stepper, shape, budget, plan, overrides
+    )
+    return make_estimate(value, error, status, throw=throw, bias=bias, **settings)
 
 
 def plan(
@@ -124,93 +115,19 @@ def plan(
     shape = checked_shape(process, shape)
     require_concrete("plan", "Call it outside, on typical values.", process, shape)
     budget = Budget.of("plan", rtol, paths, max_steps, max_bytes, progress, throw)
-    stepper, shape = detached((Stepper.of(process, solver, 0), shape))
     overrides = {"dt": dt, "horizon": horizon, "spacing": spacing}
-    return _complete_plan(stepper, shape, budget, overrides)
+    return _plan(Stepper.of(process, solver, 0), shape, budget, overrides)
 
 
-def _complete_plan(
-    stepper: Stepper, shape: AbstractShape, budget: Budget, overrides: dict
-) -> Plan:
-    """The plan of a rough run, with enough paths for nearby values too."""
-    stepper = Stepper.of(stepper.process, stepper.solver, 0)
-    run = _refined_run(stepper, shape, budget, overrides, pilot=True)
-    plan, status = _as_run(run, budget), _status(run, budget)
-    if budget.count:
-        return dataclasses.replace(plan, paths=budget.count)
-    if has_failed(status):
-        raise_or_nan(None, status, budget.throw)
-        return dataclasses.replace(plan, least_horizon=math.inf)
-    paths, unit = 1.5 * plan.paths * run.result.noise_excess() ** 2, min(plan.paths, PILOT)
-    return dataclasses.replace(plan, paths=unit * max(math.ceil(paths / unit), 1))
+def _plan(stepper: Stepper, shape: AbstractShape, budget: Budget, overrides: dict) -> Plan:
+    stepper, shape = detached((Stepper.of(stepper.process, stepper.solver, 0), shape))
+    large = _is_free(budget, overrides) and interpolated_plan(stepper, shape, budget)
+    return large or direct_plan(stepper, shape, budget, overrides)
 
 
-def _refined_run(
-    stepper: Stepper,
-    shape: AbstractShape,
-    budget: Budget,
-    overrides: dict,
-    pilot: bool = False,
-) -> Run:
-    def trial_for(factors: Factors) -> Trial:
-        draft, solved = draft_plan(stepper, shape, budget, **overrides, factors=factors)
-        estimator = RateEstimator.of(draft, stepper, shape, solved)
-        return _trial(draft, estimator, max(_PILOT_RTOL / budget.rtol, 1) if pilot else 1)
-
-    count = min(budget.count, PILOT) if pilot and budget.count else budget.count
-    free = overrides["dt"] is None, overrides["horizon"] is None
-    return refine(trial_for, budget.but(count=count), *free)
-
-
-def _trial(plan: Plan, estimator: RateEstimator, roughness: float = 1) -> Trial:
-    """It samples until the noise is `roughness` times what the tolerance allows."""
-    coarse = estimator.coarsened(plan.bias)
-    spacing = on_host(coarse.functional.lattice.spacing)  # pyright: ignore
-
-    def excess(rate: Checked) -> float:
-        if has_failed(estimator.status):  # No path takes a step.
-            return 0
-        return math.inf if rate.value == 0 else rate.noise_excess() / roughness
-
-    result_of = functools.partial(estimator.result, spacing=spacing, rtol=plan.rtol)
-    kernels, details = (estimator.simulation, coarse), (plan, estimator)
-    return Trial(kernels, plan.cost, result_of, details, plan.paths, excess=excess)
-
-
-def _status(run: Run, budget: Budget) -> Status:
-    (rate, sample, (plan, estimator), _), planned = run, not budget.regrow
-    outgrown = planned and (
-        estimator.horizon_share(sample.rows[0], plan.bias) < plan.least_horizon
-    )
-    return first_failure(
-        estimator.status,
-        (outgrown, Status.outside_plan),
-        (sample.status == Status.table_full, Status.table_full),
-        (rate.value == 0, Status.no_hits),
-        (~(rate.error < np.inf), Status.not_finite),
-        rate.status(strict=planned and plan.dt is None),
-        (not plan.fixed_paths and rate.error > rate.tolerance, Status.short_of_rtol),
-    )
-
-
-def _as_run(run: Run, budget: Budget) -> Plan:
-    """The plan that repeats a run, with slots to spare for other paths."""
-    (plan, _), (rows, paths, kernel, _) = run.details, run.sample
-    if not budget.regrow:
-        return plan
-    sites = max(counts.sites.max() for counts in rows)
-    slots = max(kernel.kernels[0].functional.slots, slots_for(sites))  # pyright: ignore
-    return dataclasses.replace(plan, paths=paths, slots=slots)
-
-
-def _settings(run: Run, plan: Plan) -> dict[str, object]:
-    settings = {"plan": plan, "rtol": plan.rtol, "paths": plan.paths, "steps": plan.steps}
-    if is_abstract((estimator := run.details[1]).window):
-        return settings
-    dt, spacing = float(estimator.dt), tuple(estimator.window.spacing.tolist())
-    total = sum(rows * kernel.schedule.steps for kernel, rows in run.drawn)  # pyright: ignore
-    sizes = {"dt": dt, "horizon": dt * plan.steps, "spacing": spacing, "total_steps": total}
-    return settings | sizes
+def _is_free(budget: Budget, overrides: dict) -> bool:
+    """Whether no size was given, which would be meant for the shape itself."""
+    return all(x is None for x in (budget.count, *overrides.values()))
 
 
 def checked_shape(process: Diffusion, shape: AbstractShape) -> AbstractShape:

@@ -90,7 +90,7 @@ class CheckedCount(GrowthCount):
 
     def update(self, state: _State, *blocks: Block) -> _State:  # pyright: ignore
         (block,), ((here, table, hits), early, places) = blocks, state
-        hashes, miss, end = self.lattice.meet(here, block)
+        hashes, miss, end = self.lattice.meet(here, block, table)
         table, new, site = table.update(hashes, miss)
         # One site, drawn by its share, stands for all that the block hit.
         place = self._bin(hashes == site[None], here, block)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Self
+from typing import NamedTuple, Self
 
 import diffrax
 import equinox as eqx
@@ -12,6 +12,7 @@ from jaxtyping import Array
 from .._core.checks import as_positive, as_setting, per_axis, quote
 from .._core.monte_carlo import PILOT, Budget, Cost, allowed_bias
 from .._core.status import has_failed
+from .._core.transforms import on_host
 from .._core.types import Numbers
 from .._diffusivity.resolution import as_resolution, rough_diffusivity
 from .._sausage.lattice import lattice_for
@@ -32,6 +33,23 @@ from .horizon import WINDOW, required_horizon
 _LEAST_BLOCKS = 64  # A shorter batch would spend its time in Python.
 _FIRST_SITES = 2e4  # A larger table is slow, so it waits until this one has filled up.
 _HEADROOM = 1.5  # Fewer and longer paths cost no more, and serve nearby values too.
+
+
+class Copies(NamedTuple):
+    """What a large shape needs, beyond the plan of its larger copy.
+
+    Attributes:
+        size: The larger copy's, in mixing lengths.
+        rtol: The larger copy's.
+        resolution: The grid for the limit's ā.
+        limit: The walks for its capacity, or the plan of γ in still fluid.
+    """
+
+    size: float
+    rtol: float
+    smaller: "Plan"
+    resolution: tuple[int, ...]
+    limit: "int | Plan"
 
 
 class Plan(eqx.Module):
@@ -56,6 +74,8 @@ class Plan(eqx.Module):
         step_factor: The step that passed its check, over the first guess.
         plain_steps: The number of shorter steps that cover the same horizon with no need
             of extrapolation, as a derivative's must. With `None`, `steps` are those.
+        copies: For a shape that is large against the flow's cells, how γ is interpolated.
+            The counts above are then those of its larger copy.
     """
 
     rtol: float = eqx.field(static=True)
@@ -72,6 +92,7 @@ class Plan(eqx.Module):
     solves_cell: bool = eqx.field(static=True, default=True)
     step_factor: float = eqx.field(static=True, default=1.0)
     plain_steps: int | None = eqx.field(static=True, default=None)
+    copies: Copies | None = eqx.field(static=True, default=None)
 
     def plain(self) -> Self:
         """With no extrapolation. That adds noise, so as many steps are as precise."""
@@ -137,7 +158,7 @@ def draft_plan(
         )
     accuracy = _diffusivity_rtol(budget.rtol)
     diffusivity, resolution, solved = rough_diffusivity(process, accuracy)
-    noise = process.noise_covariance
+    noise = on_host(process).noise_covariance
     outlook = required_horizon(step.rule, lattice, noise, diffusivity, budget.bias)
     (needed, hit_rate), length = map(float, outlook), float(step.dt if dt is None else dt)
     if horizon is None:

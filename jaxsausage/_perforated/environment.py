@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, UInt32
+from jaxtyping import Array, ArrayLike, Bool, Float, Int32, UInt32
 
 from .._core.monte_carlo import Budget, Cost
 from .._core.positions import Points, TiledPoint, resolved
@@ -22,7 +22,8 @@ from .._core.transforms import (
     without_derivative,
 )
 from .._core.types import Coordinates, Numbers, Point, Scalar, ScalarLike
-from .._sde.bridge import miss_chances
+from .._sde.bisection import bisect, near_steps
+from .._sde.bridge import is_round, miss_chances
 from .._sde.diffusion import Diffusion
 from .._sde.discretisation import MAX_BLOCKS, Schedule, check_cost, choose_step
 from .._sde.extrapolation import StepCheck
@@ -41,11 +42,13 @@ class Environment(eqx.Module):
     """A shape near the origin, and the points at which it may stop a path.
 
     Attributes:
+        bounds: The shape's, which are too slow to find at every block.
         shift: Of the shape, as it was given. In a fresh random field, place does not
             matter, and it is `None`.
     """
 
     shape: AbstractShape
+    bounds: tuple[Point, Point]
     cells: AbstractCells
     shift: TiledPoint | None
 
@@ -82,7 +85,7 @@ class Environment(eqx.Module):
 
         That is when x = `sign` · (X − p) is in the shape, for X along the block's path.
         """
-        low, high = self.shape.bounds()
+        low, high = self.bounds
         low, high = (-high, -low) if sign > 0 else (low, high)
         reach = step_reach(block.stepper.process, block.dt)
         low = jnp.stack([c.min(0) for c in block.path]) + (low - reach)[:, None]
@@ -95,14 +98,34 @@ class Environment(eqx.Module):
         cells = self.cells.for_paths(block.index)
         return fold_neighbours(cells, Region(here, low, high, active), visit_point, carry)
 
-    def miss_chances(
-        self, here: TiledPoint, block: Block, active: Bool[Array, " paths"]
+    def miss_one(
+        self,
+        block: Block,
+        x: Coordinates,
+        wanted: Bool[Array, " paths"],
+        groups: Int32[ArrayLike, "#steps 1"] = 0,
+    ) -> Float[Array, "steps paths"]:
+        """The chance that each step between the points `x` misses the shape.
+
+        Only the product over each of the `groups` counts, and only on the `wanted` paths.
+        """
+        if is_round(process := block.stepper.process, self.shape):
+            return jnp.where(block.taken, miss_chances(process, self.shape, x, block.dt), 1)
+        near = wanted[None] & near_steps(block, x, self.bounds)
+        return bisect(block, self.shape, x, near, groups, alone=False)[0]
+
+    def miss_all(
+        self,
+        here: TiledPoint,
+        block: Block,
+        active: Bool[Array, " paths"],
+        groups: Int32[ArrayLike, "#steps 1"] = 0,
     ) -> Float[Array, "steps paths"]:
         """The chance that each step of a block misses every obstacle."""
 
         def visit(miss: Array, obstacle: Neighbour, x: Coordinates) -> Array:
-            own = miss_chances(block.stepper.process, self.shape, x, block.dt, block.steps)
-            return miss * jnp.where(obstacle.site[None] != 0, own, 1)
+            own = self.miss_one(block, x, present := obstacle.site != 0, groups)
+            return miss * jnp.where(present[None], own, 1)
 
         return self.fold(visit, jnp.ones_like(block.path[0][1:]), here, block, active)
 
@@ -180,7 +203,7 @@ def discretise(
 ) -> Discretisation:
     """The environment, and the schedule through the increasing `times`."""
     step = choose_step(stepper, centred(obstacles.shape), budget, dt, factor, extrapolated)
-    schedule = Schedule.through(times, step.dt)
+    schedule = Schedule.through(times, step.dt, step.rule.depth)
     check = StepCheck.of(step.rule, schedule.dts.max())
     environment, crowding, valid = _environment(stepper, obstacles, schedule.dts.max())
     crowding, valid = on_host((crowding, valid))
@@ -209,7 +232,7 @@ def _environment(
     crowding = jnp.maximum(jnp.prod(1 + box / cells.size) / _CELLS_PER_STEP, 1)
     if isinstance(obstacles, AbstractField):
         shift = TiledPoint.exactly(tuple(moved.shift), tuple(moved.rest), cells.size)
-    return Environment(shape, cells, shift), crowding, obstacles.is_valid()
+    return Environment(shape, shape.bounds(), cells, shift), crowding, obstacles.is_valid()
 
 
 def _block_box(process: Diffusion, shape: AbstractShape, dt: Scalar) -> Point:

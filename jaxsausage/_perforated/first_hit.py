@@ -1,5 +1,6 @@
 """When and where a path first hits an obstacle, down to the moment within a step."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -11,7 +12,8 @@ from .._core.positions import TiledPoint
 from .._core.random import Stream, normals, uniforms
 from .._core.types import Coordinates, Point, Scalar
 from .._core.vectors import dot, matvec
-from .._sde.bridge import miss_chances, standard_distance
+from .._sde.bisection import midpoints, parts
+from .._sde.bridge import is_round, miss_chances, standard_distance
 from .._sde.diffusion import Diffusion
 from .._sde.integrate import AbstractFunctional, Block, Simulation
 from .._sde.stepper import BLOCK, Stepper
@@ -27,12 +29,14 @@ class _Search(NamedTuple):
 
     Attributes:
         threshold: The threshold, over the chance of no hit in the earlier blocks.
+        first: How many steps came before that block.
     """
 
     position: TiledPoint
     threshold: Float[Array, " paths"]
     active: Bool[Array, " paths"]
     time: Float[Array, " paths"]
+    first: UInt32[Array, " paths"]
     path: Coordinates
     miss: Float[Array, "steps paths"]
 
@@ -48,6 +52,7 @@ class FirstHit(AbstractFunctional):
             uniforms(stepper.key, index, 1, Stream.HIT_THRESHOLDS)[0],
             jnp.ones(index.size, bool),
             jnp.zeros(index.size),
+            jnp.zeros_like(index),
             (jnp.zeros((BLOCK + 1, index.size)),) * stepper.process.dim,
             jnp.ones((BLOCK, index.size)),
         )
@@ -57,12 +62,17 @@ class FirstHit(AbstractFunctional):
 
     def update(self, state: _Search, *blocks: Block) -> _Search:
         (block,) = blocks
-        miss = self.environment.miss_chances(state.position, block, state.active)
+        each = jnp.arange(BLOCK, dtype=jnp.int32)[:, None]
+        miss = self.environment.miss_all(state.position, block, state.active, each)
         chance = miss.prod(0)
         active = state.active & (chance >= state.threshold)
         position = self.environment.end(state.position, block, active)
         threshold = jnp.where(active, state.threshold / chance, state.threshold)
-        latest = jnp.full_like(state.time, block.time), block.path, miss
+        clock = (
+            jnp.full_like(state.time, block.time),
+            jnp.full_like(state.first, block.first),
+        )
+        latest = *clock, block.path, miss
         return _Search(
             position, threshold, active, *choose(state.active, latest, state[3:])
         )
@@ -71,21 +81,54 @@ class FirstHit(AbstractFunctional):
         self, simulation: Simulation, index: Array, state: _Search, saved: None
     ) -> tuple[Float[Array, " paths"], Float[Array, "paths d"]]:
         stepper, dt, hit = simulation.stepper, simulation.schedule.dts[0], ~state.active
-        step = jnp.sum(jnp.cumprod(state.miss, 0)[:-1] >= state.threshold[None], axis=0)
+        lasted = jnp.cumprod(state.miss, 0)[:-1]
+        passed = lasted >= state.threshold[None]
+        step = jnp.sum(passed, axis=0)
         rows = step[None] + jnp.arange(2)[:, None]
         ends = tuple(jnp.take_along_axis(c, rows, 0) for c in state.path)
         clock = jnp.int32(0), jnp.int32(0), 0 * dt, dt, jnp.int32(1)
-        last_step = Block(stepper, index, *clock, state.position, ends, ())
-        centre = self._likeliest_obstacle(state.position, last_step, hit)
-        x0, x1 = jnp.stack(ends, -1) - centre[None]
+        halving = state.first + step.astype(jnp.uint32), simulation.schedule.depth
+        piece = Block(stepper, index, *clock, state.position, ends, (), *halving)
+        steps = step.astype(dt.dtype)
+        if not is_round(stepper.process, self.environment.shape):
+            threshold = state.threshold / lasted.min(0, where=passed, initial=1)
+            piece, before = self._finest_piece(state.position, piece, threshold, hit)
+            steps += before
+        centre = self._likeliest_obstacle(state.position, piece, hit)
+        x0, x1 = jnp.stack(piece.path, -1) - centre[None]
         draws = normals(stepper.key, index, 0 * index, len(ends) + 2, Stream.HIT_BRIDGES)
         share, point = jax.vmap(hit_within_step, (None, None, 0, 0, None, 0))(
-            stepper.process, self.environment.shape, x0, x1, dt, jnp.stack(draws, -1)
+            stepper.process, self.environment.shape, x0, x1, piece.dt, jnp.stack(draws, -1)
         )
-        t = state.time + (step.astype(share.dtype) + share) * dt
+        t = state.time + steps * dt + share * piece.dt
         t = jnp.where(jnp.isnan(state.miss).any(0), jnp.nan, jnp.where(hit, t, jnp.inf))
         start = self.environment.moves(state.position, stepper, index)
         return t, start + jnp.where(hit[:, None], centre + point, 0)
+
+    def _finest_piece(
+        self,
+        here: TiledPoint,
+        step: Block,
+        threshold: Float[Array, " paths"],
+        hit: Bool[Array, " paths"],
+    ) -> tuple[Block, Float[Array, " paths"]]:
+        """The piece in which a step is stopped, and the share of the step before it."""
+        paths = jnp.arange(hit.size, dtype=jnp.int32)
+
+        def halve(_: Array, state: tuple) -> tuple:
+            node, ends, threshold = state
+            pairs = list(zip(ends, midpoints(step, paths, node, ends), strict=True))
+            early = tuple(jnp.stack([c[0], m]) for c, m in pairs)
+            late = tuple(jnp.stack([m, c[1]]) for c, m in pairs)
+            half = dataclasses.replace(step, path=early, node=2 * node)
+            (miss,) = self.environment.miss_all(here, half, hit)
+            onward = 2 * node + 1, late, threshold / miss
+            return choose(miss < threshold, (2 * node, early, threshold), onward)
+
+        whole = jnp.ones_like(paths), step.path, threshold
+        node, ends, _ = jax.lax.fori_loop(0, step.depth, halve, whole)
+        piece = dataclasses.replace(step, path=ends, dt=jnp.ldexp(step.dt, -step.depth))
+        return piece, node.astype(float) / parts(node) - 1
 
     def _likeliest_obstacle(
         self, here: TiledPoint, step: Block, hit: Bool[Array, " paths"]
@@ -97,7 +140,7 @@ class FirstHit(AbstractFunctional):
         model = step.stepper.process, self.environment.shape
 
         def visit(best: tuple, obstacle: Neighbour, x: Coordinates) -> tuple:
-            miss = miss_chances(*model, x, step.dt, 1)[0]
+            miss = miss_chances(*model, x, step.dt)[0]
             gap = standard_distance(*model, tuple(c[0] for c in x), step.dt)
             rank = jnp.where(miss > 0, miss, -1 / (1 + gap))
             better = (obstacle.site != 0) & (rank < best[0])

@@ -1,5 +1,6 @@
 """Each path's chance of survival: among explicit obstacles, or from its sausage."""
 
+import functools
 from typing import NamedTuple
 
 import equinox as eqx
@@ -13,9 +14,10 @@ from .._sausage.site_table import (
     Counts,
     SiteTable,
     is_full,
+    look_up,
     relevant,
 )
-from .._sde.bridge import miss_chances
+from .._sde.bridge import NEGLIGIBLE
 from .._sde.integrate import AbstractFunctional, Block, Simulation
 from .._sde.stepper import Stepper
 from .cell_list import Neighbour
@@ -62,7 +64,7 @@ class ExplicitSurvival(AbstractFunctional):
 
     def update(self, state: tuple, *blocks: Block) -> tuple[TiledPoint, Array]:
         here = state[0], blocks[0], self.is_active(state)
-        miss = self.environment.miss_chances(*here)
+        miss = self.environment.miss_all(*here)
         return self.environment.end(*here), state[1] * miss.prod(0)
 
     def save(self, state: tuple) -> tuple:
@@ -99,19 +101,24 @@ class SausageSurvival(AbstractTableFunctional):
         return (state.weight > 0) & ~is_full(state.table.used, self.slots)
 
     def update(self, state: _Survivors, *blocks: Block) -> _Survivors:
-        def test(carry: tuple, point: Neighbour, x: Coordinates) -> tuple[Array, SiteTable]:
+        def test(
+            block: Block, carry: tuple, point: Neighbour, x: Coordinates
+        ) -> tuple[Array, SiteTable]:
             """Update one test point's factor. It is in the sausage when p − X is in K̂."""
-            (weight, table), process = carry, blocks[0].stepper.process
-            clock = blocks[0].dt, blocks[0].steps
-            miss = miss_chances(process, self.environment.shape, x, *clock).prod(0)
-            site = relevant(jnp.where(weight > 0, point.site, 0), miss)
-            table, unhit, hit = table.record(site, miss)
+            weight, table = carry
+            site = jnp.where(weight > 0, point.site, 0)
+            wanted = (site != 0) & (
+                look_up(table.survival, table.find(site)[0]) > NEGLIGIBLE
+            )
+            miss = self.environment.miss_one(block, x, wanted).prod(0)
+            table, unhit, hit = table.record(relevant(site, miss), miss)
             weight *= 1 - hit / (OVERSAMPLING - 1 + unhit)
             return jnp.where(weight < _LEAST_WEIGHT, 0, weight), table
 
         carry, ends, active = state[1:], [], self.is_active(state)
         for here, block in zip(state.positions, blocks, strict=True):
-            carry = self.environment.fold(test, carry, here, block, active, sign=-1)
+            visit = functools.partial(test, block)
+            carry = self.environment.fold(visit, carry, here, block, active, sign=-1)
             ends.append(self.environment.end(here, block, active))
         return _Survivors(tuple(ends), *carry)
 

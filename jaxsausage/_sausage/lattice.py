@@ -7,20 +7,21 @@ sites hit, times a tile's volume, is the sausage's volume.
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, UInt32
+from jaxtyping import Array, ArrayLike, Bool, Float, UInt32
 
-from .._core.compiling import stored
+from .._core.compiling import brief_jit, stored
 from .._core.positions import TiledPoint
 from .._core.random import Stream, uniforms
-from .._core.types import Point, Scalar, ScalarLike
+from .._core.types import Coordinates, Point, Scalar, ScalarLike
 from .._flows.base import AbstractFlow
-from .._sde.bridge import miss_chances
+from .._sde.bisection import bisect, near_steps
+from .._sde.bridge import NEGLIGIBLE, is_round, miss_chances
 from .._sde.diffusion import Diffusion
 from .._sde.integrate import Block
 from .._sde.step_size import step_reach
 from .._sde.stepper import Stepper
 from .._shapes.base import AbstractShape
-from .site_table import site_hash
+from .site_table import SiteTable, look_up, site_hash
 
 _DETUNING = 0.12
 
@@ -30,10 +31,12 @@ def _least_spacing(
 ) -> Point:
     """The tile that holds the shape with a step's reach to spare on every side.
 
-    A margin of m deviations loses at most 0.08 exp(−0.7 m²) of the hits, as measured on a
-    thin plate. It is chosen to keep that within a fifth of `bias`.
+    A margin of m deviations loses at most 0.08 exp(−0.7 m²) of a ball's hits, as measured
+    on a thin plate. A speck loses those whose step ends beyond it: 0.2 d exp(−0.6 m²).
+    It is chosen to keep that within a fifth of `bias`.
     """
-    deviations = jnp.sqrt(jnp.log(0.4 / bias) / 0.7)
+    factor, rate = (0.08, 0.7) if is_round(process, shape) else (0.2 * shape.dim, 0.6)
+    deviations = jnp.sqrt(jnp.log(5 * factor / bias) / rate)
     low, high = shape.bounds()
     return high - low + 2 * step_reach(process, dt, deviations)
 
@@ -71,25 +74,39 @@ class Lattice(eqx.Module):
         return TiledPoint.of(x, self.spacing)
 
     def meet(
-        self, start: TiledPoint, block: Block
+        self, start: TiledPoint, block: Block, table: SiteTable, column: ArrayLike = 0
     ) -> tuple[UInt32[Array, "steps paths"], Float[Array, "steps paths"], TiledPoint]:
-        """Each step's site and the chance of missing it, and where the block ends."""
-        points = start.moved(block.path, self.spacing)
-        end = start.moved(block.displacement, self.spacing)
-        return *self.encounters(block.stepper.process, points, block), end
+        """Each step's site and the chance of missing it, and where the block ends.
 
-    def encounters(
-        self, process: Diffusion, points: TiledPoint, block: Block
-    ) -> tuple[UInt32[Array, "steps paths"], Float[Array, "steps paths"]]:
-        """For each step between `points`, the nearest site and the chance of missing it."""
+        A site that the `table` has as hit may count as missed. The chances of the steps
+        near one site may all be in one of them.
+        """
+        process, (hashes, x, within) = block.stepper.process, self.view(start, block)
+        end = start.moved(block.displacement, self.spacing)
+        if is_round(process, self.shape):
+            miss = miss_chances(process, self.shape, x, block.dt)
+            return hashes, jnp.where(within, miss, 1), end
+        near = within & self.near_steps(block, x)
+        slots, groups = table.locate(jnp.where(near, hashes, 0))
+        unhit = look_up(table.survival, slots + column * len(table.hashes)) > NEGLIGIBLE
+        return hashes, bisect(block, self.shape, x, near & unhit, groups)[0], end
+
+    def view(
+        self, start: TiledPoint, block: Block
+    ) -> tuple[UInt32[Array, "steps paths"], Coordinates, Bool[Array, "steps paths"]]:
+        """Each step's nearest site, its place in the shape's frame, and if it counts."""
+        points = start.moved(block.path, self.spacing)
         hashes = stored(lambda: site_hash(points.tile))
         x = tuple(self.centre[i] - c for i, c in enumerate(points.offset))
-        miss = miss_chances(process, self.shape, x, block.dt, block.steps)
         # A step from one tile to the next is out of reach of both their sites.
-        return hashes[1:], jnp.where(hashes[:-1] == hashes[1:], miss, 1)
+        return hashes[1:], x, block.taken & (hashes[:-1] == hashes[1:])
+
+    def near_steps(self, block: Block, x: Coordinates) -> Bool[Array, "steps paths"]:
+        bounds = self.centre - self.half_widths, self.centre + self.half_widths
+        return near_steps(block, x, bounds)
 
 
-@eqx.filter_jit
+@brief_jit
 def lattice_for(
     process: Diffusion,
     shape: AbstractShape,

@@ -153,7 +153,7 @@ class _Problem(NamedTuple):
         """For the times that are `reported`. Those `aimed` at must meet the tolerance."""
         count, stepper, shape, times, step, budget = self
         longest, last = step.dt * as_array(factors.step), np.flatnonzero(reported)[-1]
-        schedule = Schedule.through(times, longest)
+        schedule = Schedule.through(times, longest, step.rule.depth)
         blocks, dt = int(schedule.ends[last]), schedule.dts[: last + 1].max()
         schedule = schedule._replace(ends=np.minimum(schedule.ends, np.int32(blocks)))
         steps, pilot = max(blocks * BLOCK, times[last] / longest), pilot_paths(blocks)
@@ -161,7 +161,8 @@ class _Problem(NamedTuple):
         # At best a path hits a site every ten steps, and the count is about Poisson.
         check_cost(budget, steps, cost, max(pilot, 10 / budget.rtol**2 / steps))
         # A flat shape's tiles need some depth even at time zero.
-        lengths = as_array(np.maximum([dt, check.ratio * dt], longest / BLOCK))
+        least = np.ldexp(longest / BLOCK, -step.rule.depth)
+        lengths = as_array(np.maximum([dt, check.ratio * dt], least))
         lattices = [
             lattice_for(stepper.process, shape, x, as_array(budget.bias))[0]
             for x in lengths

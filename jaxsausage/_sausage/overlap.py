@@ -35,7 +35,7 @@ class Overlap(AbstractSiteCount):
     def update(self, state: _TwoPaths, *blocks: Block) -> _TwoPaths:  # pyright: ignore
         each, (_, union, shared) = [], state
         for block, (position, table) in zip(blocks, state.each, strict=True):
-            hashes, miss, position = self.lattice.meet(position, block)
+            hashes, miss, position = self.lattice.meet(position, block, table)
             table, new_to_path, _ = table.update(hashes, miss)
             union, new_to_both, _ = union.update(hashes, miss)
             shared += new_to_path - new_to_both

@@ -25,7 +25,7 @@ class SitesHit(NamedTuple):
     hits: Float[Array, " paths"]
 
     def after(self, block: Block, lattice: Lattice, column: ArrayLike = 0) -> Self:
-        hashes, miss, position = lattice.meet(self.position, block)
+        hashes, miss, position = lattice.meet(self.position, block, self.table, column)
         table, hits, _ = self.table.update(hashes, miss, column)
         return type(self)(position, table, self.hits + hits)
 

@@ -12,7 +12,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int32, PyTree, UInt32
 
+from .._sde.bridge import NEGLIGIBLE
 from .._sde.integrate import AbstractFunctional
+from .._sde.stepper import BLOCK
 
 # A multiplier whose powers leave no short relation modulo 2³², so that nearby sites
 # never share a hash.
@@ -20,7 +22,6 @@ _MULTIPLIER = 0x93D765DD
 _GOLDEN = 0x9E3779B1
 _EMPTY = 0
 _LEAST_SLOTS, _SLOT_GROWTH = 1024, 8  # A coarse ladder, since each size compiles anew.
-_NEGLIGIBLE = 1e-5  # A step's chance of a hit, below which its site is not recorded.
 _IN_BOUNDS = {
     "mode": "promise_in_bounds",
     "unique_indices": True,
@@ -123,22 +124,22 @@ class SiteTable(NamedTuple):
         carry = self, jnp.zeros_like(miss[0]), first, first
         return jax.lax.while_loop(lambda c: c[3].any(), update_site, carry)[:3]
 
-    def look_up(
-        self,
-        hashes: UInt32[Array, "steps paths"],
-        columns: tuple[Float[Array, "slots paths"], ...],
-    ) -> tuple[Float[Array, "steps paths"], ...]:
-        """What each of `columns` holds for each step's site, and zero for no site."""
+    def locate(
+        self, hashes: UInt32[Array, "steps paths"]
+    ) -> tuple[Int32[Array, "steps paths"], Int32[Array, "steps paths"]]:
+        """Each step's slot, and the last step that has the same site."""
+        steps = jnp.arange(len(hashes), dtype=jnp.int32)[:, None]
 
-        def fetch_site(carry: tuple) -> tuple:
+        def locate_site(carry: tuple) -> tuple:
             found, site = carry
-            slot, here = self.find(site)[0], (hashes == site[None]) & (hashes != _EMPTY)
-            pairs = zip(columns, found, strict=True)
-            found = (jnp.where(here, _get(c, slot)[None], x) for c, x in pairs)
-            return tuple(found), next_hash(hashes, site)
+            here = hashes == site[None]
+            # In one array, since one pass over it is most of the cost.
+            both = self.find(site)[0] * BLOCK + jnp.where(here, steps, 0).max(0)
+            return jnp.where(here, both[None], found), next_hash(hashes, site)
 
-        carry = (tuple(jnp.zeros(hashes.shape) for _ in columns), hashes.max(axis=0))
-        return jax.lax.while_loop(lambda c: c[1].any(), fetch_site, carry)[0]
+        carry = jnp.zeros(hashes.shape, jnp.int32), hashes.max(axis=0)
+        found, _ = jax.lax.while_loop(lambda c: c[1].any(), locate_site, carry)
+        return found // BLOCK, found % BLOCK
 
 
 class Counts(NamedTuple):
@@ -179,7 +180,7 @@ def is_full(used: Int32[Array, " paths"], slots: int) -> Bool[Array, " paths"]:
 
 def relevant(hashes: UInt32[Array, "*n"], miss: Float[Array, "*n"]) -> UInt32[Array, "*n"]:
     """The hashes of the steps that may hit. NaN is kept, so that it reaches the count."""
-    return jnp.where(miss > 1 - _NEGLIGIBLE, _EMPTY, hashes)
+    return jnp.where(miss > 1 - NEGLIGIBLE, _EMPTY, hashes)
 
 
 def next_hash(
@@ -189,9 +190,16 @@ def next_hash(
     return jnp.where(hashes < site[None], hashes, _EMPTY).max(axis=0)
 
 
-def _entries(array: Array, slot: Int32[Array, " paths"]):
+def look_up(column: Float[Array, "slots paths"], slots: Int32[Array, "*n paths"]) -> Array:
+    return _entries(column, slots).get(
+        mode="promise_in_bounds", wrap_negative_indices=False
+    )
+
+
+def _entries(array: Array, slot: Int32[Array, "*n paths"]):
     # XLA's gather is several times faster with one index than with a pair.
-    return array.ravel().at[slot * len(slot) + jnp.arange(len(slot), dtype=slot.dtype)]
+    path = jax.lax.broadcasted_iota(slot.dtype, slot.shape, slot.ndim - 1)
+    return array.ravel().at[slot * slot.shape[-1] + path]
 
 
 def _get(array: Array, slot: Int32[Array, " paths"]) -> Array:

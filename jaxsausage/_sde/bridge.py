@@ -1,36 +1,53 @@
 """The chance that a path misses a shape between two of its sampled points."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from .._core.compiling import stored
-from .._core.types import Coordinates, Scalar
+from .._core.types import Coordinates, Point, Scalar
 from .._shapes.base import AbstractShape
 from .diffusion import Diffusion
 from .whitening import white_distance
 
+NEGLIGIBLE = 1e-5  # A chance of a hit, or of a miss, that counts as none.
 _CROSSING = 8.0  # Large, so that the test at d* acts only on a near crossing.
+
+
+def is_round(process: Diffusion, shape: AbstractShape) -> bool:
+    """Whether the shape is known to be a ball where the noise is the identity."""
+    return shape.is_ball and process.is_isotropic
+
+
+def at_points(fn: Callable[[Point], Scalar], x: Coordinates) -> Float[Array, "..."]:
+    def at_point(*x: Scalar) -> Scalar:
+        return fn(jnp.stack(x))
+
+    for _ in range(x[0].ndim):
+        at_point = jax.vmap(at_point)
+    return at_point(*x)
 
 
 def standard_distance(
     process: Diffusion, shape: AbstractShape, x: Coordinates, dt: Scalar
 ) -> Float[Array, "..."]:
     """The distance from `x` to the shape, in standard deviations of one step."""
-
-    def at_point(*x: Scalar) -> Scalar:
-        return white_distance(process, shape, jnp.stack(x), dt)
-
-    for _ in range(x[0].ndim):
-        at_point = jax.vmap(at_point)
-    gap = at_point(*x)
+    gap = at_points(lambda x: white_distance(process, shape, x, dt), x)
     return jnp.where(gap <= 0, 0, gap)
 
 
 def miss_chances(
-    process: Diffusion, shape: AbstractShape, x: Coordinates, dt: Scalar, steps: ArrayLike
+    process: Diffusion,
+    shape: AbstractShape,
+    x: Coordinates,
+    dt: Scalar,
+    parts: Float[Array, "#steps #paths"] | None = None,
 ) -> Float[Array, "steps paths"]:
-    """The chance that each of the first `steps` between the points `x` misses `shape`.
+    """The chance that each step between the points `x` misses `shape`.
+
+    A step lasts `dt`, or one of so many `parts` of it.
 
     A Brownian bridge misses a half-space with chance 1 − exp(−2 d₀d₁), where d₀ and d₁
     are the standard distances of its ends. For a ball in three dimensions that also holds
@@ -39,12 +56,20 @@ def miss_chances(
     For a half-space d*(d₀ + d₁) = 2 d₀d₁, and across a plate it is zero.
     """
     distances = stored(lambda: standard_distance(process, shape, x, dt))
-    d0, d1 = distances[:-1], distances[1:]
-    exponent = 2 * d0 * d1
-    if not shape.is_ball:
-        share = d0 / jnp.where(exponent > 0, d0 + d1, 1)
-        between = tuple(c[:-1] + share * (c[1:] - c[:-1]) for c in x)
-        crossing = standard_distance(process, shape, between, dt) * (d0 + d1)
-        exponent = jnp.minimum(exponent, _CROSSING * crossing)
-    taken = jnp.arange(len(exponent), dtype=jnp.int32)[:, None] < steps
-    return jnp.where(taken, 1 - jnp.exp(-exponent), 1)
+    scale = 1 if parts is None else jnp.sqrt(parts)
+    d0, d1 = scale * distances[:-1], scale * distances[1:]
+    if is_round(process, shape):
+        return 1 - jnp.exp(-2 * d0 * d1)
+    between = tuple(c[:-1] + crossing_share(d0, d1) * (c[1:] - c[:-1]) for c in x)
+    return miss_chance(d0, d1, scale * standard_distance(process, shape, between, dt))
+
+
+def crossing_share(d0: Float[Array, "*n"], d1: Float[Array, "*n"]) -> Float[Array, "*n"]:
+    """How far along its chord a step would cross a plate between its ends."""
+    return d0 / jnp.where(d0 * d1 > 0, d0 + d1, 1)
+
+
+def miss_chance(
+    d0: Float[Array, "*n"], d1: Float[Array, "*n"], at_crossing: Float[Array, "*n"]
+) -> Float[Array, "*n"]:
+    return 1 - jnp.exp(-jnp.minimum(2 * d0 * d1, _CROSSING * at_crossing * (d0 + d1)))

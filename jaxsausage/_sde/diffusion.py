@@ -74,7 +74,7 @@ class Diffusion(eqx.Module):
     def noise_covariance(self) -> Float[Array, "d d"]:
         """The matrix a, however the noise was given."""
         if self.covariance is None:
-            return self.variance * jnp.eye(self.dim, dtype=self.variance.dtype)
+            return self.variance * np.eye(self.dim, dtype=self.variance.dtype)
         return (self.covariance + self.covariance.T) / 2
 
     def is_valid(self) -> Bool[Array, ""]:

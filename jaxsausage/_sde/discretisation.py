@@ -2,12 +2,12 @@
 
 from typing import Any, NamedTuple, Self
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int32
 
 from .._core.checks import LimitError, all_finite, as_positive
+from .._core.compiling import brief_jit
 from .._core.monte_carlo import Budget, Cost, allowed_bias, extrapolated_bias
 from .._core.positions import RESOLVED, rounding
 from .._core.status import Status, first_failure, raise_or_nan, warn
@@ -78,8 +78,10 @@ def step_for(
     xp, bias = namespace(rule, dt), allowed_bias(rtol)
     with np.errstate(all="ignore"):  # The status tells of NaN.
         needed, refused = rule.longest(bias, bias)
-        guess = rule.longest(extrapolated_bias(rtol), bias)[0] if extrapolated else needed
+        aims = extrapolated_bias(rtol) if extrapolated else bias, bias
+        guess = rule.longest(*aims)[0] if extrapolated else needed
         step = xp.asarray(factor * guess if dt is None else dt, needed.dtype)
+        rule = rule.halving(step / factor, *aims)
     status = first_failure(
         (~valid | (dt is not None and ~(step > 0)), Status.invalid_input),
         (~(needed > 0) | (shape is not None and xp.isinf(needed)), Status.not_finite),
@@ -88,7 +90,7 @@ def step_for(
     return Step(step, needed, refused, rule, status)
 
 
-@eqx.filter_jit
+@brief_jit
 def _rule(
     stepper: Stepper, shape: AbstractShape | None
 ) -> tuple[StepRule, Bool[Array, ""]]:
@@ -132,15 +134,17 @@ class Schedule(NamedTuple):
         lengths: The steps that count in each block of each interval.
         instant: A step too short to reach anything. The bridge rule divides by the step,
             so it takes this one in an interval of no length.
+        depth: How many times a step is halved, where it comes near a shape.
     """
 
     ends: Int32[Array | np.ndarray, " intervals"]
     dts: Float[Array | np.ndarray, " intervals"]
     lengths: Int32[Array | np.ndarray, " intervals"]
     instant: ScalarLike
+    depth: Int32[Array | np.ndarray, ""]
 
     @classmethod
-    def through(cls, times: np.ndarray, dt: ScalarLike) -> Self:
+    def through(cls, times: np.ndarray, dt: ScalarLike, depth: Any = 0) -> Self:
         """Through increasing `times`, in steps of at most `dt`."""
         xp, dtype = namespace(dt), jnp.result_type(float)
         gaps = np.diff(times, prepend=0)
@@ -148,13 +152,15 @@ class Schedule(NamedTuple):
         ends = xp.minimum(blocks.cumsum(), MAX_BLOCKS).astype(np.int32)
         instant = xp.asarray(_INSTANT * dt, dtype)
         dts = (gaps / BLOCK / blocks).astype(dtype)
-        return cls(ends, dts, np.full(len(times), BLOCK, np.int32), instant)
+        lengths = np.full(len(times), BLOCK, np.int32)
+        return cls(ends, dts, lengths, instant, namespace(depth).asarray(depth, np.int32))
 
     @classmethod
-    def even(cls, blocks: int, intervals: int, dt: ScalarLike) -> Self:
+    def even(cls, blocks: int, intervals: int, dt: ScalarLike, depth: Any = 0) -> Self:
         """So many `blocks` of one step, in nearly equal `intervals`."""
         ends = (np.arange(1, intervals + 1) * blocks // intervals).astype(np.int32)
-        return cls(ends, dt * as_array(np.ones(intervals)), np.full_like(ends, BLOCK), dt)
+        dts, lengths = dt * as_array(np.ones(intervals)), np.full_like(ends, BLOCK)
+        return cls(ends, dts, lengths, dt, namespace(depth).asarray(depth, np.int32))
 
     def coarsened(self, ratio: ScalarLike, merged: ScalarLike) -> Self:
         """The same times, in steps `ratio` times as long. A block spans up to `merged`."""
@@ -171,7 +177,7 @@ class Schedule(NamedTuple):
             fewer.astype(np.int32).cumsum(dtype=np.int32),
             self.dts * steps / lengths,
         )
-        return type(self)(ends, dts.astype(dtype), lengths.astype(np.int32), self.instant)
+        return type(self)(ends, dts.astype(dtype), lengths.astype(np.int32), *self[3:])
 
     @property
     def times(self) -> Float[Array, " intervals"]:

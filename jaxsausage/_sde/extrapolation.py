@@ -114,23 +114,28 @@ def significance(comparisons: int, paths: int) -> float:
 
 
 class StepCheck(NamedTuple):
-    """The ratio R, a step's predicted bias of each order, and how each rises with R."""
+    """The ratio R, a step's predicted bias of each order, and how each rises with R.
+
+    `depth` is how many times the longer step is halved near a shape.
+    """
 
     ratio: ScalarLike
     biases: Float[Any, " orders"]
     rises: Float[Any, " orders"]
+    depth: Any = np.int32(0)
 
     @classmethod
     def of(cls, rule: StepRule, dt: ScalarLike) -> Self:
         with np.errstate(all="ignore"):  # A failed run has its own status.
-            ratio, biases = rule.coarsening(dt), rule.biases(dt)
-            return cls(ratio, biases, rule.biases(ratio * dt) - biases)
+            (ratio, coarse), biases = rule.coarsening(dt), rule.biases(dt)
+            return cls(ratio, biases, coarse.biases(ratio * dt) - biases, coarse.depth)
 
     def coarsened(self, simulation: Simulation, merged: ScalarLike = 64) -> Simulation:
+        schedule = simulation.schedule.coarsened(self.ratio, merged)
         return dataclasses.replace(
             simulation,
             stepper=simulation.stepper.independent(Stream.COARSE_STEP),
-            schedule=simulation.schedule.coarsened(self.ratio, merged),
+            schedule=schedule._replace(depth=namespace(self).asarray(self.depth)),
         )
 
     def extrapolate(

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Int32, PyTree, UInt32
 
-from .._core.compiling import kernel_jit
+from .._core.compiling import brief_jit, kernel_jit
 from .._core.monte_carlo import AbstractKernel
 from .._core.parallel import batch_width, stop_if_interrupted
 from .._core.positions import TiledPoint
@@ -37,6 +37,9 @@ class Block:
         start: Where it starts, among the flow's cells.
         path: The displacement from there, `(steps + 1, paths)` for each axis.
         noise: Each step's standard normals, `(steps, paths)` for each axis.
+        first: How many steps came before, counting those that stood still.
+        depth: How many times a step is halved, where it comes near a shape.
+        node: The piece of each step that `path` spans, as in `Pieces`.
     """
 
     stepper: Stepper
@@ -49,6 +52,13 @@ class Block:
     start: TiledPoint
     path: Coordinates
     noise: Coordinates
+    first: UInt32[Array, "#paths"]
+    depth: Int32[Array, ""]
+    node: Int32[ArrayLike, "#paths"] = 1
+
+    @property
+    def taken(self) -> Bool[Array, "steps 1"]:
+        return jnp.arange(len(self.path[0]) - 1, dtype=jnp.int32)[:, None] < self.steps
 
     @property
     def displacement(self) -> Coordinates:
@@ -160,14 +170,14 @@ def _opaque(tree: PyTree) -> PyTree:
     return eqx.combine(jax.lax.optimization_barrier(arrays), rest)
 
 
-@eqx.filter_jit
+@brief_jit
 def _begin(
     simulation: Simulation, index: UInt32[Array, " paths"]
 ) -> tuple[Schedule, _Loop]:
     functional, stepper = _opaque((simulation.functional, simulation.stepper))
     schedule, intervals = simulation.schedule, simulation.schedule.ends.size
     each = (jnp.pad(x, (0, -intervals % _INTERVALS), "edge") for x in schedule[:3])
-    padded = Schedule(*each, instant=schedule.instant)
+    padded = Schedule(*each, *schedule[3:])
     start = stepper.start(index, stepper.process.flow.period)
     state, zero = functional.init(stepper, index), jnp.int32(0)
     saved = jax.tree.map(
@@ -204,9 +214,10 @@ def _continue(
                 times[i] + (number - first).astype(dt.dtype) * steps.astype(dt.dtype) * dt
             )
             clock = number, i, time, jnp.maximum(dt, schedule.instant), steps
+            halving = number.astype(jnp.uint32) * BLOCK, schedule.depth
             for stepper, start in zip(steppers, paths.positions, strict=True):
                 path, noise, last = stepper.advance(index, start, number, dt, steps)
-                taken.append(Block(stepper, index, *clock, start, path, noise))
+                taken.append(Block(stepper, index, *clock, start, path, noise, *halving))
                 ends.append(last)
             return _Paths(number + 1, tuple(ends), functional.update(paths.state, *taken))
 
@@ -227,7 +238,7 @@ def _continue(
     return loop, loop.interval < loop.intervals
 
 
-@eqx.filter_jit
+@brief_jit
 def _finish(simulation: Simulation, index: UInt32[Array, " paths"], loop: _Loop) -> PyTree:
     saved = jax.tree.map(
         lambda x: x[: simulation.schedule.ends.size].swapaxes(0, 1), loop.saved

@@ -14,10 +14,12 @@ from jaxtyping import ArrayLike, Float
 from .._core.transforms import namespace
 from .._core.types import Point, Scalar, ScalarLike
 from .._shapes.base import AbstractShape
+from .bridge import is_round
 from .diffusion import Diffusion
 from .splitting import Splitting
-from .whitening import WhiteFlow, WhiteShape, white_flow, white_shape
+from .whitening import WhiteFlow, WhiteShape, white_extent, white_flow, white_shape
 
+MAX_DEPTH = 30  # The pieces of a step are numbered in 32 bits.
 MAX_BIAS = 0.1  # A step whose predicted bias is above this is refused as too long.
 
 # With u = |v| dt / size, s = |∇v| dt, and ℓ = √dt / size where the noise is I:
@@ -31,16 +33,24 @@ _EDGE = 0.12  # max(ℓ, u) at a knife edge, and its power 4/3 at a blunt one.
 
 _LONGEST = 0.4  # Up to this ℓ a longer step pays. Beyond, the wider lattice costs as much.
 _LADDER = 2 ** (np.arange(-48 * 32, 4 * 32) / 32)
-_RATIOS = 2.0 ** np.arange(1, 7)
+_DOUBLINGS = np.arange(1, 7, dtype=np.int32)
 
 
 class StepRule(NamedTuple):
-    """A problem's scales, and the factors on the solver's errors of order 1, 2 and 3."""
+    """A problem's scales.
+
+    Attributes:
+        solver: The factors on the solver's errors of order 1, 2 and 3.
+        overall: A ball as large as the shape, if steps near the shape are halved.
+        depth: How many times they are.
+    """
 
     flow: WhiteFlow
     solver: tuple[ScalarLike, ScalarLike, ScalarLike]
     shape: WhiteShape
     curved: ScalarLike
+    overall: WhiteShape | None = None
+    depth: Any = np.int32(0)
 
     @classmethod
     def of(
@@ -58,12 +68,18 @@ class StepRule(NamedTuple):
             nothing = WhiteShape(*jnp.array([jnp.inf, 1, 0, 0]))
             return cls(flow, (2.5 * first, 2.5 * second, 25 * third), nothing, 0.0)
         curved = _CURVED * abs((process.dim - 1) * (process.dim - 3))
-        return cls(flow, (first, second, third), white_shape(process, shape), curved)
+        rule = cls(flow, (first, second, third), white_shape(process, shape), curved)
+        if is_round(process, shape):
+            return rule
+        size = white_extent(process, shape)
+        ball = WhiteShape(size, jnp.ones(()), jnp.zeros(()), jnp.sqrt(flow.energy) / size)
+        return rule._replace(overall=ball)
 
     def biases(self, dt: Float[ArrayLike, "*n"]) -> Float[Any, "*n orders"]:
         """The bias of each order in `dt`. The last is that of edges."""
         xp, (size, thickness, asphericity, speed) = namespace(self, dt), self.shape
-        turn, drift, length = self.flow.strain * dt, speed * dt, xp.sqrt(dt) / size
+        turn, finest = self.flow.strain * dt, xp.ldexp(dt, -self.depth)
+        drift, length = speed * finest, xp.sqrt(finest) / size
         first, second, third = (x * turn ** (n + 1) for n, x in enumerate(self.solver))
         stride = xp.maximum(length, drift)
         blunted = xp.cbrt(stride / xp.maximum(xp.maximum(24 * thickness, stride), 1e-30))
@@ -73,23 +89,49 @@ class StepRule(NamedTuple):
 
     def longest(self, bias: float, at_edges: float) -> tuple[Scalar, Scalar]:
         """The longest step within these biases, and the longest within `MAX_BIAS`."""
+        if self.overall is None:
+            return self._longest(bias, at_edges)
+        whole = self._replace(shape=self.overall)._longest(bias, at_edges)
+        pairs = zip(whole, self._finest(bias, at_edges), strict=True)
+        return tuple(namespace(self).minimum(x, y * 2.0**MAX_DEPTH) for x, y in pairs)  # pyright: ignore
+
+    def halving(self, dt: ScalarLike, bias: float, at_edges: float) -> Self:
+        """With the depth at which the finest pieces of `dt` are within these biases."""
+        if self.overall is None:
+            return self
+        xp, ratio = namespace(self, dt), dt / self._finest(bias, at_edges)[0]
+        return self._replace(depth=xp.clip(xp.frexp(0.999 * ratio)[1], 0, MAX_DEPTH))
+
+    def _finest(self, bias: float, at_edges: float) -> tuple[Scalar, Scalar]:
+        return self._replace(solver=(0.0, 0.0, 0.0))._longest(bias, at_edges)
+
+    def _longest(self, bias: float, at_edges: float) -> tuple[Scalar, Scalar]:
         xp, (size, _, _, speed) = namespace(self), self.shape
         rate = xp.maximum(xp.maximum(self.flow.strain, speed), size**-2)
         # Rungs of a fixed ladder. Chaos would blow up a last digit that differed under jit.
         dt = xp.ldexp(xp.asarray(_LADDER, rate.dtype), -xp.frexp(rate)[1])
-        biases = self.biases(dt)
+        biases = self._replace(depth=np.int32(0)).biases(dt)
         excess = ((biases[:, :-1] / bias) ** 2).sum(1) + (biases[:, -1] / at_edges) ** 2
         within = (excess <= 1) & (dt <= (_LONGEST * size) ** 2), biases.max(1) <= MAX_BIAS
         longest, refused = (dt.max(where=x, initial=0) for x in within)
         return xp.where(rate == 0, np.inf, longest), xp.where(rate == 0, np.inf, refused)
 
-    def coarsening(self, dt: ScalarLike) -> Any:
-        """How many times longer the step that checks `dt` is: for 16 times its bias."""
+    def coarsening(self, dt: ScalarLike) -> tuple[Any, Self]:
+        """How many times longer the step that checks `dt` is, and its rule.
+
+        It has about 16 times the bias. Beyond a factor of 4, halvings are left out first.
+        """
         xp = namespace(self, dt)
-        ratios = xp.asarray(_RATIOS, jnp.result_type(float))
-        own, each = self.biases(dt).sum(), self.biases(dt * ratios).sum(1)
-        suitable = ((each <= 24 * own) | (ratios <= 4)) & (each <= MAX_BIAS)
-        return xp.where(suitable, ratios, 2).max()
+
+        def coarser(doublings: Any) -> tuple[Any, Self]:
+            fewer = xp.clip(doublings - 2, 0, self.depth)
+            ratio = xp.ldexp(xp.ones((), jnp.result_type(float)), doublings - fewer)
+            return ratio, self._replace(depth=self.depth - fewer)
+
+        ratios, rules = coarser(_DOUBLINGS)
+        own, each = self.biases(dt).sum(), rules.biases(dt * ratios).sum(1)
+        suitable = ((each <= 24 * own) | (_DOUBLINGS <= 2)) & (each <= MAX_BIAS)
+        return coarser(xp.where(suitable, _DOUBLINGS, 1).max())
 
 
 def step_reach(process: Diffusion, dt: Scalar, deviations: ScalarLike = 3.5) -> Point:

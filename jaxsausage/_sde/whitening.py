@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core.types import Point, Scalar
+from .._core.types import Coordinates, Point, Scalar
 from .._core.vectors import dot, matvec
 from .._flows import validation
 from .._shapes.base import AbstractShape
@@ -57,6 +57,16 @@ def _root(process: Diffusion) -> tuple[Scalar, Array, Array]:
         return unit, jnp.eye(process.dim), jnp.eye(process.dim)
     root = jnp.linalg.cholesky(process.noise_covariance / process.variance)
     return unit, root, jnp.linalg.inv(root)
+
+
+def whiten(factor: Scalar | Float[Array, "d d"], x: Coordinates) -> Coordinates:
+    """σ⁻¹x, for the `noise_factor` σ."""
+    if factor.ndim == 0:
+        return tuple(c * (1 / factor) for c in x)
+    y: list[Array] = []
+    for i, c in enumerate(x):
+        y.append((c - sum(factor[i, j] * y[j] for j in range(i))) * (1 / factor[i, i]))
+    return tuple(y)
 
 
 def white_flow(process: Diffusion) -> WhiteFlow:
@@ -115,6 +125,17 @@ def white_shape(process: Diffusion, shape: AbstractShape) -> WhiteShape:
     skew = jnp.abs(metric / jnp.outer(lengths, lengths) - jnp.eye(shape.dim)).max()
     oval = 0 if isinstance(solid, Box) else jnp.abs(lengths[0] / lengths[1] - 1)
     return jax.tree.map(lambda *x: jnp.where(skew + oval < 0.05, *x), exact, bound)
+
+
+def white_extent(process: Diffusion, shape: AbstractShape) -> Scalar:
+    """About the shape's greatest half-width."""
+    (unit, _, inverse), (solid, turn, _) = _root(process), _solid(shape)
+    low, high = solid.bounds()
+    scale = (high - low).max() / 2
+    if process.is_isotropic:
+        return scale * jnp.linalg.norm(turn[0]) / unit
+    frame = _product(inverse, turn) * ((high - low) / (2 * scale))[None]
+    return scale * jnp.linalg.norm(frame, 2) / unit
 
 
 def white_distance(

@@ -113,6 +113,13 @@ class AbstractShape(eqx.Module):
         distance, normal = with_normal(tuple(x))
         return distance / jnp.where(distance > 0, norm(matvec(root.T, normal)), 1)
 
+    def edge_distance(self, x: Point) -> Scalar:
+        """A lower bound on the distance to the surface, less its flat faces.
+
+        A step that can reach only one such face need not be halved.
+        """
+        return jnp.zeros(())
+
     def scaled(self, r: Numbers) -> "AbstractShape":
         """The shape r K, enlarged about the origin by a factor r > 0."""
         old, factor = self.as_transformed(), as_positive("r", r)
@@ -208,10 +215,17 @@ class Transformed(AbstractShape):
     def _turned_back(self, x: Coordinates) -> Point:
         return jnp.stack(x if self.matrix is None else matvec(self.matrix.T, x))
 
-    def distance(self, x: Point) -> Scalar:
+    def _put_back(self, x: Point) -> Point:
         shrink = 1 / self.scale
-        offset = tuple((x[i] - self.shift[i]) * shrink for i in range(self.dim))
-        return self.scale * self.shape.distance(self._turned_back(offset))
+        return self._turned_back(
+            tuple((x[i] - self.shift[i]) * shrink for i in range(self.dim))
+        )
+
+    def distance(self, x: Point) -> Scalar:
+        return self.scale * self.shape.distance(self._put_back(x))
+
+    def edge_distance(self, x: Point) -> Scalar:
+        return self.scale * self.shape.edge_distance(self._put_back(x))
 
     def support(self, direction: Point) -> Scalar:
         own = self.shape.support(self._turned_back(tuple(direction)))

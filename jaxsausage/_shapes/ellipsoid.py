@@ -1,6 +1,7 @@
 """The ellipsoid, whose distance needs a root of its own."""
 
 import functools
+import itertools
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,8 @@ from .._core.transforms import detached, is_abstract
 from .._core.types import Coordinates, Numbers, Point, Scalar
 from .._core.vectors import dot, norm
 from .solids import AbstractSolid
+
+_FLAT = 0.01  # An ellipsoid this thin, over its width, curves only at its rim.
 
 
 class Ellipsoid(AbstractSolid):
@@ -46,6 +49,18 @@ class Ellipsoid(AbstractSolid):
         y = tuple(jnp.where(outside, c, 1) for c in y)
         gap = _least_gap(a, y, _normal(a, y))
         return unit * jnp.where(outside, gap, (level - 1) * axes.min())
+
+    def edge_distance(self, x: Point) -> Scalar:
+        # Sorting would be done again at each call inside a loop.
+        a, thickness = tuple(self.semi_axes), functools.reduce(jnp.minimum, self.semi_axes)
+        width = functools.reduce(
+            jnp.minimum, (jnp.maximum(*pair) for pair in itertools.combinations(a, 2))
+        )
+        pairs = [(c, s, s == thickness) for c, s in zip(x, a, strict=True)]
+        level = norm(tuple(jnp.where(thin, 0, c / s) for c, s, thin in pairs))
+        height = sum(jnp.where(thin, c, 0) for c, _, thin in pairs)
+        to_rim = norm(((1 - level) * width, jnp.asarray(height)))
+        return jnp.where(thickness < _FLAT * width, jnp.maximum(to_rim - thickness, 0), 0)
 
     def support(self, direction: Point) -> Scalar:
         return norm(tuple(self.semi_axes * direction))

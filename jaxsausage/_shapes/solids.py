@@ -2,6 +2,7 @@
 
 import abc
 import functools
+import itertools
 import math
 from typing import Self
 
@@ -53,6 +54,12 @@ def _beyond(excess: Coordinates, *aside: Scalar) -> Scalar:
     return jnp.where(worst > 0, outside, worst)
 
 
+def _to_edges(excess: Coordinates) -> Scalar:
+    """A lower bound on the distance to where two of some perpendicular faces meet."""
+    each = (norm(pair) for pair in itertools.combinations(excess, 2))
+    return functools.reduce(jnp.minimum, each, jnp.asarray(jnp.inf))
+
+
 class Ball(AbstractSolid):
     """The ball of a given radius."""
 
@@ -97,8 +104,14 @@ class Box(AbstractSolid):
     def half_widths(self) -> Point:
         return self.sides / 2
 
+    def _excess(self, x: Point) -> Coordinates:
+        return tuple(jnp.abs(x[i]) - self.sides[i] / 2 for i in range(self.dim))
+
     def distance(self, x: Point) -> Scalar:
-        return _beyond(tuple(jnp.abs(x[i]) - self.sides[i] / 2 for i in range(self.dim)))
+        return _beyond(self._excess(x))
+
+    def edge_distance(self, x: Point) -> Scalar:
+        return _to_edges(self._excess(x))
 
     def support(self, direction: Point) -> Scalar:
         return jnp.sum(jnp.abs(direction) * self.sides) / 2
@@ -121,9 +134,15 @@ class Cylinder(AbstractSolid):
     def half_widths(self) -> Point:
         return jnp.stack([self.radius, self.radius, self.height / 2])
 
+    def _excess(self, x: Point) -> Coordinates:
+        return norm((x[0], x[1])) - self.radius, jnp.abs(x[2]) - self.height / 2
+
     def distance(self, x: Point) -> Scalar:
-        radial = norm((x[0], x[1])) - self.radius
-        return _beyond((radial, jnp.abs(x[2]) - self.height / 2))
+        return _beyond(self._excess(x))
+
+    def edge_distance(self, x: Point) -> Scalar:
+        radial, axial = self._excess(x)
+        return norm((radial, jnp.maximum(axial, 0)))
 
     def support(self, direction: Point) -> Scalar:
         u, v, w = direction
@@ -150,14 +169,22 @@ class HexPrism(AbstractSolid):
     def half_widths(self) -> Point:
         return jnp.stack([self.side, _SIN_60 * self.side, self.height / 2])
 
-    def distance(self, x: Point) -> Scalar:
+    def _excess(self, x: Point) -> Coordinates:
+        """Beyond the nearest side, the nearer end, and that side's nearer edge."""
         # Mirrors bring every point into the sector of the face that looks along y.
         u, v = jnp.abs(x[0]), jnp.abs(x[1])
         past = _SIN_60 * u - v / 2
         past = jnp.where(past > 0, past, 0)
         u, v = jnp.abs(u - 2 * _SIN_60 * past), v + past
-        excess = (v - _SIN_60 * self.side, jnp.abs(x[2]) - self.height / 2)
-        return _beyond(excess, u - self.side / 2)
+        return v - _SIN_60 * self.side, jnp.abs(x[2]) - self.height / 2, u - self.side / 2
+
+    def distance(self, x: Point) -> Scalar:
+        *excess, along = self._excess(x)
+        return _beyond(tuple(excess), along)
+
+    def edge_distance(self, x: Point) -> Scalar:
+        side, end, along = self._excess(x)
+        return jnp.minimum(norm((side, end)), norm((side, along)))
 
     def support(self, direction: Point) -> Scalar:
         u, v, w = jnp.abs(direction)

@@ -6,7 +6,7 @@ from jax.extend.random import threefry_2x32
 from scipy import stats
 
 import jaxsausage as js
-from jaxsausage._core.random import Stream, as_key, normals, threefry, uniforms
+from jaxsausage._core.random import Stream, as_key, normals, subkey, threefry, uniforms
 
 KEY = jax.random.key(0)
 
@@ -106,3 +106,9 @@ def test_a_seed_gives_the_same_paths_traced_or_not_under_any_generator():
     with jax.default_prng_impl("rbg"):
         for found in (ends(-1), jax.jit(ends)(-1)):
             np.testing.assert_allclose(found, wanted, atol=1e-5)
+
+
+def test_a_subkey_is_the_same_in_numpy_and_under_jit():
+    key = as_key(2**40 + 5)
+    traced = jax.jit(lambda: subkey(key, Stream.SCORE))()
+    assert subkey(key, Stream.SCORE) == traced == jax.random.fold_in(key, int(Stream.SCORE))

@@ -2,9 +2,10 @@ import numpy as np
 import pytest
 
 import jaxsausage as js
+from experiments.validation import known
 
 from ..support.assertions import assert_agrees
-from ..support.growth import CELLS
+from ..support.growth import CELLS, STILL
 
 UNEVEN = [[2, 0.9, 0], [0.9, 1, 0], [0, 0, 0.2]]
 
@@ -34,10 +35,43 @@ def test_in_still_fluid_the_growth_rate_is_the_capacity(make, noise, rtol):
     assert_agrees(rate, capacity.value, capacity.error, rtol=rtol)
 
 
-@pytest.mark.parametrize("rtol", [0.01, pytest.param(0.005, marks=pytest.mark.slow)])
-def test_a_disc_in_a_flow_against_the_independent_program(rtol):
-    estimate = js.growth_rate(CELLS, js.Cylinder(1, 1e-9), key=5, rtol=rtol)
-    assert_agrees(estimate, 0.5652, 0.0007, bias=0.003, rtol=rtol)
+@pytest.mark.parametrize("rtol", [0.01, pytest.param(0.003, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    ("name", "make"),
+    [
+        ("disc", lambda: js.Cylinder(1, 1e-9)),
+        ("needle", lambda: js.Cylinder(0.02, 2)),
+        pytest.param("disc", lambda: js.Ellipsoid([1, 1, 0]), marks=pytest.mark.slow),
+    ],
+    ids=["disc", "needle", "ellipsoid"],
+)
+def test_thin_shapes_in_a_flow_against_the_independent_program(name, make, rtol):
+    estimate = js.growth_rate(CELLS, make(), key=5, rtol=rtol)
+    assert_agrees(estimate, *known.ADAPTIVE[name], bias=known.THIN_BIAS, rtol=rtol)
+
+
+def test_the_step_follows_a_needles_length_and_not_its_radius():
+    thick, thin = (js.plan(CELLS, js.Cylinder(r, 2), paths=2) for r in (0.02, 0.0002))
+    assert thin.steps <= 2 * thick.steps
+
+
+@pytest.mark.parametrize("radius", [1e-2, 1e-5])
+def test_a_slender_needle_in_still_fluid_follows_the_law_of_slender_bodies(radius):
+    """Maxwell's series for a cylinder, in Λ = ln(length/radius)."""
+    log, loss = np.log(2 / radius), 1 - np.log(2)
+    series = 1 + loss / log + (1 + loss**2 - np.pi**2 / 12) / log**2
+    rate = js.growth_rate(STILL, js.Cylinder(radius, 2), key=6)
+    assert_agrees(rate, 2 * np.pi * series / log, bias=radius / 2 + 1 / log**3)
+
+
+@pytest.mark.slow
+def test_specks_beside_a_ball_add_what_they_should():
+    """Far apart and few, each adds its own capacity times the ball's shelter, squared."""
+    places = np.random.default_rng(0).normal(size=(40, 3))
+    places *= 3 / np.linalg.norm(places, axis=1)[:, None]
+    shape = js.Balls([[0, 0, 0], *places], [1] + [0.002] * 40)
+    rate = js.growth_rate(STILL, shape, key=7, rtol=0.005)
+    assert_agrees(rate, 2 * np.pi * (1 + 0.08 * (2 / 3) ** 2), bias=0.001, rtol=0.005)
 
 
 @pytest.mark.slow

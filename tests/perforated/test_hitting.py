@@ -119,3 +119,15 @@ def test_one_ball_to_three_digits(distance):
     hits = js.hitting_times(process, BALL, key=7, paths=250_000, horizon=90, start=start)
     for t, chance in zip(times, truth, strict=True):
         assert stats.binomtest(int((hits.ts <= t).sum()), 250_000, chance).pvalue > 1e-3
+
+
+def test_a_speck_is_hit_within_a_step_that_is_far_longer_than_it_needs():
+    specks = js.Balls([[0, 0, 0], [8, 0, 0]], [0.01, 0.01])
+    field, n = js.ObstacleField(specks, [[0, 0, 0]]), 10_000
+    hits = js.hitting_times(STILL, field, key=3, paths=n, horizon=5, start=[0, 0.03, 0])
+    found = np.isfinite(hits.ts)
+    chance = hit_by(5, 0.03, 0.01)
+    assert stats.binomtest(int(found.sum()), n, chance).pvalue > 1e-3
+    law = stats.kstest(np.asarray(hits.ts)[found], lambda t: hit_by(t, 0.03, 0.01) / chance)
+    assert law.pvalue > 1e-3
+    np.testing.assert_allclose(np.linalg.norm(hits.xs[found], axis=1), 0.01, rtol=1e-2)

@@ -35,7 +35,10 @@ process, ball = js.Diffusion(js.TaylorGreen(), 0.25), js.Ball()
 automatic = js.growth_rate(process, ball, key=4, rtol=0.005)
 plan = dataclasses.replace(automatic.settings["plan"], paths=1700, fixed_paths=True)
 planned = js.growth_rate(process, ball, key=3, plan=plan)
-numbers = [float(x) for rate in (planned, automatic) for x in (rate.value, rate.error)]
+needle = js.growth_rate(process, js.Cylinder(0.02, 2), key=5)
+large = js.growth_rate(process, js.Ball(100), key=6)
+rates = planned, automatic, needle, large
+numbers = [float(x) for rate in rates for x in (rate.value, rate.error)]
 used, chosen = len(devices), jax.local_devices()[-1]
 if used > 1:
     devices.clear()
@@ -76,7 +79,7 @@ def on_one_device():
 
 @pytest.mark.slow
 def test_one_device_gives_the_known_rate(on_one_device):
-    value, error = np.reshape(on_one_device, (2, 2)).T
+    value, error = np.reshape(on_one_device[:4], (2, 2)).T
     assert_agrees(SimpleNamespace(value=value, error=error), RATE, RATE_ERROR)
 
 
@@ -104,6 +107,7 @@ def cells(amplitude):
 @pytest.fixture(scope="module")
 def kernels():
     plan = js.plan(cells(1.0), js.Ball(), paths=256)
+    copies = js.plan(cells(1.0), js.Ball(100))
 
     def paths(x):
         return js.sample_paths(cells(x), key=0, horizon=1, dt=0.01, paths=4, throw=False).xs
@@ -114,10 +118,32 @@ def kernels():
     def rate(x):
         return js.growth_rate(cells(x), js.Ball(x), key=0, plan=plan, throw=False).value
 
-    return {"paths": paths, "volume": volume, "rate": rate, "gradient": jax.grad(rate)}
+    def needle(x):
+        shape = js.Cylinder(x / 50, 2)
+        return js.growth_rate(cells(x), shape, key=0, plan=plan, throw=False).value
+
+    def large(x):
+        return js.growth_rate(
+            cells(x), js.Ball(100 * x), key=0, plan=copies, throw=False
+        ).value
+
+    values = {
+        "paths": paths,
+        "volume": volume,
+        "rate": rate,
+        "needle": needle,
+        "large": large,
+    }
+    return values | {"gradient": jax.grad(rate), "needle's gradient": jax.grad(needle)}
 
 
-@pytest.mark.parametrize("name", ["paths", "volume", "rate", "gradient"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        *("paths", "volume", "rate", "gradient", "needle"),
+        *(pytest.param(x, marks=pytest.mark.slow) for x in ("needle's gradient", "large")),
+    ],
+)
 def test_kernels_lower_for_accelerators(kernels, name):
     exported = jax.export.export(jax.jit(kernels[name]), platforms=["cuda", "tpu"])(
         jnp.ones(())

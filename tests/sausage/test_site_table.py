@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxsausage._sausage.site_table import SiteTable, is_full, site_hash
+from jaxsausage._sausage.site_table import SiteTable, is_full, look_up, site_hash
 
 update = jax.jit(SiteTable.update)
 
@@ -27,7 +27,10 @@ def test_the_table_is_a_dictionary(seed):
                     survival[name] = survival.get(name, 1) * chance
             assert hits[path] == pytest.approx(expected, abs=1e-5)
             assert table.used[path] == len(survival)
-    (found,) = table.look_up(jnp.asarray(names), (table.survival,))
+    slots, last = table.locate(jnp.asarray(names))
+    same = names[:, None] == names[None]
+    np.testing.assert_array_equal(last, (same * np.arange(16)[None, :, None]).max(1))
+    found = look_up(table.survival, slots)
     expected = [
         [d.get(n, 1) for d, n in zip(dictionaries, row, strict=True)] for row in names
     ]

@@ -208,3 +208,27 @@ def test_feature_size_ignores_a_plate_s_thickness():
 def test_bad_shapes_are_refused(build, message):
     with pytest.raises((ValueError, TypeError), match=message):
         build()
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: js.Box([2, 1, 0.1]),
+        lambda: js.Cylinder(1, 0.3),
+        lambda: js.HexPrism(1, 0.4),
+        lambda: js.Ellipsoid([1, 0, 0.5]),
+        lambda: js.Ellipsoid([1, 0.3, 0.5]),
+        lambda: js.Cylinder(1, 0.3).scaled(0.5).rotated(TURN).translated([0.2, 0, 0]),
+    ],
+)
+def test_within_the_edge_distance_the_surface_is_flat(make):
+    """Surface points that are so near all lie on a few planes, so share their normals."""
+    shape, points = make(), scatter(4000, spread=0.8)
+    points = points[np.asarray(distances(shape, points)) > 0.02]
+    normals = np.asarray(gradients(shape, points)[1])
+    feet = points - np.asarray(distances(shape, points))[:, None] * normals
+    alike = (normals @ normals.T > 1 - 1e-6).sum(1)
+    curved = feet[alike <= 5]
+    nearest = np.linalg.norm(points[:, None] - curved[None], axis=-1).min(1)
+    assert len(curved) > 100
+    assert np.all(jax.vmap(shape.edge_distance)(points) <= nearest + 1e-3)

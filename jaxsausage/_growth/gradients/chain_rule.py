@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
+from ..._core.compiling import brief_jit
 from ..._core.monte_carlo import Budget
 from ..._core.random import Stream
 from ..._core.statistics import mean
@@ -40,7 +41,7 @@ def pattern_gradient(
     paths = GROUP * math.ceil(plan.paths * plan.steps / (blocks * BLOCK * GROUP))
     shorter = dataclasses.replace(plan, slots=max(plan.slots // _SCORE_SHORTENING, 2))
     simulation, window, *_ = estimator = RateEstimator.of(shorter, stepper, shape)
-    schedule = Schedule.even(blocks, _SCORE_INTERVALS, estimator.dt)
+    schedule = Schedule.even(blocks, _SCORE_INTERVALS, estimator.dt, estimator.rule.depth)
     simulation = dataclasses.replace(simulation, schedule=schedule)
     window = window._replace(times=window_of(schedule))
 
@@ -99,7 +100,7 @@ def shape_gradient(
     return _in_shape(*eqx.partition(shape, varies), inner, of_hits, means, estimator.window)
 
 
-@eqx.filter_jit
+@brief_jit
 @eqx.filter_grad
 def _in_shape(
     varied: PyTree,

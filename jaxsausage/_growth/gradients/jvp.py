@@ -21,7 +21,7 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray, PyTree
 
 from ..._core.monte_carlo import Budget
-from ..._core.transforms import has_tracers, without_derivative
+from ..._core.transforms import has_tracers, outside_autodiff, without_derivative
 from ..._core.types import Scalar
 from ..._sde.diffusion import Diffusion
 from ..._sde.stepper import Stepper
@@ -64,7 +64,8 @@ def _growth_rate_jvp(primals: tuple, tangents: tuple, *, plan: Plan, budget: Bud
     varies = jax.tree.map(lambda _, t: t is not None, model, tangents[0])
     # A Python float that is being differentiated arrives as one, and would count as static.
     model = jax.tree.map(lambda x, v: jnp.asarray(x) if v else x, model, varies)
-    gradient = _gradient(model, varies, value, key, plan, budget)
+    with outside_autodiff(model, value, key):
+        gradient = _gradient(model, varies, value, key, plan, budget)
     terms = jax.tree.map(lambda g, t: jnp.sum(g * t), gradient, tangents[0])
     return value, sum(jax.tree.leaves(terms), jnp.zeros_like(value))
 

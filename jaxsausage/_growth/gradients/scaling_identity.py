@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
+from ..._core.compiling import brief_jit
 from ..._core.monte_carlo import Budget
 from ..._core.random import Stream
 from ..._core.status import raise_or_nan
@@ -61,7 +62,7 @@ def strength_gradient(
     return _weighted_gradient(*eqx.partition(process, varies), value, slope)
 
 
-@eqx.filter_jit
+@brief_jit
 @eqx.filter_grad
 def _weighted_gradient(
     varied: PyTree, fixed: PyTree, value: Scalar, slope: Scalar

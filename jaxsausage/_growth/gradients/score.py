@@ -14,6 +14,7 @@ from ..._flows.base import AbstractFlow, AbstractShearSum, ShearField
 from ..._sde.diffusion import Diffusion
 from ..._sde.integrate import Block
 from ..._sde.terms import noise_factor, scale_noise
+from ..._sde.whitening import whiten
 
 GROUP = 64  # Consecutive paths that share a baseline. It divides every batch's width.
 
@@ -56,18 +57,15 @@ def log_density(
     # The trapezoid rule, as befits a symmetric step.
     drift = [(v[:-1] + v[1:]) / 2 * jnp.sqrt(dt) for v in velocity]
     kicks = scale_noise(noise_factor(process), block.noise)
-    residual = [
+    residual = tuple(
         stretch[i] * (kicks[i] + jax.lax.stop_gradient(v)) - v for i, v in enumerate(drift)
-    ]
+    )
     factor = noise_factor(varied)
-    if factor.ndim == 0:
-        factor = factor * jnp.eye(process.dim)
-    whitened = []
-    for i, r in enumerate(residual):
-        whitened.append(
-            (r - sum(factor[i, j] * whitened[j] for j in range(i))) / factor[i, i]
-        )
-    jacobian = jnp.sum(jnp.log(stretch / jnp.diag(factor)))
+    whitened, spreads = (
+        whiten(factor, residual),
+        jnp.diag(factor) if factor.ndim else factor,
+    )
+    jacobian = jnp.sum(jnp.log(stretch / spreads))
     return jnp.sum(jacobian - sum(z * z for z in whitened) / 2, axis=0)
 
 

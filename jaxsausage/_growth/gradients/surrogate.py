@@ -19,16 +19,21 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree, UInt32
 
-from ..._core.compiling import kernel_jit
+from ..._core.compiling import kernel_jit, take
 from ..._core.monte_carlo import AbstractKernel
 from ..._core.parallel import PADDING, Total
 from ..._core.positions import TiledPoint
+from ..._core.types import Coordinates, Point
 from ..._sausage.lattice import Lattice
 from ..._sausage.site_count import SitesHit
-from ..._sausage.site_table import Counts, SiteTable, relevant
+from ..._sausage.site_table import Counts, SiteTable, look_up, relevant
+from ..._sde.bisection import Pieces, bisect
+from ..._sde.bridge import NEGLIGIBLE, is_round, miss_chances
 from ..._sde.diffusion import Diffusion
 from ..._sde.integrate import AbstractFunctional, Block, Simulation
 from ..._sde.stepper import Stepper
+from ..._sde.terms import noise_factor, scale_noise
+from ..._sde.whitening import whiten
 from ..horizon import WINDOW
 from ..observables import GrowthCount
 from .score import GROUP, log_density, score_weights, stretched
@@ -155,33 +160,89 @@ class _SecondPass(AbstractFunctional):
 
     def update(self, state: tuple, *blocks: Block) -> tuple[TiledPoint, PyTree]:
         (block,), (position, total) = blocks, state
-        process, points = (
-            block.stepper.process,
-            position.moved(block.path, self.lattice.spacing),
-        )
-        hashes, miss, end = self.lattice.meet(position, block)
-        at_start, at_end = self.table.look_up(relevant(hashes, miss), self.survivals)
+        if self.terms.pathwise:
+            total = self._add_pathwise(total, position, block)
+        if (weights := self.weights) is not None:
+
+            def score(model: Model) -> Float[Array, " paths"]:
+                varied, stretch = model[0], _stretch(model[0], block)
+                return weights[block.interval] * log_density(varied, stretch, block)
+
+            total = self._add(total, score, block)
+        return position.moved(block.displacement, self.lattice.spacing), total
+
+    def _add(self, total: PyTree, surrogate: _Surrogate, block: Block) -> PyTree:
+        model = block.stepper.process, self.lattice
+        derivative = self.differentiate(surrogate, model, block.index)
+        return jax.tree.map(jnp.add, total, derivative)
+
+    def _add_pathwise(self, total: PyTree, position: TiledPoint, block: Block) -> PyTree:
+        process, shape = block.stepper.process, self.lattice.shape
+        hashes, x, within = self.lattice.view(position, block)
+        if is_round(process, shape):
+            miss = miss_chances(process, shape, x, block.dt)
+            adjoint = self._adjoint(relevant(jnp.where(within, hashes, 0), miss), block)
+
+            def of_steps(model: Model) -> Float[Array, " paths"]:
+                moved = self._moved(x, model, block)
+                miss = miss_chances(model[0], model[1].shape, moved, block.dt)
+                return jnp.sum(adjoint * _relative(miss), 0)
+
+            return self._add(total, of_steps, block)
+
+        near = within & self.lattice.near_steps(block, x)
+        adjoint = self._adjoint(jnp.where(near, hashes, 0), block)
+
+        def visit(total: PyTree, pieces: Pieces, finest: Bool[Array, " n"]) -> PyTree:
+            weight = jnp.where(finest, take(adjoint.ravel(), pieces.step), 0)
+            chord, paths = pieces.chord(x), block.index.size
+            noise = whiten(noise_factor(process), tuple(map(jnp.subtract, pieces.x, chord)))
+
+            def of_pieces(model: Model) -> Float[Array, " paths"]:
+                # The midpoints have no part in the score, so they move with the noise.
+                kicks = scale_noise(noise_factor(model[0]), noise)
+                moved = map(jnp.add, self._moved(chord, model, block), kicks)
+                ends = tuple(map(_with_derivative_of, pieces.x, moved))
+                clock = block.dt, pieces.parts[None]
+                (miss,) = miss_chances(model[0], model[1].shape, ends, *clock)
+                terms = weight * _relative(miss)
+                return jnp.zeros(paths).at[pieces.step % paths].add(terms)
+
+            return self._add(total, of_pieces, block)
+
+        each = jnp.arange(len(near), dtype=jnp.int32)[:, None]
+        return bisect(block, shape, x, jnp.abs(adjoint) > NEGLIGIBLE, each, visit, total)[1]
+
+    def _adjoint(
+        self, hashes: UInt32[Array, "steps paths"], block: Block
+    ) -> Float[Array, "steps paths"]:
+        """The count's derivative in the logarithm of each step's chance of a miss."""
+        slots, _ = self.table.locate(hashes)
+        at_start, at_end = (look_up(column, slots) for column in self.survivals)
         adjoint = jnp.where(block.interval < self.early, at_start, 0) - at_end
-        adjoint /= jnp.where(miss > 0, miss, 1)
+        return jnp.where(hashes != 0, adjoint, 0)
 
-        def surrogate(model: Model) -> Float[Array, " paths"]:
-            varied, lattice = model
-            # Points keep their places in the cell when the period changes.
-            stretch, value = (
-                varied.flow.period / process.flow.period,
-                jnp.zeros_like(miss[0]),
-            )
-            if self.terms.pathwise:
-                moved = points._replace(offset=stretched(stretch, points.offset))
-                value += jnp.sum(adjoint * lattice.encounters(varied, moved, block)[1], 0)
-            if self.weights is not None:
-                value += self.weights[block.interval] * log_density(varied, stretch, block)
-            return value
-
-        derivative = self.differentiate(surrogate, (process, self.lattice), block.index)
-        return end, jax.tree.map(jnp.add, total, derivative)
+    def _moved(self, x: Coordinates, model: Model, block: Block) -> Coordinates:
+        """The sites at `x`, as the varied model sees them."""
+        offsets = tuple(map(jnp.subtract, self.lattice.centre, x))
+        offsets = stretched(_stretch(model[0], block), offsets)
+        return tuple(map(jnp.subtract, model[1].centre, offsets))
 
     def finalize(
         self, simulation: Simulation, index: Array, state: tuple, saved: None
     ) -> PyTree:
         return state[1]
+
+
+def _stretch(varied: Diffusion, block: Block) -> Point:
+    """Points keep their places in the cell when the period changes."""
+    return varied.flow.period / block.stepper.process.flow.period
+
+
+def _relative(miss: Float[Array, "*n"]) -> Float[Array, "*n"]:
+    """With the derivative of the logarithm, or none at a sure hit."""
+    return miss / jax.lax.stop_gradient(jnp.where(miss > 0, miss, 1))
+
+
+def _with_derivative_of(value: Array, other: Array) -> Array:
+    return value + (other - jax.lax.stop_gradient(other))

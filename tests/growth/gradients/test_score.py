@@ -43,7 +43,7 @@ def test_the_score_is_the_gradient_of_a_gaussian_density():
     start = TiledPoint.of(columns(xs[0]), process.flow.period)
     stepper, dt = Stepper.of(process, None, 0), jnp.asarray(DT, float)
     block = Block(
-        stepper, None, 0, 0, 0, dt, 64, start, columns(xs - xs[0]), columns(noise)
+        stepper, None, 0, 0, 0, dt, 64, start, columns(xs - xs[0]), columns(noise), 0, 0
     )
 
     def ours(x):

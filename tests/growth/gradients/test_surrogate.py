@@ -134,3 +134,17 @@ def test_the_period_against_the_scaling_law():
     samples = np.stack([slopes.sum(1), slopes[:, 2]], 1)
     truth, error = RATE + SLOPES[0] - SLOPES[2], np.hypot(*SLOPE_ERRORS[::2])
     assert_mean_agrees(samples, [truth, 0], [error, 0], rtol=0, atol=0.035)
+
+
+@pytest.mark.slow
+def test_a_needles_radius_and_length_in_float64(x64):
+    def sampled(axes, key):
+        return js.growth_rate(js.Diffusion(js.Still(), 1), needle(axes), key=key).value
+
+    def needle(axes):
+        return js.Ellipsoid(axes[jnp.array([0, 0, 1])])
+
+    axes = jnp.array([0.02, 1.0])
+    exact = jax.grad(lambda axes: js.capacity(needle(axes)).value)(axes)
+    samples = [jax.grad(sampled)(axes, key) for key in range(8)]
+    assert_mean_agrees(samples, exact, rtol=0.05)

@@ -1,0 +1,266 @@
+"""Halving the steps that come near a shape, so that its finest part costs a logarithm.
+
+A piece of a step gets a midpoint from its Brownian bridge. A half that can hardly reach the
+shape is dropped, and the others are halved again. The finest take the rule in `bridge.py`.
+
+The pieces of a whole batch wait on one stack. Each round takes n from its top and puts back
+at most 2n, all finer than those that it took. So what lies under the top is at most n for
+each level, and the stack cannot overflow.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int32
+
+from .._core.compiling import stored, take
+from .._core.random import Stream, normals
+from .._core.types import Coordinates, Point, Scalar
+from .._core.vectors import dot
+from .._shapes.base import AbstractShape
+from .bridge import NEGLIGIBLE, at_points, crossing_share, miss_chance, standard_distance
+from .integrate import Block
+from .step_size import MAX_DEPTH
+from .terms import noise_factor, scale_noise
+from .whitening import whiten
+
+_T = TypeVar("_T")
+_Mask = Bool[Array, " n"]
+
+_LANES = 2  # The pieces in a round, for each path of the batch.
+_GOLDEN = 0x9E3779B1
+_ENDS = np.arange(2, dtype=np.int32)[:, None]
+_CLEAR = 6.0  # A piece is clear of edges if its chance to touch one is below exp(−this).
+_FLAT = 6.0  # Within so many deviations of a finest piece, a surface passes for a plane.
+
+
+class Pieces(NamedTuple):
+    """Parts of a block's steps, relative to the shape.
+
+    Attributes:
+        step: An index into a flattened `(steps, paths)`.
+        node: A whole step is 1, and the halves of k are 2k and 2k + 1.
+        x: Both ends.
+        gaps: Their distances from the shape, in deviations of a whole step.
+    """
+
+    step: Int32[Array, " n"]
+    node: Int32[Array, " n"]
+    x: tuple[Float[Array, "2 n"], ...]
+    gaps: Float[Array, "2 n"]
+
+    @property
+    def parts(self) -> Float[Array, " n"]:
+        return parts(self.node)
+
+    def chord(self, x: Coordinates) -> tuple[Float[Array, "2 n"], ...]:
+        """Where the ends would be, if the steps between the points `x` were straight."""
+        shares = (self.node[None] + _ENDS).astype(float) / self.parts[None] - 1
+        return tuple(c[:1] + shares * (c[1:] - c[:1]) for c in _ends(x, self.step))
+
+
+def parts(node: Int32[Array, "*n"]) -> Float[Array, "*n"]:
+    """How many such pieces make a step."""
+    return (1 << (31 - jax.lax.clz(node))).astype(float)
+
+
+def _ends(x: Coordinates, step: Int32[Array, " n"]) -> tuple[Float[Array, "2 n"], ...]:
+    return tuple(take(c.ravel(), step[None] + _ENDS * c.shape[1]) for c in x)
+
+
+class _Stack(NamedTuple):
+    pieces: Pieces
+    size: Int32[Array, ""]
+
+    def push(self, pieces: Pieces, count: Int32[Array, ""]) -> Self:
+        """The first `count` of the `pieces`."""
+
+        def put(stack: Array, new: Array) -> Array:
+            return jax.lax.dynamic_update_slice_in_dim(stack, new, self.size, -1)
+
+        return type(self)(jax.tree.map(put, self.pieces, pieces), self.size + count)
+
+    def pop(self, n: int) -> tuple[Self, Pieces, _Mask]:
+        size = jnp.maximum(self.size - n, 0)
+        top = jax.tree.map(
+            lambda x: jax.lax.dynamic_slice_in_dim(x, size, n, -1), self.pieces
+        )
+        return self._replace(size=size), top, jnp.arange(n, dtype=jnp.int32) < self.size
+
+
+def _chosen(mask: _Mask, length: int) -> tuple[Int32[Array, " length"], Int32[Array, ""]]:
+    """The indices at which `mask` is true, and their number."""
+    counts = jnp.cumsum(mask, dtype=jnp.int32)
+    slots = jnp.zeros(length, jnp.int32).at[jnp.where(mask, counts - 1, length)]
+    indices = jnp.arange(len(mask), dtype=jnp.int32)
+    return slots.set(indices, mode="drop", wrap_negative_indices=False), counts[-1]
+
+
+def _cutoff(block: Block) -> Scalar:
+    """A piece is dropped if its chance of a hit is below exp(−this).
+
+    Each level then loses up to that share of the hits, and all of them 3 in 10,000.
+    """
+    return 8 + jnp.log1p(block.depth.astype(float))
+
+
+def near_steps(
+    block: Block, x: Coordinates, bounds: tuple[Point, Point]
+) -> Bool[Array, "steps paths"]:
+    """The steps between the points `x` that may reach a box. One with NaN may."""
+    variances = jnp.diag(block.stepper.process.noise_covariance)
+    near = jnp.broadcast_to(block.taken, x[0][1:].shape)
+    for c, low, high, variance in zip(x, *bounds, variances, strict=True):
+        beyond = (c - jnp.clip(c, low, high)) / (jnp.sqrt(variance) * jnp.sqrt(block.dt))
+        near &= ~(2 * beyond[:-1] * beyond[1:] > _cutoff(block))
+    return near
+
+
+def midpoints(
+    block: Block, step: Int32[Array, " n"], node: Int32[Array, " n"], x: Coordinates
+) -> Coordinates:
+    """Of the pieces with ends `x`. Their noise is the same for every shape that asks."""
+    stepper, paths = block.stepper, block.index.size
+    first = take(jnp.broadcast_to(block.first, (paths,)), step % paths)
+    number = first + (step // paths).astype(jnp.uint32)
+    counter = number * jnp.uint32(_GOLDEN) + node.astype(jnp.uint32)
+    index = take(block.index, step % paths)
+    draws = normals(stepper.key, index, counter, len(x), Stream.MIDPOINTS)
+    spread = jnp.sqrt(block.dt) / 2 * jax.lax.rsqrt(parts(node))
+    kicks = scale_noise(noise_factor(stepper.process), draws)
+    return tuple((c[0] + c[1]) / 2 + spread * w for c, w in zip(x, kicks, strict=True))
+
+
+def bisect(
+    block: Block,
+    shape: AbstractShape,
+    x: Coordinates,
+    wanted: Bool[Array, "steps paths"],
+    groups: Int32[ArrayLike, "#steps #paths"],
+    visit: Callable[[_T, Pieces, _Mask], _T] = lambda carry, *_: carry,
+    carry: _T = None,
+    alone: bool = True,
+) -> tuple[Float[Array, "steps paths"], _T]:
+    """The chance that the `wanted` steps between the points `x` miss the shape.
+
+    Each step's chance is multiplied into the row that `groups` gives. Work on a group stops
+    once it is sure to hit. `visit` is folded over the finest pieces, with a mask of them.
+
+    The rule is exact over a flat face, so a piece ends early there. But it would count a
+    hit twice where faces overlap, if the shape is not `alone`.
+    """
+    process, (steps, paths) = block.stepper.process, wanted.shape
+    n, factor, cutoff = max(_LANES * paths, 64), noise_factor(process), _cutoff(block)
+    gap_at = _gap_function(block, shape)
+    columns = jnp.arange(paths, dtype=jnp.int32)[None]
+    entries = jnp.broadcast_to(groups * paths + columns, wanted.shape).ravel()
+    roots, total = _chosen(wanted.ravel(), steps * paths + n)
+    nodes = jnp.broadcast_to(jnp.int32(block.node), (paths,))
+    widest = jnp.sqrt(block.dt) * (jnp.linalg.norm(factor, 2) if factor.ndim else factor)
+
+    def exponent(node: Array, x: Coordinates, gaps: Array) -> Float[Array, " n"]:
+        """Of the chance that a bridge strays as far as it must, to touch and return."""
+        move = whiten(factor, tuple((c[1] - c[0]) / jnp.sqrt(block.dt) for c in x))
+        return ((gaps[0] + gaps[1]) ** 2 - dot(move, move)) * parts(node) / 2
+
+    def record(miss: Array, step: Array, chance: Array, live: _Mask) -> tuple[Array, _Mask]:
+        """Also says which of the `live` pieces still matter."""
+        entry = take(entries, step)
+        changed = jnp.where(live & (chance != 1), entry, miss.size)
+        miss = miss.at[changed].multiply(chance, mode="drop", wrap_negative_indices=False)
+        return miss, live & (take(miss, entry) > NEGLIGIBLE)
+
+    def add_steps(done: Array, stack: _Stack, miss: Array) -> tuple[_Stack, Array]:
+        step = jax.lax.dynamic_slice_in_dim(roots, done, n)
+        ends = _ends(x, step)
+        new = Pieces(step, take(nodes, step % paths), ends, stored(lambda: gap_at(ends)))
+        live = done + jnp.arange(n, dtype=jnp.int32) < total
+        miss, live = record(miss, step, _unless_inside(new.gaps.min(0)), live)
+        order, count = _chosen(live & (exponent(*new[1:]) < cutoff), n)
+        return stack.push(jax.tree.map(lambda x: _pick(x, order), new), count), miss
+
+    def halve(state: tuple[_Stack, Array, Any]) -> tuple[_Stack, Array, Any]:
+        stack, miss, carry = state
+        stack, (step, node, x, gaps), live = stack.pop(n)
+        is_finest = node >> block.depth > 0
+        if alone:
+            edges = at_points(shape.edge_distance, x) * (1 / widest)
+            is_finest |= exponent(node, x, edges) > _CLEAR
+        # One distance serves a piece of either kind: to halve it, or to finish it.
+        share, middle = crossing_share(*gaps), midpoints(block, step, node, x)
+        middle = stored(
+            lambda: tuple(
+                jnp.where(is_finest, c[0] + share * (c[1] - c[0]), m)
+                for c, m in zip(x, middle, strict=True)
+            )
+        )
+        gap, scale = stored(lambda: gap_at(middle)), jnp.sqrt(parts(node))
+        finest = miss_chance(gaps[0] * scale, gaps[1] * scale, gap * scale)
+        carry = visit(carry, Pieces(step, node, x, gaps), live & is_finest)
+        chance = jnp.where(is_finest, finest, _unless_inside(gap))
+        miss, live = record(miss, step, chance, live)
+
+        *x, gaps = (
+            jnp.stack([c[0], m, c[1]])
+            for c, m in zip((*x, gaps), (*middle, gap), strict=True)
+        )
+        first, second = (
+            exponent(2 * node, tuple(c[i : i + 2] for c in x), gaps[i : i + 2])
+            for i in (0, 1)
+        )
+        # The nearer half goes on top, so that a hit is found before work that it spares.
+        ranked = jnp.stack([jnp.maximum(first, second), jnp.minimum(first, second)])
+        kept = (live & ~is_finest)[None] & (ranked < cutoff)
+        order, count = _chosen(kept.ravel(), 2 * n)
+        parent = order % n
+        side = (take(first < second, parent) ^ (order >= n)).astype(jnp.int32)
+        *x, gaps = (
+            take(c.ravel(), (side[None] + _ENDS) * n + parent[None]) for c in (*x, gaps)
+        )
+        halves = Pieces(take(step, parent), 2 * take(node, parent) + side, tuple(x), gaps)
+        return stack.push(halves, count), miss, carry
+
+    def work(state: tuple) -> tuple:
+        done, (stack, miss, carry) = state
+        # Until the last steps are in, it is left to fill up so that no lane is idle.
+        least = jnp.where(done + n < total, n, 1)
+        state = *add_steps(done, stack, miss), carry
+        return done + n, jax.lax.while_loop(lambda s: s[0].size >= least, halve, state)
+
+    size = (MAX_DEPTH + 4) * n
+    integers, floats = jnp.ones(size, jnp.int32), jnp.ones((2, size))
+    empty = _Stack(Pieces(integers, integers, (floats,) * len(x), floats), jnp.int32(0))
+    state = jnp.int32(0), (empty, jnp.ones(steps * paths), carry)
+    _, (_, miss, carry) = jax.lax.while_loop(lambda s: s[0] < total, work, state)
+    # Or the chance would depend on the order of the work, and so on the other paths.
+    return jnp.where(miss <= NEGLIGIBLE, 0, miss).reshape(steps, paths), carry
+
+
+def _pick(x: Array, order: Int32[Array, " n"]) -> Array:
+    return x.at[..., order].get(mode="clip", wrap_negative_indices=False)
+
+
+def _unless_inside(gap: Float[Array, " n"]) -> Float[Array, " n"]:
+    """1, or 0 for a point in the shape. NaN is kept."""
+    return jnp.where(gap > 0, 1, gap)
+
+
+def _gap_function(block: Block, shape: AbstractShape) -> Callable[[Coordinates], Array]:
+    """A lower bound on the standard distance, which is exact where a piece may end."""
+    process, dt = block.stepper.process, block.dt
+    if process.is_isotropic or shape.is_convex:
+        return lambda x: standard_distance(process, shape, x, dt)
+    # From afar, the part that is nearest need not be the one that the noise finds first.
+    factor = noise_factor(process)
+    widest = jnp.linalg.norm(factor, 2)
+    flat = _FLAT * jax.lax.rsqrt((1 << block.depth).astype(float))
+
+    def gap_at(x: Coordinates) -> Array:
+        clearance = at_points(lambda x: shape.clearance(x, factor / widest), x)
+        bound = clearance / (widest * jnp.sqrt(dt))
+        return jnp.where(bound > flat, bound, standard_distance(process, shape, x, dt))
+
+    return gap_at
