@@ -4,13 +4,19 @@ Each takes `quick` and returns a `Case`. Our own rows use released arguments onl
 they also run on an older checkout.
 """
 
+import compileall
 import functools
 import math
+import os
+import subprocess
+import sys
 from collections.abc import Callable
+from pathlib import Path
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import jaxsausage as js
@@ -21,6 +27,7 @@ from ..validation import known
 EPSILON = 0.25
 # r: (Δt, T, paths) for the C program, which does not choose its own.
 C_RUNS = {0.1: (0.0064, 400, 2048), 1: (0.05, 1600, 4096), 10: (0.1, 51_200, 512)}
+MOLECULE = "JAXSAUSAGE_BENCHMARK_MOLECULE"  # The variable that tells each process its file.
 
 
 class Case(NamedTuple):
@@ -52,6 +59,58 @@ def ours(r, quick):
         return rate.value, rate.error
 
     return Case(call, true_rate(r))
+
+
+def at_equal_rtol(build, truth, quick):
+    process, shape = build()
+
+    def call(seed):
+        rate = js.growth_rate(process, shape, key=seed, rtol=0.05 if quick else 0.003)
+        return rate.value, rate.error
+
+    return Case(call, truth, sampled=False)
+
+
+def of_shape(shape, *arguments):
+    return lambda: (taylor_green(), shape(*arguments))
+
+
+def molecule():
+    """The balls of a ZENO file, whose lengths in ångströms are taken 25 to the unit."""
+    lines = map(str.split, Path(os.environ[MOLECULE]).read_text("utf-8").splitlines())
+    balls = np.array([x[1:] for x in lines if x[:1] == ["SPHERE"]], float) / 25
+    return js.Balls(balls[:, :3], balls[:, 3])
+
+
+def custom_taylor_green():
+    def velocity(x):
+        (sin_x, sin_y), (cos_x, cos_y) = map(jnp.sin, x[:2]), map(jnp.cos, x[:2])
+        return jnp.array([-sin_x * cos_y, cos_x * sin_y, 0.0])
+
+    return js.Diffusion(js.CustomFlow(velocity, math.tau, dim=3), EPSILON), js.Ball()
+
+
+_SCRIPT = """
+import jax
+import jaxsausage as js
+
+def rate(amplitude):
+    process = js.Diffusion(js.TaylorGreen(amplitude), 0.25)
+    return js.growth_rate(process, js.Ball(), key={seed}).value
+"""
+
+
+def script(code, truth, quick):
+    """A whole run of Python. The package has its bytecode, as it would once installed."""
+    compileall.compile_dir(Path(js.__file__).resolve().parent, quiet=1)
+
+    def call(seed):
+        printed = subprocess.check_output(
+            [sys.executable, "-P", "-c", code.format(seed=seed)]
+        )
+        return float(printed or 0), None
+
+    return Case(call, truth)
 
 
 def gradient(quick):
@@ -106,22 +165,24 @@ def volume(by_tree, steps, samples, quick):
     return Case(call, sampled=False)
 
 
-def diffusivity(quick):
-    def call(_):
+def diffusivity(epsilon, rtol, quick):
+    def call(seed):
         with jax.enable_x64(True):
-            matrix = js.effective_diffusivity(taylor_green(), rtol=1e-8)
+            # Moved in its last digits, or the result would be remembered.
+            process = js.Diffusion(js.TaylorGreen(), epsilon * (1 + 1e-15 * seed))
+            matrix = js.effective_diffusivity(process, rtol=rtol)
             return float(matrix.value[0, 0]), float(matrix.error[0, 0])
 
-    return Case(call, known.DIFFUSIVITY, sampled=False)
+    return Case(call, known.DIFFUSIVITIES[epsilon], sampled=False)
 
 
-def sparse_diffusivity(quick):
+def sparse_diffusivity(epsilon, cutoff, quick):
     from .peers import sparse_cell_problem
 
     def call(_):
-        return sparse_cell_problem.diffusivity(1, EPSILON, 28)[0, 0], None
+        return sparse_cell_problem.diffusivity(1, epsilon, cutoff)[0, 0], None
 
-    return Case(call, known.DIFFUSIVITY)
+    return Case(call, known.DIFFUSIVITIES[epsilon])
 
 
 def sampled_diffusivity(quick):
@@ -195,6 +256,12 @@ def in_coefficients(with_gradient, quick):
 
 # A row's name is "task: method". `--against` runs the rows in COMPARED.
 CASES, COMPARED, PEERS = {}, [], []
+SHAPES, LARGE, SCRIPT = "γ to 0.3%", "γ of a large ball to 0.3%", "a whole script"
+VOLUMES = {
+    f"volume, N = 1e{n}, J = 1e{j}": (10**n, 10**j) for n, j in [(6, 4), (7, 4), (6, 5)]
+}
+# task: (ε, the fewest modes with which the sparse LU is right to 1e-4)
+PECLET = {f"ā to 1e-4, ε = {x[0]}": x for x in [(0.03, 0), (0.02, 0)]}
 
 
 def add(name, case, *arguments, to=None):
@@ -207,14 +274,32 @@ for r in C_RUNS:
     add(f"γ, r = {r}: growth_rate", ours, r, to=COMPARED)
     add(f"γ, r = {r}: numba", in_numba, r, to=PEERS)
     add(f"γ, r = {r}: sausage.c", in_c, r, to=PEERS)
-    if r == 1:
-        add("γ, r = 1: diffeqsolve and cKDTree", by_recipe, to=PEERS)
-for n, j in [(6, 4), (7, 4), (6, 5)]:
-    task = f"volume, N = 1e{n}, J = 1e{j}"
-    add(f"{task}: sausage_volume", volume, False, 10**n, 10**j)
-    add(f"{task}: cKDTree", volume, True, 10**n, 10**j, to=PEERS)
-add("ā to 1e-8: effective_diffusivity", diffusivity, to=COMPARED)
-add("ā to 1e-8: sparse LU", sparse_diffusivity, to=PEERS)
+add("the paper's recipe: diffeqsolve and cKDTree", by_recipe, to=PEERS)
+for method, build, truth in [
+    ("ball", of_shape(js.Ball), true_rate(1)),
+    ("disc", of_shape(js.Ellipsoid, [1, 1, 0]), known.ADAPTIVE["disc"][0]),
+    ("needle", of_shape(js.Cylinder, 0.02, 2), known.ADAPTIVE["needle"][0]),
+    ("needle a tenth as thick", of_shape(js.Cylinder, 0.002, 2), None),
+    ("ball and speck", of_shape(js.Balls, [[0, 0, 0], [1.5, 0, 0]], [1, 0.002]), None),
+    ("molecule", of_shape(molecule), None),
+    ("ball in a CustomFlow", custom_taylor_green, true_rate(1)),
+]:
+    add(f"{SHAPES}: {method}", at_equal_rtol, build, truth)
+for r in (3, 100, 10_000):
+    truth = true_rate(r) if r == 3 else known.large_ball(r)
+    add(f"{LARGE}: r = {r:,}", at_equal_rtol, of_shape(js.Ball, r), truth)
+add(f"{SCRIPT}: import jax", script, "import jax", None, to=PEERS)
+add(f"{SCRIPT}: print γ", script, _SCRIPT + "print(rate(1.0))", true_rate(1))
+code = _SCRIPT + "print(jax.grad(rate)(1.0))"
+add(f"{SCRIPT}: print ∂γ/∂A", script, code, known.BY_AMPLITUDE)
+for task, sizes in VOLUMES.items():
+    add(f"{task}: sausage_volume", volume, False, *sizes)
+    add(f"{task}: cKDTree", volume, True, *sizes, to=PEERS)
+add("ā to 1e-8: effective_diffusivity", diffusivity, EPSILON, 1e-8, to=COMPARED)
+add("ā to 1e-8: sparse LU", sparse_diffusivity, EPSILON, 28, to=PEERS)
+for task, (epsilon, cutoff) in PECLET.items():
+    add(f"{task}: effective_diffusivity", diffusivity, epsilon, 1e-4)
+    add(f"{task}: sparse LU", sparse_diffusivity, epsilon, cutoff, to=PEERS)
 add("Monte Carlo ā to 1%: effective_diffusivity", sampled_diffusivity, to=COMPARED)
 add("a cube's capacity to 0.05%: capacity", capacity, to=COMPARED)
 add("three mean volumes to 0.5%: mean_volume", mean_volume, to=COMPARED)
@@ -224,4 +309,4 @@ add("slopes to 5%: sensitivity", sensitivity)
 add("γ, 102 Fourier coefficients: growth_rate, after plan", in_coefficients, False)
 add("γ and its gradient in those: jax.value_and_grad", in_coefficients, True)
 IN_C = {name for name in CASES if name.endswith(".c")}
-QUICK = [name for name in CASES if name.startswith(("γ, r = 1:", "ā"))]
+QUICK = [name for name in CASES if name.startswith(("γ, r = 1:", "the paper", "ā to 1e-8"))]

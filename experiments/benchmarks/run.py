@@ -2,18 +2,21 @@
 
 Each row runs in a fresh process. "First" is its first call, compilation included; "warm"
 is the median of the later calls, on new keys; "memory" is the Python process's peak. A
-Monte Carlo row's warm time is also scaled to an error of 0.2%, as 1/error².
+Monte Carlo row's warm time is also scaled to an error of 0.2%, as 1/error². The rows of
+one task take turns call by call, so that all meet the same load, and a second table gives
+their ratios.
 
 With --against, our main rows run on this checkout and on another, and the peers do not
-run. The two take turns call by call, so that both meet the same load. A ratio is this
-checkout over the other, so below 1 is better. The run fails if their values disagree.
+run. Then the two checkouts take turns. A ratio is this one over the other, so below 1 is
+better. The run fails if their values disagree.
 """
 
+import contextlib
+import itertools
 import math
+import os
 import platform
 import statistics
-import subprocess
-import sys
 from importlib.metadata import version
 from pathlib import Path
 from typing import NamedTuple
@@ -23,12 +26,10 @@ from tqdm import tqdm
 
 from ..common import parser, save_table
 from ..reference import programs
-from .cases import CASES, COMPARED, IN_C, PEERS, QUICK
+from .cases import CASES, COMPARED, IN_C, MOLECULE, PEERS, QUICK, SCRIPT
+from .ratios import RATIOS
 from .timing import ROOT, in_fresh_processes, in_this_process
 
-IMPORT_JAX = (
-    "import time; t = time.perf_counter(); import jax; print(time.perf_counter() - t)"
-)
 MAX_CALLS = 16
 TARGET = 0.002  # The relative error to which times are scaled.
 ERRORS = 3  # Values agree if they are within so many combined errors.
@@ -42,7 +43,7 @@ class Effort(NamedTuple):
     seconds: float
 
 
-ALONE, IN_TURNS = Effort(2, 3), Effort(4, 8)
+ALONE, IN_TURNS = Effort(2, 3), Effort(4, 8)  # The seconds are for all of the rows.
 
 
 class Summary(NamedTuple):
@@ -102,12 +103,24 @@ def measure(contestants, seed, effort, quick):
     return [summarise(calls) for _, calls in turns]
 
 
-def alone(name, seed, quick):
-    if quick:
-        (result,) = measure([in_this_process(name, quick)], seed, ALONE, quick)
-    else:
-        with in_fresh_processes(name, quick, [ROOT]) as contestants:
-            (result,) = measure(contestants, seed, ALONE, quick)
+def task_of(name):
+    return name.split(": ")[0]
+
+
+def together(names, seed, quick):
+    """A summary of each of one task's rows."""
+    with contextlib.ExitStack() as stack:
+        contestants = [
+            in_this_process(name, quick)
+            if quick
+            else stack.enter_context(in_fresh_processes(name, quick, [ROOT]))[0]
+            for name in names
+        ]
+        effort = ALONE if quick or len(names) == 1 else IN_TURNS
+        return dict(zip(names, measure(contestants, seed, effort, quick), strict=True))
+
+
+def described(name, result):
     task, method = name.split(": ")
     return {
         "Task": task,
@@ -118,7 +131,19 @@ def alone(name, seed, quick):
         "Off the known value": share(result.value / result.truth - 1)
         if result.truth
         else "",
-        "Memory (MB)": "" if name in IN_C else round(result.memory),
+        "Memory (MB)": "" if name in IN_C or task == SCRIPT else round(result.memory),
+    }
+
+
+def ratio_of(ratio, results):
+    ours, peer = (getattr(results[name], ratio.time) for name in ratio[:2])
+    return {
+        "Ours": ratio.ours,
+        "Against": ratio.peer.split(": ")[1],
+        "Time": ratio.time,
+        "Seconds": f"{figure(ours)} / {figure(peer)}",
+        "Ratio": f"{ours / peer:.2g}",
+        "Goal": ratio.goal or "",
     }
 
 
@@ -132,7 +157,7 @@ def comparison(name, ours, other):
     # The second term is rounding, for a value that reports no error and has no spread.
     allowed = math.hypot(ours.margin, other.margin) + 1e-12 * abs(other.value)
     return {
-        "Task": name.split(": ")[0],
+        "Task": task_of(name),
         "First (s)": f"{figure(ours.first)} / {figure(other.first)}",
         "First ratio": f"{ours.first / other.first:.2f}",
         "Warm (s)": f"{figure(ours.warm)} / {figure(other.warm)}",
@@ -162,8 +187,30 @@ def without_c_if_no_compiler(names):
     return names
 
 
-def seconds_to_import_jax():
-    return float(subprocess.check_output([sys.executable, "-c", IMPORT_JAX]))
+def show(rows, path):
+    print()
+    for cells in [rows[0], ["---"] * len(rows[0]), *(row.values() for row in rows)]:
+        print("|", " | ".join(map(str, cells)), "|")
+    save_table(rows, path)
+
+
+def against_peers(names, args):
+    results, tasks = {}, [list(x) for _, x in itertools.groupby(names, task_of)]
+    for rows in tqdm(tasks, disable=None):
+        results |= together(rows, args.seed, args.quick)
+    show([described(*x) for x in results.items()], args.out / "benchmark.csv")
+    if ratios := [ratio_of(x, results) for x in RATIOS if {x.ours, x.peer} <= {*results}]:
+        show(ratios, args.out / "ratios.csv")
+
+
+def against_a_checkout(names, args):
+    print(f"{ROOT} over {args.against.resolve()}")
+    rows = [
+        compared(x, args.seed, args.quick, args.against) for x in tqdm(names, disable=None)
+    ]
+    show(rows, args.out / "comparison.csv")
+    if apart := [row["Task"] for row in rows if row["Agree"] == "NO"]:
+        raise SystemExit(f"The two checkouts disagree on: {'; '.join(apart)}")
 
 
 def main(argv=None):
@@ -172,7 +219,17 @@ def main(argv=None):
     options.add_argument(
         "--against", type=Path, metavar="PATH", help="another checkout of jaxsausage"
     )
+    options.add_argument(
+        "--molecule",
+        type=Path,
+        metavar="FILE",
+        help="a ZENO file of balls, for one more row",
+    )
     args = options.parse_args(argv)
+    if args.molecule:
+        if not args.molecule.is_file():
+            options.error(f"{args.molecule} is no file")
+        os.environ[MOLECULE] = str(args.molecule.resolve())
     if args.against and not (args.against / "jaxsausage" / "__init__.py").is_file():
         options.error(f"{args.against} holds no package jaxsausage")
     if args.only is None:
@@ -182,28 +239,13 @@ def main(argv=None):
         names = [name for name in candidates if args.only in name]
         if not names:
             options.error(f"no row's name holds {args.only!r}: {'; '.join(candidates)}")
-    rows = [
-        compared(name, args.seed, args.quick, args.against)
-        if args.against
-        else alone(name, args.seed, args.quick)
-        for name in tqdm(without_c_if_no_compiler(names), disable=None)
-    ]
-    if not rows:
+    names = [name for name in names if args.molecule or not name.endswith("molecule")]
+    if not (names := without_c_if_no_compiler(names)):
         return
     print(f"Python {platform.python_version()}, jax {version('jax')}, {platform.machine()}")
     if args.quick:
         print("With --quick the tasks are smaller than named, and the times mean little.")
-    elif not args.against:
-        times = [seconds_to_import_jax() for _ in range(3)]
-        print(f"import jax takes {statistics.median(times):.2f} s")
-    if args.against:
-        print(f"{ROOT} over {args.against.resolve()}")
-    print()
-    for cells in [rows[0], ["---"] * len(rows[0]), *(row.values() for row in rows)]:
-        print("|", " | ".join(map(str, cells)), "|")
-    save_table(rows, args.out / ("comparison.csv" if args.against else "benchmark.csv"))
-    if apart := [row["Task"] for row in rows if row.get("Agree") == "NO"]:
-        raise SystemExit(f"The two checkouts disagree on: {'; '.join(apart)}")
+    (against_a_checkout if args.against else against_peers)(names, args)
 
 
 if __name__ == "__main__":
