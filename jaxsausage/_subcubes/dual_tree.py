@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float, Int32
 from .._core.compiling import take
 from .._core.parallel import batch_width
 from .._core.types import Coordinates
+from .cube import Anchors
 from .hierarchy import FAN, Hierarchy
 
 # At most the distance to a set, and ≤ 0 exactly in the set.
@@ -30,17 +31,6 @@ _ROUNDING = 1 + 1e-5  # On the radii, so that no rounding drops a pair that touc
 _ALL = 2**FAN - 1
 _OPEN, _NEXT, _FOUND, _NAN = (FAN * byte for byte in range(4))
 _PROBES_SPLIT = 1 << _FOUND
-
-
-class Anchors(NamedTuple):
-    """The points `high + low`.
-
-    A nearby point's difference from `high` is exact, however far both are from the
-    origin, and `low` restores what `high` was rounded by.
-    """
-
-    high: Float[Array, "anchors d"]
-    low: Float[Array, "anchors d"]
 
 
 class _Pairs(NamedTuple):
@@ -78,8 +68,8 @@ class _State(NamedTuple):
     batch: _Batch
 
 
-def anchors_at_once(pattern: Hierarchy, most: int) -> int:
-    return min(max(_PROBES_AT_ONCE // len(pattern), 1), most)
+def anchors_at_once(pattern_rows: int, most: int) -> int:
+    return min(max(_PROBES_AT_ONCE // pattern_rows, 1), most)
 
 
 class Search(eqx.Module):
@@ -99,10 +89,10 @@ class Search(eqx.Module):
 
     def run(
         self, active: Int32[Array, ""]
-    ) -> tuple[Bool[Array, "anchors points"], Bool[Array, ""]]:
+    ) -> tuple[Bool[Array, "anchors nodes-1"], Bool[Array, ""]]:
         """The hits at the first `active` anchors, and whether the gap was ever NaN.
 
-        The hits go on past the pattern's last point, with padding.
+        Column `i` is for node `i + 1` of the pattern. Only those of single points count.
         """
         count, size = len(self.anchors.high), len(self.pattern)
         empty = jnp.zeros(self._capacity, jnp.int32)
@@ -112,9 +102,9 @@ class Search(eqx.Module):
         top = active.astype(jnp.int32)
         start = _State(stack, top, found, jnp.array(False), self._pop(stack, top, found))
         end = jax.lax.while_loop(lambda s: s.top > 0, lambda s: self._step(s), start)
-        found, first = end.found.reshape(count, size), self.pattern.first_point
-        found_whole = jnp.repeat(found[:, first // FAN : size // FAN], FAN, axis=1)
-        return found[:, first:] | found_whole, end.met_nan
+        found = end.found.reshape(count, size)
+        with_parent = jnp.repeat(found[:, : size // FAN], FAN, axis=1)
+        return found[:, 1:] | with_parent, end.met_nan
 
     @property
     def _width(self) -> int:
@@ -129,7 +119,7 @@ class Search(eqx.Module):
         stack stays sorted by age, so entries of one age arrive only once all of that
         age have left, at most two for each lane. No age passes `FAN` for each split.
         """
-        ages = FAN * (self.path.depth + self.pattern.depth)
+        ages = FAN * (self.path.max_depth + self.pattern.max_depth)
         return len(self.anchors.high) + 2 * self._width * ages + 1
 
     def _pop(self, stack: _Pairs, top: Array, found: Array) -> _Batch:

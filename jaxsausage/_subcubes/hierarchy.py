@@ -5,38 +5,41 @@ The balls are small if consecutive points are close, as on a path or a Hilbert c
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, UInt32
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int32, UInt32
 
+from .._core.transforms import has_tracers, namespace
 from .._core.types import Coordinates, Scalar
-from .._core.vectors import norm
+from .staging import blank_table, loop, pieces, put
 
 FAN = 8
 # A path's nodes fill a small part of its box. Once they would fill many, sorting pays.
 _MAX_OVERLAP = 16
+_SHORT_PATH = FAN**6
+_LONG_PATH = FAN**8  # Beyond it, a whole level of spare rows would take gigabytes.
 
 
 class Hierarchy(eqx.Module):
     """All the nodes in one table, largest first, down to the single points.
 
     Node 0 holds every point, and the children of node `i` are the `FAN` nodes from
-    `FAN * i + 1` on.
+    `FAN * i + 1` on. Other rows than those of a filled node's children are padding.
 
     Attributes:
         balls: Each node's centre, and then its radius: −inf if the node is empty.
-        depth: How many splits lead from node 0 to a single point.
+        first_point: The nodes from this one on are the single points, in their order.
     """
 
-    balls: Float[Array, "nodes d+1"]
-    depth: int = eqx.field(static=True)
+    balls: Float[Array, "rows d+1"]
+    first_point: Int32[Array, ""]
 
     def __len__(self) -> int:
         return len(self.balls)
 
     @property
-    def first_point(self) -> int:
-        """The nodes from this one on are the single points, in their order."""
-        return (FAN**self.depth - 1) // (FAN - 1)
+    def max_depth(self) -> int:
+        """At most so many splits lead from node 0 to a single point."""
+        return _depth_for(len(self))
 
 
 def _depth_for(count: int) -> int:
@@ -46,77 +49,111 @@ def _depth_for(count: int) -> int:
     return depth
 
 
-def build_hierarchy(points: Coordinates, *, on_points: bool) -> Hierarchy:
+def _first_node(level: int) -> int:
+    return (FAN**level - 1) // (FAN - 1)
+
+
+def first_point(count: int) -> int:
+    """The node of the first of `count` points."""
+    return _first_node(_depth_for(count))
+
+
+def rows_for(count: int) -> int:
+    """The length of a table for `count` points."""
+    return first_point(count) + count + -count % FAN
+
+
+def room_for(count: int) -> int:
+    """How many points a table should have room for, so that most paths share a program."""
+    if count > _LONG_PATH:
+        return 1 << (count - 1).bit_length()
+    return max(FAN ** _depth_for(count), _SHORT_PATH)
+
+
+def build_hierarchy(points: Coordinates, rows: int, *, on_points: bool) -> Hierarchy:
     """Centres `on_points` can stand in for their nodes. Others give smaller balls."""
-
-    def centre_of(parts: Float[Array, "nodes fan"]) -> Float[Array, " nodes"]:
-        return parts[:, FAN // 2] if on_points else (parts.min(1) + parts.max(1)) / 2
-
-    centre, radius = points, jnp.zeros_like(points[0])
-    depth = _depth_for(radius.size)
-    levels = []
-    for level in range(depth, 0, -1):
-        filled = radius.size + -radius.size % FAN
-        levels.append(_padded(centre, radius, filled if level == depth else FAN**level))
-        *parts, radii = (x.reshape(-1, FAN) for x in _padded(centre, radius, filled))
-        centre = tuple(centre_of(x) for x in parts)
-        apart = norm(tuple(x - c[:, None] for x, c in zip(parts, centre, strict=True)))
-        radius = jnp.max(apart + radii, axis=1)
-    columns = zip((*centre, radius), *reversed(levels), strict=True)
-    return Hierarchy(jnp.stack([jnp.concatenate(x) for x in columns], axis=1), depth)
+    xp, count = namespace(points), len(points[0])
+    nodes = *points, xp.broadcast_to(xp.zeros((), points[0].dtype), count)
+    table = blank_table(rows, nodes)
+    for level in range(_depth_for(count), 0, -1):
+        parents = []
+        for start, piece in pieces(nodes):
+            children = _in_whole_families(piece)
+            table = put(table, _first_node(level) + start, children)
+            parents.append(_parents(children, on_points))
+        nodes = tuple(xp.concatenate(x) for x in zip(*parents, strict=True))
+    return Hierarchy(put(table, 0, nodes), xp.asarray(first_point(count), np.int32))
 
 
-def _padded(centre: Coordinates, radius: Array, count: int) -> tuple[Array, ...]:
-    """Empty nodes added, up to `count`. They repeat the last centre."""
-    spare = (0, count - radius.size)
-    columns = [jnp.pad(x, spare, constant_values=x[-1]) for x in centre]
-    return *columns, jnp.pad(radius, spare, constant_values=-jnp.inf)
+def _in_whole_families(nodes: Coordinates) -> Coordinates:
+    """With empty nodes added, up to a multiple of `FAN`. They repeat the last centre."""
+    xp, spare = namespace(nodes), -len(nodes[0]) % FAN
+    if not spare:
+        return nodes
+    fills = *(x[-1] for x in nodes[:-1]), -np.inf
+    return tuple(
+        xp.concatenate([x, xp.full(spare, fill, x.dtype)])
+        for x, fill in zip(nodes, fills, strict=True)
+    )
+
+
+def _parents(children: Coordinates, on_points: bool) -> Coordinates:
+    xp = namespace(children)
+    # Copied, since NumPy is slow along a short axis.
+    *parts, radii = (x.reshape(-1, FAN).T.copy() for x in children)
+    centre = [x[FAN // 2] if on_points else (x.min(0) + x.max(0)) / 2 for x in parts]
+    square = sum((x - c[None]) ** 2 for x, c in zip(parts, centre, strict=True))
+    return *(x.copy() for x in centre), (xp.sqrt(square) + radii).max(0)
 
 
 def in_spatial_order(points: Coordinates) -> Coordinates:
     """The points, sorted along a Hilbert curve."""
-    bits = min(max(32 // len(points), 1), 20)
+    xp, bits = namespace(points), min(max(32 // len(points), 1), 20)
     scale = (2**bits - 1) / _extent(points)
-    digits = [((x - x.min()) * scale).astype(jnp.uint32) for x in points]
-    order = jnp.argsort(_hilbert_index(digits, bits), stable=False)
+    digits = tuple(((x - x.min()) * scale).astype(np.uint32) for x in points)
+    index = xp.concatenate([_hilbert_index(piece, bits) for _, piece in pieces(digits)])
+    order = xp.argsort(index, stable=False)
     return tuple(x[order] for x in points)
 
 
 def in_useful_order(points: Coordinates) -> Coordinates:
     """The points as they are, if that will do: a sort costs more than all the rest."""
-    return jax.lax.cond(_nodes_overlap(points), in_spatial_order, lambda x: x, points)
+    if has_tracers(points):
+        return jax.lax.cond(_nodes_overlap(points), in_spatial_order, lambda x: x, points)
+    return in_spatial_order(points) if _nodes_overlap(points) else points
 
 
 def _nodes_overlap(points: Coordinates) -> Bool[Array, ""]:
     """Whether the points are out of order, or go over the same ground many times."""
-    extent, overlap = _extent(points), jnp.array(0.0)
+    xp, extent, overlap = namespace(points), _extent(points), 0.0
     for _ in range(1, _depth_for(points[0].size)):
         points = tuple(x[::FAN] for x in points)
-        square = sum((jnp.diff(x) / extent) ** 2 for x in points)
-        overlap = jnp.maximum(overlap, jnp.sum(jnp.sqrt(square) ** len(points)))
-    return overlap > _MAX_OVERLAP
+        square = sum((xp.diff(x) / extent) ** 2 for x in points)
+        overlap = xp.maximum(overlap, xp.sum(xp.sqrt(square) ** len(points)))
+    return xp.greater(overlap, _MAX_OVERLAP)
 
 
 def _extent(points: Coordinates) -> Scalar:
-    extent = jnp.stack([x.max() - x.min() for x in points]).max()
-    return jnp.where(extent > 0, extent, 1)
+    xp = namespace(points)
+    extent = xp.stack([x.max() - x.min() for x in points]).max()
+    return xp.where(extent > 0, extent, 1)
 
 
-def _hilbert_index(digits: list[UInt32[Array, " n"]], bits: int) -> UInt32[Array, " n"]:
+def _hilbert_index(digits: Coordinates, bits: int) -> UInt32[Array, " n"]:
     """By J. Skilling's reflections and exchanges, from the highest bit down."""
+    xp = namespace(digits)
 
-    def descend(state: tuple[list[Array], Array], bit: Array):
+    def descend(done: Array, state: tuple[list[Array], Array]) -> tuple[list[Array], Array]:
         axes, index = list(state[0]), state[1]
+        place = xp.uint32(bits - 1 - done)
+        lower_bits = (1 << place) - 1
         for i in range(len(axes)):
-            upper = (axes[i] & bit) != 0
-            decoded = (index & 1) ^ upper.astype(bit.dtype)  # From a Gray code.
-            index = (index << 1) | decoded
-            exchange = jnp.where(upper, 0, (axes[0] ^ axes[i]) & (bit - 1))
-            axes[0] ^= jnp.where(upper, bit - 1, exchange)
-            axes[i] ^= exchange
-        return (axes, index), None
+            upper = axes[i] >> place & 1
+            index = index << 1 | (index & 1) ^ upper  # From a Gray code.
+            reflect = upper * lower_bits
+            exchange = (axes[0] ^ axes[i]) & (reflect ^ lower_bits)
+            axes[0] = axes[0] ^ (reflect | exchange)
+            axes[i] = axes[i] ^ exchange
+        return axes, index
 
-    start = digits, jnp.zeros_like(digits[0])
-    powers = 1 << jnp.arange(bits, dtype=jnp.uint32)
-    (_, index), _ = jax.lax.scan(descend, start, powers, reverse=True)
-    return index
+    return loop(bits, descend, (list(digits), xp.zeros_like(digits[0])))[1]

@@ -1,72 +1,62 @@
 """A sausage in the paper's cube, to be searched cell by cell or sample by sample."""
 
+import functools
 import math
-from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_batching import sequential_vmap
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, Int32
 
-from .._core.checks import all_finite
-from .._core.status import Status, first_failure
-from .._core.transforms import detached
-from .._core.types import Coordinates, Point, Scalar
+from .._core.compiling import kernel_jit
+from .._core.transforms import has_tracers, namespace, on_host
+from .._core.types import Coordinates, Scalar
 from .._shapes.base import AbstractShape
-from .dual_tree import Anchors, Gap, Search, anchors_at_once
-from .hierarchy import Hierarchy, build_hierarchy, in_spatial_order, in_useful_order
+from .cube import Anchors, Cube, enclosing_cube
+from .dual_tree import Gap, Search, anchors_at_once
+from .hierarchy import (
+    Hierarchy,
+    build_hierarchy,
+    first_point,
+    in_spatial_order,
+    in_useful_order,
+    room_for,
+    rows_for,
+)
+from .sharing import free_cores, on_cores
+from .staging import loop
 
-_SHORT_MANTISSA = 10  # Its products with a sub-cube's index are exact in float32.
-_T = TypeVar("_T")
+_Flag: TypeAlias = Bool[Array, ""]
 
 _BLOCK_BITS = 12  # The mask is found in blocks of up to 2¹² sub-cubes.
+_WORTH_A_CORE = 2**16  # Samples. Fewer are tested before a thread has started.
 
 
-class Cube(NamedTuple):
-    """A cube whose sub-cubes are placed to twice the working precision.
+class Outline(NamedTuple):
+    """What the cube needs to know of a shape.
 
-    Its half-side is `short + remainder`, where `short` has few digits.
+    Attributes:
+        reach: R_K.
+        distance: One distance. It stands for any numbers that a function closes over.
     """
 
-    centre: Point
-    short: Scalar
-    remainder: Scalar
-
-    @property
-    def side(self) -> Scalar:
-        return 2 * (self.short + self.remainder)
-
-    def anchors(self, index: Array, levels: int) -> Anchors:
-        """The centres of some sub-cubes, given by flat indices, after so many halvings."""
-        digits = jnp.unravel_index(index, (2**levels,) * self.centre.size)
-        place = (2 * jnp.stack(digits, axis=1) + 1).astype(self.short.dtype) / 2**levels - 1
-        high, low = _exact_sum(self.centre[None], place * self.short)
-        return Anchors(high, low + place * self.remainder)
+    reach: Scalar
+    is_valid: _Flag
+    distance: Scalar
 
 
-def enclosing_cube(points: Float[Array, "n d"], shape: AbstractShape) -> Cube:
-    """The cube of side 2(R_K + R_X) about the first point."""
-    centre, columns = points[0], tuple(points.T)
-    faces = jnp.stack([x.max() for x in columns] + [-x.min() for x in columns])
-    reach, rounding = _exact_sum(faces, jnp.concatenate([-centre, centre]))
-    shape_reach = jnp.abs(jnp.stack(shape.bounds())).max()
-    half_side = jax.lax.stop_gradient(reach.max() + shape_reach)
-    short = jax.lax.reduce_precision(half_side, jnp.finfo(points).nexp, _SHORT_MANTISSA)
-    return Cube(centre, short, jnp.max((reach - short) + shape_reach + rounding))
-
-
-def _exact_sum(a: Array, b: Array) -> tuple[Array, Array]:
-    """A sum and its rounding error, by Knuth's two-sum."""
-    total = a + b
-    b_rounded = total - a
-    return total, (a - (total - b_rounded)) + (b - b_rounded)
+@eqx.filter_jit
+def outline(shape: AbstractShape) -> Outline:
+    corners = jnp.stack(shape.bounds())
+    return Outline(jnp.abs(corners).max(), shape.is_valid(), shape.distance(corners[0]))
 
 
 class Sausage(eqx.Module):
     """The union of a shape's copies at some points, in the paper's cube.
+
+    Unless the points are traced, only `_search` is compiled, and the rest is NumPy.
 
     Attributes:
         is_valid: If false, nothing is searched: with inf, no pair could be dropped.
@@ -75,90 +65,130 @@ class Sausage(eqx.Module):
     shape: AbstractShape
     path: Hierarchy
     cube: Cube
-    is_valid: Bool[Array, ""]
+    is_valid: _Flag
 
     def __init__(self, points: Float[Array, "n d"], shape: AbstractShape):
         self.shape = shape
-        self.path = build_hierarchy(in_useful_order(tuple(points.T)), on_points=True)
-        self.cube = enclosing_cube(points, shape)
-        self.is_valid = shape.is_valid() & all_finite(points) & fits(self.cube.side**2)
+        reach, shape_is_valid, _ = on_host(outline(shape))
+        columns = tuple(x.copy() for x in points.T)
+        room = len(points) if has_tracers(points) else room_for(len(points))
+        self.path = self._hierarchy(in_useful_order(columns), room, on_points=True)
+        self.cube = enclosing_cube(columns, reach)
+        finite = namespace(points).isfinite(points).all()
+        self.is_valid = shape_is_valid & finite & fits(self.cube.side**2)
 
-    def status(self, met_nan: Bool[Array, ""]) -> Status:
-        invalid = ~self.is_valid, Status.invalid_input
-        return first_failure(invalid, (met_nan, Status.not_finite))
+    def mask(self, levels: int, samples: int = 0) -> tuple[Bool[Array, "..."], _Flag]:
+        """The sub-cubes that the sausage meets, and whether a distance was NaN.
 
-    def mask(self, levels: int) -> tuple[Bool[Array, "..."], Bool[Array, ""]]:
-        """The sub-cubes that the sausage meets, and whether a distance was NaN."""
-        dim, side = self.shape.dim, self.cube.side
+        If it can, the search takes the sizes, and so the program, of a count of `samples`.
+        """
+        xp, dim, side = namespace(self), self.shape.dim, self.cube.side
         inner = min(levels, _BLOCK_BITS // dim)
         outer, spacing = levels - inner, side / 2**levels
-        blocks, cells = 2 ** (outer * dim), _cells_in_z_order(inner, dim)
-        centres = tuple(spacing * (x - (2**inner - 1) / 2) for x in cells)
-        pattern = build_hierarchy(centres, on_points=False)
+        blocks, (cells, order) = 2 ** (outer * dim), _cells_in_z_order(inner, dim)
+        shared = samples >= len(order) and not has_tracers(self)
+        room, most = (samples, 2 ** (levels * dim)) if shared else (len(order), blocks)
+        centres = tuple(
+            spacing * (x - (2**inner - 1) / 2).astype(side.dtype) for x in cells
+        )
+        pattern = self._hierarchy(centres, room, on_points=False)
+        group, columns = anchors_at_once(len(pattern), most), _column(len(order)) + order
         # Rounding must not lose a sub-cube, however small the shape.
-        gap = _gap_to_cube(self.shape, spacing / 2 + 2 * jnp.finfo(side).eps * side)
-        group = 2 ** int(math.log2(anchors_at_once(pattern, blocks)))
+        half_side = spacing / 2 + 2 * np.finfo(side.dtype).eps * side
 
-        def search_blocks(index: Array) -> tuple[Array, Array]:
-            search = Search(gap, self.path, pattern, self.cube.anchors(index, outer))
-            return search.run(jnp.where(self.is_valid, group, 0))
+        def search_blocks(start: Any) -> tuple[Array, _Flag]:
+            anchors = self.cube.anchors(start + xp.arange(group, dtype=np.int32), outer)
+            hits, met_nan = self._hits(half_side, pattern, anchors, blocks - start)
+            return hits[:blocks, columns], met_nan
 
-        hits, met_nan = jax.lax.map(search_blocks, jnp.arange(blocks).reshape(-1, group))
-        hits = hits.reshape(blocks, -1)[:, np.lexsort(cells[::-1])]
+        hits, met_nan = on_cores(search_blocks, xp.arange(0, blocks, group, dtype=np.int32))
+        hits = hits.reshape(-1, len(order))[:blocks]
         hits = hits.reshape((2**outer,) * dim + (2**inner,) * dim)
         interleaved = np.arange(2 * dim).reshape(2, dim).T.ravel()
         return hits.transpose(*interleaved).reshape((2**levels,) * dim), met_nan.any()
 
     def count(
         self, cells: Bool[Array, "..."], offsets: Float[Array, "samples d"]
-    ) -> tuple[Int[Array, " samples"], Bool[Array, ""]]:
+    ) -> tuple[Int[Array, " samples"], _Flag]:
         """In how many `cells` each offset is a hit, and whether a distance was NaN.
 
         The counts come in no particular order.
         """
-        levels = int(math.log2(len(cells)))
-        shifts = tuple(offsets.T * (self.cube.side / 2**levels))
-        pattern = build_hierarchy(in_spatial_order(shifts), on_points=False)
-        gap = _gap_to_cube(self.shape, 0.0)
-        group = anchors_at_once(pattern, cells.size)
-        ranks = jnp.cumsum(cells.ravel(), dtype=jnp.int32)
+        xp, levels, samples = namespace(self), int(math.log2(len(cells))), len(offsets)
+        shifts = tuple(x * (self.cube.side / 2**levels) for x in offsets.T)
+        pattern = self._hierarchy(in_spatial_order(shifts), samples, on_points=False)
+        group, first = anchors_at_once(len(pattern), cells.size), _column(samples)
+        ranks = xp.cumsum(cells.ravel(), dtype=np.int32)
+        kept, no_size = ranks[-1], xp.zeros_like(self.cube.side)
+        cores = 1 if has_tracers(self) else free_cores(int(kept) * samples // _WORTH_A_CORE)
 
-        def add_group(i: Array, totals: tuple[Array, Array]) -> tuple[Array, Array]:
-            wanted = i * group + jnp.arange(group, dtype=jnp.int32)
-            index = jnp.searchsorted(ranks, wanted, side="right")
-            search = Search(gap, self.path, pattern, self.cube.anchors(index, levels))
-            hits, met_nan = search.run(jnp.minimum(ranks[-1] - i * group, group))
-            counts = hits[:, : len(offsets)].sum(axis=0, dtype=jnp.int32)
-            return totals[0] + counts, totals[1] | met_nan
+        def count_share(core: Any) -> tuple[Array, _Flag]:
+            # The cells are dealt out in turn, so that the shares take equally long.
+            share = (kept - core + cores - 1) // cores
 
-        start = jnp.zeros(len(offsets), jnp.int32), jnp.array(False)
-        return jax.lax.fori_loop(jnp.int32(0), -(-ranks[-1] // group), add_group, start)
+            def add_group(i: Any, totals: tuple[Array, _Flag]) -> tuple[Array, _Flag]:
+                wanted = core + cores * (i * group + xp.arange(group, dtype=np.int32))
+                anchors = self.cube.anchors(xp.searchsorted(ranks, wanted, "right"), levels)
+                hits, met_nan = self._hits(no_size, pattern, anchors, share - i * group)
+                counts = hits[:, first : first + samples].sum(axis=0, dtype=np.int32)
+                return totals[0] + counts, totals[1] | met_nan
+
+            start = xp.zeros(samples, np.int32), np.False_
+            return loop(-(-share // group), add_group, start)
+
+        counts, met_nan = on_cores(count_share, xp.arange(cores, dtype=np.int32))
+        return counts.sum(axis=0), met_nan.any()
+
+    def _hierarchy(self, points: Coordinates, room: int, *, on_points: bool) -> Hierarchy:
+        """It is sent to the device once, and not again for each search."""
+        built = build_hierarchy(points, rows_for(room), on_points=on_points)
+        return built if has_tracers(built) else jax.device_put(built)
+
+    def _hits(
+        self, half_side: Scalar, pattern: Hierarchy, anchors: Anchors, left: Any
+    ) -> tuple[Bool[Array, "anchors nodes-1"], _Flag]:
+        """The search at the `anchors`, or at the first so many if fewer are `left`."""
+        xp = namespace(self)
+        active = xp.where(self.is_valid, xp.minimum(left, len(anchors.high)), 0)
+        arguments = half_side, self.path, pattern, anchors, active.astype(np.int32)
+        return on_host(_search(self.shape, *arguments))
 
 
-def fits(x: Scalar) -> Bool[Array, ""]:
+@kernel_jit
+def _search(
+    shape: AbstractShape,
+    half_side: Scalar,
+    path: Hierarchy,
+    pattern: Hierarchy,
+    anchors: Anchors,
+    active: Int32[Array, ""],
+) -> tuple[Bool[Array, "anchors nodes-1"], _Flag]:
+    return Search(_gap_to_cube(shape, half_side), path, pattern, anchors).run(active)
+
+
+def _column(points: int) -> int:
+    """Where the first of a pattern's `points` is, among the hits of a search."""
+    return first_point(points) - 1
+
+
+def fits(x: Scalar) -> _Flag:
     """Whether a positive number has neither overflowed nor underflowed."""
-    return jnp.isfinite(x) & (x >= jnp.finfo(x).tiny)
+    return namespace(x).isfinite(x) & (x >= np.finfo(x.dtype).tiny)
 
 
-def one_at_a_time(compute: Callable[[], _T]) -> _T:
-    """`compute()` with no derivatives, and as a loop under `vmap`.
-
-    A batched search would copy its whole stack at every step, and sort every path.
-    """
-    arrays, code = eqx.partition(eqx.filter_closure_convert(compute), eqx.is_array)
-    return sequential_vmap(lambda arrays: eqx.combine(arrays, code)())(detached(arrays))
-
-
-def _cells_in_z_order(levels: int, dim: int) -> Int[np.ndarray, "d cells"]:
-    """Sub-cubes' indices, with those of one parent together."""
+@functools.cache
+def _cells_in_z_order(
+    levels: int, dim: int
+) -> tuple[Int[np.ndarray, "d cells"], Int[np.ndarray, " cells"]]:
+    """Sub-cubes' indices, with those of one parent together, and the order that undoes it."""
     cells = np.zeros((dim, 1), int)
     for _ in range(levels):
         corners = np.indices((2,) * dim).reshape(dim, 1, -1)
         cells = (2 * cells[:, :, None] + corners).reshape(dim, -1)
-    return cells
+    return cells, np.lexsort(cells[::-1])
 
 
-def _gap_to_cube(shape: AbstractShape, half_side: Scalar | float) -> Gap:
+def _gap_to_cube(shape: AbstractShape, half_side: Scalar) -> Gap:
     """At most the distance from the shape to a cube, as a function of its centre.
 
     Its sign is exact for a ball, for a box along the axes, and for a cube of no size.

@@ -1,6 +1,5 @@
 """The paper's steps 2 to 4: a sausage's cube, the sub-cubes that it meets, its volume."""
 
-import functools
 from typing import TypeAlias
 
 import equinox as eqx
@@ -10,20 +9,34 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._core.checks import as_count, as_floats, as_points, quote, within_limit
-from .._core.compiling import kernel_jit
 from .._core.estimate import Estimate, make_estimate
 from .._core.random import as_key
 from .._core.statistics import mean_and_error
-from .._core.status import Status, raise_or_nan
-from .._core.transforms import detached, has_tracers, is_abstract, without_derivative
+from .._core.status import Status, first_failure, raise_or_nan
+from .._core.transforms import (
+    detached,
+    has_tracers,
+    is_abstract,
+    namespace,
+    without_derivative,
+)
 from .._core.types import KeyLike, Numbers, Point, Scalar
 from .._sde.checks import check_shape
 from .._shapes.base import AbstractShape, centred
-from .sausage import Sausage, enclosing_cube, fits, one_at_a_time
+from .cube import enclosing_cube
+from .routes import measured
+from .sausage import Sausage, fits, outline
 
 _Rows: TypeAlias = Float[Array, "n d"]
+_Place: TypeAlias = tuple[Point, Scalar]  # The cube's centre and side.
+_Faults: TypeAlias = tuple[Bool[Array, ""], Bool[Array, ""]]  # Bad input; a NaN distance.
 
 _INDEX_BITS = 30  # Sub-cubes are numbered in int32.
+_NO_DERIVATIVE = (
+    "sausage_volume counts samples, so autodiff in its points, shape or offsets would "
+    "give a wrong derivative. Take a central difference with one key, differentiate "
+    "growth_rate, or wrap the arguments in jax.lax.stop_gradient."
+)
 
 
 class SausageMask(eqx.Module):
@@ -68,23 +81,41 @@ def sausage_mask(
     """
     path, origin = _as_path(points, shape)
     levels = _as_levels(levels, shape.dim, max_cells)
-    cells, side, status = _mask(path, shape, levels)
-    centre, side = raise_or_nan((origin + path[0], side), status, throw)
+    cells, place, faults = measured(_mask, shape, path, levels)
+    status = _status(*faults)
+    centre, side = _with_derivatives(place, path, outline(shape).reach)
+    centre, side = raise_or_nan((origin + centre, jnp.asarray(side)), status, throw)
     # The cells depend on the side, so that `jit` keeps the check if only they are used.
-    return SausageMask(cells & jnp.isfinite(side), centre, side, status)
+    return SausageMask(jnp.isfinite(side) & cells, centre, side, status)
 
 
-@functools.partial(kernel_jit, one_core=False)
 def _mask(
-    points: _Rows, shape: AbstractShape, levels: int
-) -> tuple[Bool[Array, "..."], Scalar, Status]:
-    def search() -> tuple[Array, Status]:
-        sausage = Sausage(points, shape)
-        cells, met_nan = sausage.mask(levels)
-        return cells, sausage.status(met_nan)
+    shape: AbstractShape, points: _Rows, levels: int
+) -> tuple[Bool[Array, "..."], _Place, _Faults]:
+    sausage = Sausage(points, shape)
+    cells, met_nan = sausage.mask(levels)
+    return cells, (sausage.cube.centre, sausage.cube.side), (~sausage.is_valid, met_nan)
 
-    cells, status = one_at_a_time(search)
-    return cells, enclosing_cube(points, shape).side, status
+
+@jax.custom_jvp
+def _with_derivatives(place: _Place, points: _Rows, shape_reach: Scalar) -> _Place:
+    """The cube's centre and side. JAX reads the points only if it must differentiate."""
+    return place
+
+
+@_with_derivatives.defjvp
+def _place_jvp(primals: tuple, tangents: tuple) -> tuple[_Place, _Place]:
+    def place(points: _Rows, shape_reach: Scalar) -> _Place:
+        cube = enclosing_cube(tuple(points.T), shape_reach)
+        return cube.centre, cube.side
+
+    return _with_derivatives(*primals), jax.jvp(jax.jit(place), primals[1:], tangents[1:])[
+        1
+    ]
+
+
+def _status(invalid: Bool[Array, ""], met_nan: Bool[Array, ""]) -> Status:
+    return first_failure((invalid, Status.invalid_input), (met_nan, Status.not_finite))
 
 
 def sausage_volume(
@@ -122,38 +153,25 @@ def sausage_volume(
     path, _ = _as_path(points, shape)
     levels = _as_levels(levels, shape.dim, max_cells)
     offsets = _as_offsets(offsets, key, samples, shape.dim, max_samples)
-    value, error, status = _volume(path, centred(shape), offsets, levels)
+    shape = centred(shape)
+    value, error, faults = measured(_volume, shape, path, offsets, levels)
+    value = without_derivative(value, _NO_DERIVATIVE, path, offsets, shape, outline(shape))
     settings = {"levels": levels, "samples": len(offsets)}
-    return make_estimate(value, error, status, throw=throw, **settings)
+    return make_estimate(value, error, _status(*faults), throw=throw, **settings)
 
 
-@functools.partial(kernel_jit, one_core=False)
 def _volume(
-    points: _Rows, shape: AbstractShape, offsets: _Rows, levels: int
-) -> tuple[Scalar, Scalar, Status]:
-    value, error, status = one_at_a_time(lambda: _sample(points, shape, offsets, levels))
-    # One distance stands for any numbers that a user's function closes over.
-    inputs = points, offsets, shape, shape.distance(points[0])
-    message = (
-        "sausage_volume counts samples, so autodiff in its points, shape or offsets would "
-        "give a wrong derivative. Take a central difference with one key, differentiate "
-        "growth_rate, or wrap the arguments in jax.lax.stop_gradient."
-    )
-    return without_derivative(value, message, inputs), error, status
-
-
-def _sample(
-    points: _Rows, shape: AbstractShape, offsets: _Rows, levels: int
-) -> tuple[Scalar, Scalar, Status]:
-    sausage = Sausage(points, shape)
+    shape: AbstractShape, points: _Rows, offsets: _Rows, levels: int
+) -> tuple[Scalar, Scalar, _Faults]:
+    xp, sausage = namespace(points), Sausage(points, shape)
     cell = (sausage.cube.side / 2**levels) ** shape.dim
-    valid = sausage.is_valid & fits(cell) & jnp.all(jnp.abs(offsets) <= 0.5)
+    valid = sausage.is_valid & fits(cell) & xp.all(xp.abs(offsets) <= 0.5)
     sausage = eqx.tree_at(lambda sausage: sausage.is_valid, sausage, valid)
-    cells, nan_in_mask = sausage.mask(levels)
+    cells, nan_in_mask = sausage.mask(levels, len(offsets))
     counts, nan_in_count = sausage.count(cells, offsets)
     mean, error = mean_and_error(counts.astype(cell.dtype))
-    error = jnp.where(counts.any(), error, 1 / len(offsets))
-    return cell * mean, cell * error, sausage.status(nan_in_mask | nan_in_count)
+    error = xp.where(counts.any(), error, 1 / len(offsets)).astype(cell.dtype)
+    return cell * mean, cell * error, (~valid, nan_in_mask | nan_in_count)
 
 
 def _as_path(points: Numbers, shape: AbstractShape) -> tuple[_Rows, Point]:
@@ -167,8 +185,9 @@ def _as_path(points: Numbers, shape: AbstractShape) -> tuple[_Rows, Point]:
     if not has_tracers(points):
         given = np.asarray(points)
         if not np.can_cast(given.dtype, path.dtype):
-            return as_floats("points", given - given[:1].astype(np.float64)), path[0]
-    return path, jnp.zeros(shape.dim, path.dtype)
+            moved = as_floats("points", given - given[:1].astype(np.float64))
+            return moved, as_floats("points", given[0])
+    return path, jnp.asarray(np.zeros(shape.dim, path.dtype))
 
 
 def _as_levels(levels: int, dim: int, max_cells: float) -> int:
