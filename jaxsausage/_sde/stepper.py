@@ -29,6 +29,7 @@ from .._core.types import Coordinates, KeyLike, Numbers, Point, Scalar
 from .._flows.base import AbstractFlow, AbstractShearSum
 from .checks import check_process
 from .diffusion import Diffusion
+from .heun import heun_step
 from .splitting import Splitting
 from .terms import DrawnNoise, Drift, noise_factor
 
@@ -121,6 +122,8 @@ class Stepper(eqx.Module):
 
         @jax.vmap
         def step(origin: Coordinates, carry: _Carry, draw: Coordinates) -> _Carry:
+            if type(self.solver) is diffrax.Heun:
+                return heun_step(terms(origin, draw), t0, dt, carry[0]), carry[1]
             y, _, _, state, result = self.solver.step(
                 terms(origin, draw), t0, dt, carry[0], None, carry[1], False
             )
