@@ -7,6 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._core.rewriting import with_polynomial_sines
 from .._core.types import Coordinates, Point, Scalar
 from .._flows.base import AbstractFlow
 from .checks import check_process
@@ -33,7 +34,11 @@ class Drift(eqx.Module):
         return tuple(x + dx for x, dx in zip(self.origin, y, strict=True))
 
     def __call__(self, t: Any, y: State, args: Any) -> State:
-        velocity = self.flow.velocity(jnp.stack(self.position(tuple(y))))
+        x = jnp.stack(self.position(tuple(y)))
+        if self.origin is None:  # A user's own solve, which may go far from the cell.
+            velocity = self.flow.velocity(x)
+        else:
+            velocity = with_polynomial_sines(self.flow.velocity, x)
         return tuple(velocity) if isinstance(y, tuple) else velocity
 
 
