@@ -46,9 +46,10 @@ def _batched(measure: Measure, *args: Any) -> PyTree:
     """Under `vmap` alone the batching rule sees the values, and can hand them to threads."""
     arrays, static = eqx.partition(args, eqx.is_array)
 
-    @custom_vmap
-    def call(arrays: PyTree) -> PyTree:
+    def compiled(arrays: PyTree) -> PyTree:
         return _compiled(measure, *eqx.combine(arrays, static))
+
+    call = custom_vmap(compiled)
 
     @call.def_vmap
     def rule(count: int, batched: list[PyTree], arrays: PyTree) -> tuple[PyTree, PyTree]:
@@ -58,7 +59,11 @@ def _batched(measure: Measure, *args: Any) -> PyTree:
             mine = jax.tree.map(lambda x, rows: x[i] if rows else x, arrays, batched[0])
             return eqx.combine(mine, static)
 
-        if has_tracers(arrays):  # An outer `vmap`, whose batches are shared out in turn.
+        if count == 0:  # There is no path to learn the results' shapes from.
+            axes = jax.tree.map(lambda rows: 0 if rows else None, tuple(batched))
+            shapes = jax.eval_shape(jax.vmap(compiled, axes), arrays)
+            results = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
+        elif has_tracers(arrays):  # An outer `vmap`, whose batches are shared out in turn.
             rows = [measured(measure, *row(i)) for i in range(count)]
             results = jax.tree.map(lambda *xs: jnp.stack(xs), *rows)
         else:

@@ -109,9 +109,8 @@ def _place_jvp(primals: tuple, tangents: tuple) -> tuple[_Place, _Place]:
         cube = enclosing_cube(tuple(points.T), shape_reach)
         return cube.centre, cube.side
 
-    return _with_derivatives(*primals), jax.jvp(jax.jit(place), primals[1:], tangents[1:])[
-        1
-    ]
+    _, slopes = jax.jvp(jax.jit(place), primals[1:], tangents[1:])
+    return _with_derivatives(*primals), slopes
 
 
 def _status(invalid: Bool[Array, ""], met_nan: Bool[Array, ""]) -> Status:
