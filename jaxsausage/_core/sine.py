@@ -50,7 +50,7 @@ cos_turns.defjvps(lambda tangent, _, turns: -math.tau * sin_turns(turns) * tange
 
 @functools.cache
 def _pieces_of_pi(dtype: np.dtype) -> tuple[float, float, float]:
-    """π as a sum. The first two have half a float's digits, so their multiples are exact."""
+    """π as a sum. The first two have half a float's digits, so multiples are exact."""
     unit = 2.0 ** ((np.finfo(dtype).nmant + 1) // 2)
     first = round(math.pi * unit / 4) * 4 / unit
     second = round((math.pi - first) * unit**2 / 4) * 4 / unit**2

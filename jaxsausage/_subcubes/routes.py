@@ -43,7 +43,7 @@ def _at_once(measure: Measure, shape: AbstractShape, *args: Any) -> PyTree:
 
 
 def _batched(measure: Measure, *args: Any) -> PyTree:
-    """Under `vmap` alone the batching rule sees the values, and can hand them to threads."""
+    """Under `vmap` alone the batching rule sees the values, and hands them to threads."""
     arrays, static = eqx.partition(args, eqx.is_array)
 
     def compiled(arrays: PyTree) -> PyTree:

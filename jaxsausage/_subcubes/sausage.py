@@ -133,7 +133,7 @@ class Sausage(eqx.Module):
                 counts = hits[:, first : first + samples].sum(axis=0, dtype=np.int32)
                 return totals[0] + counts, totals[1] | met_nan
 
-            start = xp.zeros(samples, np.int32), np.False_
+            start = xp.zeros(samples, np.int32), xp.zeros((), bool)
             return loop(-(-share // group), add_group, start)
 
         counts, met_nan = on_cores(count_share, xp.arange(cores, dtype=np.int32))
@@ -180,7 +180,7 @@ def fits(x: Scalar) -> _Flag:
 def _cells_in_z_order(
     levels: int, dim: int
 ) -> tuple[Int[np.ndarray, "d cells"], Int[np.ndarray, " cells"]]:
-    """Sub-cubes' indices, with those of one parent together, and the order that undoes it."""
+    """Sub-cubes' indices, with siblings together, and the order that undoes that."""
     cells = np.zeros((dim, 1), int)
     for _ in range(levels):
         corners = np.indices((2,) * dim).reshape(dim, 1, -1)

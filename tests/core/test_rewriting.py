@@ -59,7 +59,8 @@ def large_angles(x, a):
     return jnp.sin(512 * x) * jnp.cos(a * 2.0**40)
 
 
-FUNCTIONS = [indexing, modes, branches, loop, own_rule, stream_function]
+FUNCTIONS = [modes, branches, own_rule, stream_function]
+SLOW_FUNCTIONS = [indexing, loop, other_types, large_angles]
 
 
 def rewritten(fn):
@@ -84,17 +85,14 @@ def assert_same_to_rounding(fn):
 
 @pytest.mark.parametrize(
     "fn",
-    [
-        *FUNCTIONS,
-        *(pytest.param(fn, marks=pytest.mark.slow) for fn in (other_types, large_angles)),
-    ],
+    [*FUNCTIONS, *(pytest.param(fn, marks=pytest.mark.slow) for fn in SLOW_FUNCTIONS)],
 )
 def test_values_and_derivatives_are_kept(fn):
     assert_same_to_rounding(fn)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("fn", [*FUNCTIONS, other_types, large_angles])
+@pytest.mark.parametrize("fn", FUNCTIONS + SLOW_FUNCTIONS)
 def test_values_and_derivatives_are_kept_in_float64(x64, fn):
     assert_same_to_rounding(fn)
 

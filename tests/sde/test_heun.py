@@ -4,8 +4,10 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxsausage as js
+from jaxsausage._sde.heun import heun_step
 
 from ..support.diffusivity import COVARIANCE
 from ..support.flows import abc_as, abc_field
@@ -21,16 +23,36 @@ def ends(flow, solver=None):
     return js.sample_paths(process, key=0, **settings).xs[:, -1]
 
 
+def test_a_step_is_that_of_diffrax():
+    term = diffrax.ODETerm(lambda t, y, args: (t - y[1] ** 2, y[0] * y[1]))
+
+    @jax.jit
+    def steps(t0, t1, y0):
+        solver = diffrax.Heun()
+        state = solver.init(term, t0, t1, y0, None)
+        return heun_step(term, t0, t1, y0), solver.step(
+            term, t0, t1, y0, None, state, False
+        )[0]
+
+    np.testing.assert_allclose(
+        *steps(*np.float32([0.2, 0.7]), tuple(np.float32([1, 2]))), 1e-6
+    )
+
+
+@pytest.mark.slow
 def test_the_paths_are_those_of_diffrax_in_the_built_in_flow():
     expected = ends(js.ABC(), UnchangedHeun())
     np.testing.assert_allclose(ends(abc_as("custom")), expected, atol=1e-5)
 
 
-def test_a_gradient_lowers_for_accelerators():
+@pytest.mark.parametrize(
+    "transform", [jax.jit, pytest.param(jax.grad, marks=pytest.mark.slow)]
+)
+def test_the_paths_lower_for_accelerators(transform):
     def total(a):
         return ends(js.CustomFlow(lambda x: a * abc_field(x))).sum()
 
-    export = jax.export.export(jax.jit(jax.grad(total)), platforms=["cuda", "tpu"])
+    export = jax.export.export(jax.jit(transform(total)), platforms=["cuda", "tpu"])
     text = export(jnp.ones(())).mlir_module()
     assert "stablehlo.while" in text
     assert "f64" not in text.replace(": f64", "")
