@@ -102,14 +102,14 @@ def map_rows(
     if under_jit_or_vmap(kernel):
         batches = jax.lax.map(lambda start: kernel(index_from(start)), starts)
     elif (processes := jax.process_count()) == 1:
-        batches = _map_locally(kernel, list(map(index_from, starts)), bar)
+        batches = map_locally(kernel, list(map(index_from, starts)), bar)
     else:
         # Equal shares, as the gather needs. The surplus repeats the last batch.
         padded = np.pad(starts, (0, -len(starts) % processes), "edge")
         mine = list(map(index_from, padded[jax.process_index() :: processes]))
         batches = jax.tree.map(
             lambda x: x.swapaxes(0, 1).reshape(len(padded), *x.shape[2:])[: len(starts)],
-            multihost_utils.process_allgather(_map_locally(kernel, mine, bar)),
+            multihost_utils.process_allgather(map_locally(kernel, mine, bar)),
         )
 
     def join(x: Any) -> Any:
@@ -129,7 +129,7 @@ def concatenate_rows(*parts: PyTree) -> PyTree:
     return jax.tree.map(join, *parts, is_leaf=lambda x: isinstance(x, Total))
 
 
-def _worker_devices() -> list[Any]:
+def worker_devices() -> list[Any]:
     """A device for each worker thread. `None` is the default device."""
     devices = _devices()
     if len(devices) > 1:
@@ -141,11 +141,11 @@ def _worker_devices() -> list[Any]:
     return [None] * (len(affinity(0)) if affinity else os.cpu_count() or 1)
 
 
-def _map_locally(kernel: Kernel, indices: Sequence[Any], bar: tqdm | None) -> PyTree:
+def map_locally(kernel: Kernel, indices: Sequence[Any], bar: tqdm | None) -> PyTree:
     """The kernel's output for each of the `indices`, stacked."""
     arrays, static = eqx.partition(kernel, eqx.is_array)
     idle = queue.SimpleQueue()
-    for device in _worker_devices():
+    for device in worker_devices():
         placed = arrays if device is None else jax.device_put(arrays, device)
         idle.put(eqx.combine(placed, static))
     interrupted = threading.Event()

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Int32, PyTree
 
-from .._core.parallel import _map_locally, _worker_devices
+from .._core.parallel import map_locally, worker_devices
 from .._core.transforms import has_tracers
 
 _in_batch = contextvars.ContextVar("in_batch", default=False)
@@ -21,7 +21,7 @@ def free_cores(most: int) -> int:
     """How many threads may work on one path: one, if the rest have paths of their own."""
     if _in_batch.get() or jax.default_backend() != "cpu":
         return 1
-    return max(min(_worker_devices().count(None), most), 1)
+    return max(min(worker_devices().count(None), most), 1)
 
 
 def on_cores(fn: Callable[[Any], PyTree], items: Int32[Array, " n"]) -> PyTree:
@@ -29,7 +29,7 @@ def on_cores(fn: Callable[[Any], PyTree], items: Int32[Array, " n"]) -> PyTree:
     if has_tracers(items):
         return jax.lax.map(fn, items)
     if free_cores(len(items)) > 1:
-        return _map_locally(fn, list(items), None)
+        return map_locally(fn, list(items), None)
     return _stacked([fn(item) for item in items])
 
 
@@ -45,7 +45,7 @@ def each_path(fn: Callable[[int], PyTree], count: int) -> PyTree:
 
     # Each worker's copy of this array tells it its device.
     marker = jax.device_put(np.zeros(()))
-    return _map_locally(jax.tree_util.Partial(work, marker), range(count), None)
+    return map_locally(jax.tree_util.Partial(work, marker), range(count), None)
 
 
 def _stacked(results: list[PyTree]) -> PyTree:
