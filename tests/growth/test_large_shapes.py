@@ -19,7 +19,12 @@ LIMIT, LIMIT_SLOPE = known.EFFECTIVE_CAPACITIES[0.25], known.EFFECTIVE_CAPACITY_
 @pytest.mark.parametrize("scale", [1, 0.5, 0.1, 1e-4])
 @pytest.mark.parametrize(
     "law",
-    [np.ones_like, lambda s: 1 + np.log(s), lambda s: 2 - 1 / np.cbrt(s), lambda s: 1 + 0.3 / s],
+    [
+        np.ones_like,
+        lambda s: 1 + np.log(s),
+        lambda s: 2 - 1 / np.cbrt(s),
+        lambda s: 1 + 0.3 / s,
+    ],
     ids=["smooth", "knife edge", "blunt edge", "next order"],
 )
 def test_the_allowance_covers_each_law_of_approach(law, scale, dim):
