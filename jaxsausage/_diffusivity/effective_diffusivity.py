@@ -125,11 +125,11 @@ def _spectral(
     solution = None
     if resolution is not None or not process.flow.axes:
         resolution = as_resolution(1 if resolution is None else resolution, process.flow)
-        check_grid_cost(resolution, 0.0, limits)
+        check_grid_cost(resolution, limits)
     else:
         remedy = "Pass resolution=, such as settings['resolution'] for the strongest flow."
         require_concrete("The cell problem", remedy, process)
         resolution, solution = refine(detached(process), rtol, limits)
     if solution is None or has_tracers(process):
-        solution = solve_cell_problem(process, resolution, rtol)
+        solution = solve_cell_problem(process, resolution, rtol, limits.max_work)
     return solution, {"resolution": resolution, "rtol": rtol}

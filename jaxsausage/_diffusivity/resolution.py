@@ -3,21 +3,20 @@
 import itertools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from .._core.checks import as_counts, within_limit
 from .._core.status import Status
-from .._core.types import Point, Scalar
 from .._flows.base import AbstractFlow
 from .._sde.diffusion import Diffusion
-from .cell_problem import ROUNDING, Solution, solve_cell_problem
-
-Grid: TypeAlias = tuple[int, ...]  # The points along each axis.
+from .bounds import ROUNDING, Solution
+from .cell_problem import solve_cell_problem, survey_of
+from .cost import Survey
+from .sampling import Grid
 
 MAX_POINTS, MAX_WORK = 2**22, 1e10
 
@@ -30,6 +29,8 @@ class CellLimits(NamedTuple):
 
 
 _ROUGH = CellLimits(2**14, 4e6)
+_ROUGH_PLANAR = CellLimits(2**16, 6e7)
+_AT_REST = Survey(0.0, (), None)
 
 
 def as_resolution(resolution: int | Sequence[int], flow: AbstractFlow) -> Grid:
@@ -42,16 +43,17 @@ def rough_diffusivity(process: Diffusion, rtol: float) -> tuple[Array, Grid, boo
     """ā after a moment's work, a grid that should meet `rtol`, and whether that ā did."""
     flow, limit = process.flow, _ROUGH.max_points ** (1 / max(len(process.flow.axes), 1))
     first = _first_points(flow)
-    resolution = _on_ladder(flow, np.minimum(first, limit / 1.5))
-    resolution, (value, _, status) = _refine(process, resolution, rtol, _ROUGH, False)
-    if status != Status.successful:
-        layers = np.asarray(_peclet_and_layers(process)[1])
-        guess = 1.5 * _points_per_layer(flow, rtol) * layers
+    start = _on_ladder(flow, np.minimum(first, limit / 1.5))
+    limits = _ROUGH_PLANAR if len(flow.axes) == 2 else _ROUGH
+    resolution, (value, _, status) = _refine(process, start, rtol, limits, False)
+    solved = Status[status] == Status[Status.successful]
+    if not solved and flow.axes:
+        guess = 1.5 * _guess(flow, survey_of(process, start), rtol)
         most = (MAX_POINTS / 4) ** (1 / len(flow.axes))
         wanted = np.max([guess, first, np.add(resolution, 1)], 0)
         resolution = _on_ladder(flow, np.minimum(wanted, most))
     value = value if np.isfinite(value).all() else process.noise_covariance
-    return value, resolution, bool(status == Status.successful)
+    return value, resolution, solved
 
 
 def refine(process: Diffusion, rtol: float, limits: CellLimits) -> tuple[Grid, Solution]:
@@ -60,7 +62,7 @@ def refine(process: Diffusion, rtol: float, limits: CellLimits) -> tuple[Grid, S
     It ends at `rtol`, at the limits, or where rounding keeps the error from falling.
     """
     resolution = _on_ladder(process.flow, _first_points(process.flow))
-    check_grid_cost(resolution, 0.0, limits)
+    check_grid_cost(resolution, limits)
     return _refine(process, resolution, rtol, limits, True)
 
 
@@ -70,47 +72,43 @@ def _first_points(flow: AbstractFlow) -> np.ndarray:
 
 
 def _refine(
-    process: Diffusion, resolution: Grid, rtol: float, limits: CellLimits, refuse: bool
+    process: Diffusion, start: Grid, rtol: float, limits: CellLimits, refuse: bool
 ) -> tuple[Grid, Solution]:
-    flow, previous = process.flow, math.inf
+    flow, resolution, previous = process.flow, start, math.inf
     target = max(rtol, 2 * ROUNDING * float(jnp.finfo(jnp.result_type(float)).eps))
     while True:
         value, error, status = solution = solve_cell_problem(process, resolution, rtol)
         with np.errstate(invalid="ignore"):
             excess = np.max(np.diag(error) / np.diag(value)) / target
         stalled = previous / 1.2 < excess < 100
-        if not excess > 1 or stalled or status == Status.invalid_input:
+        if not excess > 1 or stalled or Status[status] == Status[Status.invalid_input]:
             return resolution, solution
-        number, layers = _peclet_and_layers(process)
-        peclet = float(number)
-        guess = _on_ladder(flow, np.asarray(layers) * _points_per_layer(flow, target))
+        survey = survey_of(process, start)
+        guess = _on_ladder(flow, _guess(flow, survey, target))
         if refuse:
-            check_grid_cost(guess, peclet, limits)
+            check_grid_cost(guess, limits, survey)
         finer = _on_ladder(flow, np.maximum(np.add(resolution, 1), guess))
-        if not all(np.less_equal(_cost(finer, peclet), limits)):
+        if math.prod(finer) > limits.max_points or survey.work(finer) > limits.max_work:
             return resolution, solution
         resolution, previous = finer, excess
 
 
-def check_grid_cost(resolution: Grid, peclet: float, limits: CellLimits) -> None:
-    request = f"The cell problem, with resolution = {resolution},"
-    points, work = _cost(resolution, peclet)
+def check_grid_cost(grid: Grid, limits: CellLimits, survey: Survey = _AT_REST) -> None:
+    request = f"The cell problem, with resolution = {grid},"
+    points = math.prod(map(float, grid))
     within_limit(request, points, "grid points", "max_points", limits.max_points)
-    request = f"{request} at a Péclet number of {peclet:.2g},"
+    request, work = (
+        f"{request} at a Péclet number of {survey.peclet:.2g},",
+        survey.work(grid),
+    )
     within_limit(request, work, "points × iterations", "max_work", limits.max_work)
 
 
-def _cost(resolution: Grid, peclet: float) -> tuple[float, float]:
-    points = math.prod(map(float, resolution))
-    return points, points * (10 + 3 * peclet)
-
-
-@eqx.filter_jit
-def _peclet_and_layers(process: Diffusion) -> tuple[Scalar, Point]:
-    """The Péclet number U/κk, and how many boundary layers √(κ/Uk) fit in each period."""
-    scales, kappa = process.flow.scales(), process.variance / 2
-    peclet = jnp.sqrt(scales.mean_square_speed) / kappa / scales.wavenumber
-    return peclet, process.flow.period * scales.wavenumber * jnp.sqrt(peclet)
+def _guess(flow: AbstractFlow, survey: Survey, rtol: float) -> np.ndarray:
+    """The points along each axis that the boundary layers need."""
+    layers = np.zeros(flow.dim)
+    layers[list(flow.axes)] = survey.layers
+    return layers * _points_per_layer(flow, rtol)
 
 
 def _points_per_layer(flow: AbstractFlow, rtol: float) -> float:

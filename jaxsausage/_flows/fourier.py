@@ -3,20 +3,21 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Complex, Float, Int
 
 from .._core.checks import as_count, as_floats, quote, within_limit
 from .._core.random import as_key
 from .._core.sine import cos_turns, sin_turns
 from .._core.transforms import detached, is_abstract
 from .._core.types import Coordinates, KeyLike, Numbers, Point, Scalar
-from .base import AbstractShearSum, Carry, FlowScales, ShearStep, as_period
+from .base import AbstractFlow, AbstractShearSum, Carry, FlowScales, ShearStep, as_period
+from .named import ABC, ChildressSoward, Shear, Still, TaylorGreen
 from .spectral import across
 
 _Vectors = Float[Array, "modes d"]
@@ -129,7 +130,7 @@ class FourierFlow(AbstractShearSum):
         """Each mode's turns per unit length, and its two vectors as they are evaluated."""
         turns = self.wavevectors.astype(self.period.dtype) / self.period[None]
         k = turns * self.period[0]
-        factor = jnp.where(self.wavevectors.any(1, keepdims=True), self.amplitude, 0)
+        factor = self.amplitude * self.wavevectors.any(1, keepdims=True).astype(k.dtype)
         cos, sin = (factor * across(k, c) for c in (self.cos, self.sin))
         return turns, cos, sin
 
@@ -183,6 +184,37 @@ class FourierFlow(AbstractShearSum):
             (energies * squares_by_group).sum(),
             jnp.sqrt(jnp.maximum(least, (math.tau / self.period.max()) ** 2)),
         )
+
+
+def known_modes(
+    flow: AbstractFlow,
+) -> tuple[Int[np.ndarray, "modes d"], Complex[np.ndarray, "modes d"]] | None:
+    """The waves per period, and the vectors c, of v = Re Σ c exp(ik·x), in float64.
+
+    This compiles nothing. It gives `None` for other flows, and for subclasses, which may
+    have changed the field.
+    """
+    kind = type(flow)
+    if kind not in (FourierFlow, TaylorGreen, ChildressSoward, ABC, Shear, Still):
+        return None
+    host: Any = jax.tree.map(lambda x: np.asarray(x, float), flow)
+    if kind is FourierFlow:
+        _, cos, sin = host._modes()
+        return host.wavevectors.astype(int), cos - 1j * sin
+    if kind is ABC:
+        waves = np.eye(3, dtype=int)
+        sines = [[0, host.b, 0], [0, 0, host.c], [host.a, 0, 0]]
+        vectors = np.roll(sines, 1, 1) - 1j * np.array(sines)
+    elif kind is Shear:
+        waves, vectors = np.array([[0, 1]]), np.array([[-1j, 0]])
+    elif kind is Still:
+        waves, vectors = np.zeros((0, 1), int), np.zeros((0, 1), complex)
+    else:
+        delta, aspect = getattr(host, "delta", 0), host.period[1] / host.period[0]
+        waves = np.array([[1, 1], [1, -1]])
+        vectors = 0.5j * np.array([[1 - delta], [1 + delta]]) * waves * [1, -aspect]
+    widths = (0, 0), (0, flow.dim - waves.shape[1])
+    return np.pad(waves, widths), host.amplitude * np.pad(vectors, widths)
 
 
 def _alike(waves: Int[Array, "modes d"]) -> tuple[Array, Array, Array]:

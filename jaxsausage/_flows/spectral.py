@@ -1,6 +1,5 @@
 """Fourier modes of real fields. Those of a grid are laid out as `rfftn` gives them."""
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
@@ -20,5 +19,7 @@ def half_spectrum_weights(grid: tuple[int, ...]) -> np.ndarray:
 def across(k: Float[Array, "*n d"], vectors: Inexact[Array, "*n d"]) -> Array:
     """c − k (k·c)/|k|² for each vector c, which makes its mode divergence-free."""
     square = (k * k).sum(-1, keepdims=True)
-    k, square = (x.astype(vectors.dtype) for x in (k, jnp.where(square, square, 1)))
+    k, square = (
+        x.astype(vectors.dtype) for x in (k, square + (square == 0).astype(k.dtype))
+    )
     return vectors - k * (k * vectors).sum(-1, keepdims=True) / square

@@ -1,0 +1,88 @@
+"""The cell problem's operator and forcing, in NumPy or in JAX as the cell is."""
+
+import math
+from typing import TypeAlias
+
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from .._flows.base import AbstractFlow
+from .._flows.spectral import half_spectrum_modes, half_spectrum_weights
+from .sampling import Cell, band_limit
+
+# One field for each component of v, scaled so that plain sums of squares are cell means.
+Fields: TypeAlias = Complex[Array, "c ..."]
+
+
+class Advection:
+    """K = D^(−½) v·∇ D^(−½) and b = D^(−½) v, where D = −½ div a∇.
+
+    Both are pure numbers, whatever the units: each component of b is divided by √(aᵢᵢ/2).
+    All attributes are over the flow's own axes, each rescaled to a period of 2π.
+
+    Attributes:
+        rates: The matrix r in D = −div r∇.
+        velocity: The components of v that advect, in the same units.
+        limits: The highest mode of the unknowns along each axis.
+        band: 1 for the modes within those limits, and 0 for the rest.
+        into: From `Fields` f to the Fourier coefficients of D^(−½) f.
+        out_of: From the Fourier coefficients of g to the `Fields` D^(−½) g.
+        forcing: b.
+    """
+
+    def __init__(self, flow: AbstractFlow, cell: Cell, sample: int = 0):
+        self.xp = xp = cell.noise.__array_namespace__()
+        v = cell.samples[sample]
+        self.grid = tuple(v.shape[1 + i] for i in flow.axes)
+        self._axes = tuple(range(-len(self.grid), 0))
+        self.modes = modes = [m[None] for m in half_spectrum_modes(self.grid)]
+        spectral = np.promote_types(v.dtype, np.complex64)
+        self.limits = tuple(band_limit(flow, i, v.shape[1 + i]) for i in flow.axes)
+        edges = zip(modes, self.limits, strict=True)
+        self.band = math.prod(xp.asarray(abs(m) <= limit, spectral) for m, limit in edges)
+        v = v.reshape(flow.dim, *self.grid)
+        wavenumber = math.tau / cell.period
+        rates = cell.noise * wavenumber[:, None] * wavenumber[None, :] / 2
+        rate = rates[flow.axes[0], flow.axes[0]]
+        self.rates = [[rates[i, j] / rate for j in flow.axes] for i in flow.axes]
+        waves = list(enumerate(modes))
+        symbol = sum(self.rates[i][j] * m * n for i, m in waves for j, n in waves)
+        smoothing = xp.where(symbol > 0, xp.where(symbol > 0, symbol, 1) ** -0.5, 0)
+        weights = np.sqrt(half_spectrum_weights(self.grid))[None]
+        self.into = (smoothing / weights).astype(spectral)
+        self.out_of = (smoothing * weights).astype(spectral)
+        self._slopes = [(1j * m).astype(spectral) for m in modes]
+        self.velocity = xp.stack([v[i] * (wavenumber[i] / rate) for i in flow.axes])
+        per_unit = (2 / rate) ** 0.5 * diagonal(cell.noise) ** -0.5
+        forces = xp.stack([v[i] * per_unit[i] for i in flow.moved_axes])
+        self.forcing = self.analysed(forces) * self.out_of
+
+    def __call__(self, fields: Fields) -> Fields:
+        """K, as v·∇."""
+        spectrum = self.into * fields
+        slopes = self._synthesised(self.xp.stack([m * spectrum for m in self._slopes]))
+        terms = zip(self.velocity[:, None], slopes, strict=True)
+        return self.out_of * self.analysed(sum(v * slope for v, slope in terms))  # pyright: ignore
+
+    def transposed(self, fields: Fields) -> Fields:
+        """Kᵀ, as −div(v ·), which keeps KᵀK symmetric even where the grid aliases."""
+        values = self._synthesised(self.into * fields)
+        fluxes = self.analysed(self.velocity[:, None] * values[None])
+        divergence = sum(m * flux for m, flux in zip(self._slopes, fluxes, strict=True))
+        return -self.out_of * divergence
+
+    def analysed(self, values: Array) -> Array:
+        return self.xp.fft.rfftn(values, axes=self._axes, norm="forward")
+
+    def _synthesised(self, spectrum: Array) -> Array:
+        return self.xp.fft.irfftn(spectrum, self.grid, self._axes, "forward")
+
+
+def diagonal(matrix: Float[Array, "n n"]) -> Float[Array, " n"]:
+    """As a slice, which compiles faster than the gather in `jnp.diagonal`."""
+    return matrix.ravel()[:: len(matrix) + 1]
+
+
+def inner(f: Array, g: Array) -> Array:
+    """The terms of the inner product of two fields."""
+    return f.real * g.real + f.imag * g.imag

@@ -1,0 +1,113 @@
+"""What each solver would spend on a flow, in grid points × iterations."""
+
+import math
+from typing import NamedTuple, Self
+
+import numpy as np
+from jaxtyping import Complex, Int
+
+from .advection import Advection, inner
+from .sampling import Grid
+
+MESH_RATIO = 4 / 3  # A mesh no finer than the grid takes ten times the iterations.
+MAX_MESH = 2**20  # Its LU takes about 2 GB.
+MAX_GMRES_ITERATIONS = 200
+
+_MAX_MODES = 24
+_NEGLIGIBLE = 0.1  # The norm of the part of K that a preconditioner may leave out.
+_IMPORT = 1e6  # As long as importing SciPy's sparse solvers takes.
+
+
+class Stencil(NamedTuple):
+    """The few modes, ±k both, that hold nearly all of a planar flow."""
+
+    waves: Int[np.ndarray, "modes 2"]
+    vectors: Complex[np.ndarray, "modes 2"]
+
+    @property
+    def width(self) -> float:
+        """How many rows of unknowns it takes to cut the modes that these couple in two."""
+        m, n = self.waves.T
+        # Sums of these waves reach only one mode in so many.
+        index = np.gcd.reduce(np.outer(m, n) - np.outer(n, m), None)
+        return abs(self.waves).max() / index if index else 0.0
+
+
+class Survey(NamedTuple):
+    """The sizes from which a grid and a solver are chosen.
+
+    Attributes:
+        peclet: U/κk, for the speed U along the flow's own axes and its least |k|.
+        layers: How many boundary layers √(κ/Uk) fit in the period of each such axis.
+        stencil: The modes of a planar flow, if they are few.
+    """
+
+    peclet: float
+    layers: tuple[float, ...]
+    stencil: Stencil | None
+
+    @classmethod
+    def of(cls, advect: Advection) -> Self:
+        spectrum = np.asarray(advect.analysed(advect.velocity))
+        # Lengths are now in units of the first period over 2π, if the noise is isotropic.
+        rates = np.diag(advect.rates)
+        power = (inner(spectrum, spectrum).T / rates).T.sum(0)  # pyright: ignore
+        squares = sum(r * m[0] ** 2 for r, m in zip(rates, advect.modes, strict=True))
+        squares = np.asarray(squares)
+        least = squares[(power > 1e-6 * power.max()) & (squares > 0)].min(initial=np.inf)
+        energy = np.mean((advect.velocity.T**2 / rates).sum(-1))
+        if not (np.isfinite(energy) and np.isfinite(least)):
+            return cls(0.0, (0.0,) * len(rates), None)
+        layers = math.tau * (energy * least) ** 0.25 / np.sqrt(rates)
+        stencil = _stencil(advect, spectrum) if len(rates) == 2 else None
+        return cls(math.sqrt(energy / least), tuple(layers), stencil)
+
+    def iterative_work(self, grid: Grid) -> float:
+        """That of conjugate gradients, the only solver that can be compiled."""
+        return _points(grid) * (10 + 3 * self.peclet)
+
+    def work(self, grid: Grid) -> float:
+        """That of the better solver. An LU counts for more than its time, as it is large."""
+        if not self.needs_lu(grid):
+            return self.iterative_work(grid)
+        size = self._side(grid)
+        direct = 9 * size**3 + MAX_GMRES_ITERATIONS * _points(grid)
+        return min(direct, self.iterative_work(grid))
+
+    def needs_lu(self, grid: Grid) -> bool:
+        """Whether an LU on the host would be the faster."""
+        if len(self.layers) != 2 or (self.stencil and not self.stencil.width):
+            return False  # In space it fills in, and a parallel flow takes one iteration.
+        iterations = 20 if self.is_sparse(grid) else 200
+        return self.iterative_work(grid) / 2 > iterations * _points(grid) + _IMPORT
+
+    def is_sparse(self, grid: Grid) -> bool:
+        """Whether Fourier modes give a smaller LU than finite elements."""
+        width = self.stencil.width if self.stencil else math.inf
+        return width <= MESH_RATIO and width**2 * _points(grid) <= MAX_MESH
+
+    def _side(self, grid: Grid) -> float:
+        """That of a square mesh with as large an LU."""
+        width = self.stencil.width if self.stencil and self.is_sparse(grid) else MESH_RATIO
+        return math.sqrt(min(width**2 * _points(grid), MAX_MESH))
+
+
+def _points(grid: Grid) -> float:
+    return math.prod(map(float, grid))
+
+
+def _stencil(advect: Advection, spectrum: Complex[np.ndarray, "2 m n"]) -> Stencil | None:
+    # A mode adds at most its stream function to the norm of K. Cosines and sines are
+    # weighed apart, since a symmetric flow has only one kind and then half the unknowns.
+    rates, smoothing = np.array(advect.rates), np.real(advect.out_of * advect.band)[0]
+    whitened = np.tensordot(np.linalg.inv(np.linalg.cholesky(rates)), spectrum, 1)
+    sizes = np.linalg.norm(np.stack([whitened.real, whitened.imag]), axis=1) * smoothing
+    real, imaginary = sizes > min(_NEGLIGIBLE, 1e-2 * sizes.max())
+    rows, columns = np.nonzero(real | imaginary)
+    rest = np.linalg.norm(sizes * ~np.stack([real, imaginary]))
+    if not 0 < len(rows) <= _MAX_MODES or rest > 3 * _NEGLIGIBLE:
+        return None
+    waves = np.stack([advect.modes[0].ravel()[rows], columns], 1).astype(int)
+    vectors = (spectrum.real * real + 1j * spectrum.imag * imaginary)[:, rows, columns].T
+    halved = columns > 0
+    return Stencil(np.r_[waves, -waves[halved]], np.r_[vectors, vectors[halved].conj()])
