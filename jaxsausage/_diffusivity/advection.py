@@ -6,9 +6,8 @@ from typing import TypeAlias
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from .._flows.base import AbstractFlow
 from .._flows.spectral import half_spectrum_modes, half_spectrum_weights
-from .sampling import Cell, band_limit
+from .sampling import Cell
 
 # One field for each component of v, scaled so that plain sums of squares are cell means.
 Fields: TypeAlias = Complex[Array, "c ..."]
@@ -30,21 +29,21 @@ class Advection:
         forcing: b.
     """
 
-    def __init__(self, flow: AbstractFlow, cell: Cell, sample: int = 0):
+    def __init__(self, cell: Cell, sample: int = 0):
         self.xp = xp = cell.noise.__array_namespace__()
         v = cell.samples[sample]
-        self.grid = tuple(v.shape[1 + i] for i in flow.axes)
+        self.grid = tuple(v.shape[1 + i] for i in cell.axes)
         self._axes = tuple(range(-len(self.grid), 0))
         self.modes = modes = [m[None] for m in half_spectrum_modes(self.grid)]
         spectral = np.promote_types(v.dtype, np.complex64)
-        self.limits = tuple(band_limit(flow, i, v.shape[1 + i]) for i in flow.axes)
+        self.limits = cell.limits
         edges = zip(modes, self.limits, strict=True)
         self.band = math.prod(xp.asarray(abs(m) <= limit, spectral) for m, limit in edges)
-        v = v.reshape(flow.dim, *self.grid)
+        v = v.reshape(len(v), *self.grid)
         wavenumber = math.tau / cell.period
         rates = cell.noise * wavenumber[:, None] * wavenumber[None, :] / 2
-        rate = rates[flow.axes[0], flow.axes[0]]
-        self.rates = [[rates[i, j] / rate for j in flow.axes] for i in flow.axes]
+        rate = rates[cell.axes[0], cell.axes[0]]
+        self.rates = [[rates[i, j] / rate for j in cell.axes] for i in cell.axes]
         waves = list(enumerate(modes))
         symbol = sum(self.rates[i][j] * m * n for i, m in waves for j, n in waves)
         smoothing = xp.where(symbol > 0, xp.where(symbol > 0, symbol, 1) ** -0.5, 0)
@@ -52,9 +51,9 @@ class Advection:
         self.into = (smoothing / weights).astype(spectral)
         self.out_of = (smoothing * weights).astype(spectral)
         self._slopes = [(1j * m).astype(spectral) for m in modes]
-        self.velocity = xp.stack([v[i] * (wavenumber[i] / rate) for i in flow.axes])
+        self.velocity = xp.stack([v[i] * (wavenumber[i] / rate) for i in cell.axes])
         per_unit = (2 / rate) ** 0.5 * diagonal(cell.noise) ** -0.5
-        forces = xp.stack([v[i] * per_unit[i] for i in flow.moved_axes])
+        forces = xp.stack([v[i] * per_unit[i] for i in cell.moved_axes])
         self.forcing = self.analysed(forces) * self.out_of
 
     def __call__(self, fields: Fields) -> Fields:

@@ -22,9 +22,8 @@ from jaxtyping import Array, ArrayLike, Float
 from .._core.status import Status, first_failure
 from .._core.transforms import detached
 from .._core.types import Matrix
-from .._flows.base import AbstractFlow
 from .advection import Advection, Fields, diagonal, inner
-from .sampling import Cell, shifts
+from .sampling import Cell
 from .solvers import Pair
 
 Solution: TypeAlias = tuple[Matrix, Matrix, Status]  # ā, and a bound on its error.
@@ -35,32 +34,31 @@ _UNRESOLVED = 0.02  # A larger relative error is a failure, whatever rtol is.
 
 
 def bounded_solution(
-    flow: AbstractFlow, cell: Cell, rtol: ArrayLike, solve: Callable[[Advection], Pair]
+    cell: Cell, rtol: ArrayLike, solve: Callable[[Advection], Pair]
 ) -> Solution:
     """ā at the fields that `solve` finds, with the gap between the bounds as its error."""
     xp = cell.noise.__array_namespace__()
     value, gap = cell.noise, xp.zeros_like(cell.period)
-    if flow.axes:
-        advect = Advection(flow, cell)
+    if cell.axes:
+        advect = Advection(cell)
         w, z = solve(advect)
-        value = stationary_value(flow, cell, advect, w)
-        gap = xp.pad(detached(_error(flow, cell, advect, w, z)), (0, 1))[_rows(flow)]
+        value = stationary_value(cell, advect, w)
+        gap = xp.pad(detached(_error(cell, advect, w, z)), (0, 1))[_rows(cell)]
     variances, floats = diagonal(cell.noise), jnp.finfo(jnp.result_type(float))
     size = diagonal(value) / variances
     gap = gap + ROUNDING * float(floats.eps) * size
     root, excess = detached((xp.sqrt(variances) * xp.sqrt(gap), xp.max(gap / size)))
+    in_range = (xp.min(diagonal(value)) >= floats.tiny) & (xp.max(value) <= floats.max)
     status = first_failure(
         (xp.logical_not(cell.is_valid), Status.invalid_input),
-        (~(xp.isfinite(excess) & (xp.max(value) <= floats.max)), Status.not_finite),
+        (~(xp.isfinite(excess) & in_range), Status.not_finite),
         (excess > _UNRESOLVED, Status.not_converged),
         (excess > rtol, Status.short_of_rtol),
     )
     return value, xp.outer(root, root), status
 
 
-def stationary_value(
-    flow: AbstractFlow, cell: Cell, advect: Advection, w: Fields
-) -> Matrix:
+def stationary_value(cell: Cell, advect: Advection, w: Fields) -> Matrix:
     """ā, from the lower bound in the band.
 
     That is stationary in w. So its first derivative is right with w held fixed, and all
@@ -69,31 +67,28 @@ def stationary_value(
     xp, b, z = advect.xp, advect.forcing, advect.band * advect(w)
     terms = inner((2 * b - w)[:, None], w[None]) - inner(z[:, None], z[None])
     gain = terms.reshape(len(b), len(b), -1).sum(2)
-    gain = xp.pad((gain + gain.T) / 2, (0, 1))[np.ix_(_rows(flow), _rows(flow))]
+    gain = xp.pad((gain + gain.T) / 2, (0, 1))[np.ix_(_rows(cell), _rows(cell))]
     spread = xp.sqrt(diagonal(cell.noise))
     return cell.noise + xp.outer(spread, spread) * gain
 
 
-def _rows(flow: AbstractFlow) -> np.ndarray:
+def _rows(cell: Cell) -> np.ndarray:
     """Each axis's place among those that are moved. The rest get the one past the end."""
-    rows = np.full(flow.dim, len(flow.moved_axes))
-    rows[list(flow.moved_axes)] = np.arange(len(flow.moved_axes))
+    rows = np.full(len(cell.period), len(cell.moved_axes))
+    rows[list(cell.moved_axes)] = np.arange(len(cell.moved_axes))
     return rows
 
 
-def _error(
-    flow: AbstractFlow, cell: Cell, advect: Advection, w: Fields, z: Fields
-) -> Float[Array, " c"]:
+def _error(cell: Cell, advect: Advection, w: Fields, z: Fields) -> Float[Array, " c"]:
     """That of āᵢᵢ/aᵢᵢ, for each axis that is moved."""
     if len(cell.samples) == 1:
         return _gap(advect, w, z)
     # Aliasing would deceive bounds taken on the same points, so take them on others.
-    grid = cell.samples[0].shape[1:]
-    shift = np.divide(shifts(flow, grid)[1], grid)
-    waves = zip(flow.axes, advect.modes, strict=True)
+    shift = np.divide(cell.shifts[1], cell.grid)
+    waves = zip(cell.axes, advect.modes, strict=True)
     turns = (np.exp(1j * math.tau * m * shift[axis]) for axis, m in waves)
     phase = math.prod(map(advect.xp.asarray, turns))
-    shifted = Advection(flow, detached(cell), 1)
+    shifted = Advection(detached(cell), 1)
     # Mode by mode, so that no difference between the grids cancels another.
     aliasing = _totals(abs(_terms(advect, w) - _terms(shifted, phase * w)))
     return _gap(shifted, phase * w, phase * z) + _ALIASING * aliasing

@@ -1,61 +1,65 @@
-"""Remembering the last few results for a process."""
+"""Remembering the last few solves of the cell problem."""
 
 import functools
 import hashlib
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
-from typing import ParamSpec, TypeVar
+from typing import TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
-_P = ParamSpec("_P")
-_R = TypeVar("_R")
+from .sampling import Cell
 
-_MAX_ENTRIES, _MAX_BYTES = 64, 2**26
+_Result = TypeVar("_Result")
 
-_results: OrderedDict[Hashable, tuple[object, int]] = OrderedDict()
+MAX_ENTRIES, MAX_BYTES = 64, 2**26
+
+_results: OrderedDict[Hashable, PyTree] = OrderedDict()
 _lock = threading.Lock()
 
 
-def remembered(fn: Callable[_P, _R]) -> Callable[_P, _R]:
-    """Caches `fn` by the values of its arguments, which must hold no tracer.
+def remembered(solve: Callable[[Cell, float], _Result]) -> Callable[[Cell, float], _Result]:
+    """Caches `solve(cell, rtol)`. Callers share the result, and must not write to it.
 
-    It tells apart all that `jit` does, and the contents of arrays too. Callers share the
-    result, so they must not write to it.
+    The key is a digest of the cell, which is all that a solver reads. So a result cannot
+    outlive a change to a user's function, and nothing of the user's is kept alive.
     """
 
-    @functools.wraps(fn)
-    def call(*args: _P.args, **kwargs: _P.kwargs) -> _R:
-        leaves, structure = jax.tree.flatten((args, kwargs))
-        key = fn, jnp.result_type(float), structure, *map(_fingerprint, leaves)
+    @functools.wraps(solve)
+    def recall(cell: Cell, rtol: float) -> _Result:
+        leaves, layout = jax.tree.flatten(cell)
+        key = solve, rtol, jnp.result_type(float), layout, *map(_digest, leaves)
         with _lock:
             if key in _results:
                 _results.move_to_end(key)
-                return _results[key][0]  # pyright: ignore
-        result = fn(*args, **kwargs)
-        size = sum(getattr(leaf, "nbytes", 0) for leaf in jax.tree.leaves(result))
-        if size <= _MAX_BYTES:
+                return _results[key]
+        result = solve(cell, rtol)
+        if _bytes_in(result) <= MAX_BYTES:
             with _lock:
-                _results[key] = result, size
-                while len(_results) > _MAX_ENTRIES or _bytes_held() > _MAX_BYTES:
+                _results[key] = result
+                while (
+                    len(_results) > MAX_ENTRIES
+                    or _bytes_in([*_results.values()]) > MAX_BYTES
+                ):
                     _results.popitem(last=False)
         return result
 
-    return call
+    return recall
 
 
-def _bytes_held() -> int:
-    return sum(size for _, size in _results.values())
+def forget() -> None:
+    """Empties the cache, as a benchmark must."""
+    with _lock:
+        _results.clear()
 
 
-def _fingerprint(leaf: object) -> Hashable:
-    if not eqx.is_array(leaf):
-        return type(leaf), leaf
-    if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):  # pyright: ignore
-        return leaf.dtype, _fingerprint(jax.random.key_data(leaf))  # pyright: ignore
-    array = np.asarray(leaf)
-    return array.dtype, array.shape, hashlib.sha256(array.tobytes()).digest()
+def _digest(array: np.ndarray) -> Hashable:
+    return array.shape, hashlib.sha256(np.ascontiguousarray(array).data).digest()
+
+
+def _bytes_in(tree: PyTree) -> int:
+    return sum(leaf.nbytes for leaf in jax.tree.leaves(tree))

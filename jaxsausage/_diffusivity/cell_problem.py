@@ -22,8 +22,8 @@ from .._sde.diffusion import Diffusion
 from .advection import Advection, Fields
 from .bounds import Solution, bounded_solution, stationary_value
 from .cache import remembered
-from .cost import Survey
-from .sampling import Grid, sample_cell, sample_on_host
+from .cost import survey_of
+from .sampling import Cell, Grid, sample_cell, sample_on_host
 from .solvers import solve_implicitly, solve_on_host
 
 _HOST_POINTS = 2**14
@@ -41,42 +41,36 @@ def solve_cell_problem(
     """
     traced, planar = has_tracers(process), len(process.flow.axes) in (1, 2)
     if under_jit_or_vmap(process, rtol) or (traced and not planar):
-        return _solve_compiled(process, resolution, _as_float(rtol))
+        return _solve_traced(process, resolution, _as_float(rtol))
     rtol = float(detached(rtol))
-    value, error, status = _solve(detached(process), resolution, rtol)
-    value, error = jax.device_put((_as_float(value), _as_float(error)))
+    with np.errstate(all="ignore"):  # The status reports what NumPy would warn of.
+        value, error, status = _solve(sample_on_host(detached(process), resolution), rtol)
+        value, error = jax.device_put((_as_float(value), _as_float(error)))
     if traced:
         value += _change(process, grid=resolution, rtol=rtol, max_work=max_work)
     return value, error, status
 
 
-@remembered
-@np.errstate(all="ignore")
-def survey_of(process: Diffusion, grid: Grid) -> Survey:
-    """The sizes of a process that is not traced, as they appear on a grid."""
-    # On the shifted grid if there is one, where no wave of the flow can vanish.
-    return Survey.of(Advection(process.flow, sample_on_host(process, grid), -1))
-
-
 def _as_float(x: ArrayLike) -> ArrayLike:
     """A copy in the default precision, and an array, so that it is no static argument."""
-    with np.errstate(over="ignore"):
-        return x if has_tracers(x) else np.array(x, jnp.result_type(float))
+    return x if has_tracers(x) else np.array(x, jnp.result_type(float))
 
 
 @remembered
-@np.errstate(all="ignore")  # The status reports what NumPy would warn of.
-def _solve(process: Diffusion, grid: Grid, rtol: float) -> Solution:
-    if len(process.flow.axes) > 2 and math.prod(grid) > _HOST_POINTS:
-        return _solve_compiled(process, grid, _as_float(rtol))
-    solve = functools.partial(solve_on_host, rtol=rtol)
-    return bounded_solution(process.flow, sample_on_host(process, grid), rtol, solve)
+def _solve(cell: Cell, rtol: float) -> Solution:
+    if len(cell.axes) > 2 and math.prod(cell.grid) > _HOST_POINTS:
+        return _solve_compiled(cell, _as_float(rtol))
+    return bounded_solution(cell, rtol, functools.partial(solve_on_host, rtol=rtol))
 
 
 @eqx.filter_jit
-def _solve_compiled(process: Diffusion, grid: Grid, rtol: ArrayLike) -> Solution:
-    solve = functools.partial(solve_implicitly, rtol=rtol)
-    return bounded_solution(process.flow, sample_cell(process, grid), rtol, solve)
+def _solve_compiled(cell: Cell, rtol: ArrayLike) -> Solution:
+    return bounded_solution(cell, rtol, functools.partial(solve_implicitly, rtol=rtol))
+
+
+@eqx.filter_jit
+def _solve_traced(process: Diffusion, grid: Grid, rtol: ArrayLike) -> Solution:
+    return _solve_compiled(sample_cell(process, grid), rtol)
 
 
 @eqx.filter_custom_jvp
@@ -96,27 +90,26 @@ def _change_jvp(
         within_limit(request, work, "points × iterations", "max_work", max_work)
         value = functools.partial(_with_moving_fields, grid=grid, rtol=_as_float(rtol))
     else:
-        w = _field(process, grid, rtol)
+        with np.errstate(all="ignore"):
+            w = _field(sample_on_host(process, grid), rtol)
         value = functools.partial(_with_fixed_field, grid=grid, w=w)
     zero = _change(process, grid=grid, rtol=rtol, max_work=max_work)
     return zero, eqx.filter_jvp(value, primals, tangents)[1]
 
 
 @remembered
-@np.errstate(all="ignore")
-def _field(process: Diffusion, grid: Grid, rtol: float) -> Fields:
+def _field(cell: Cell, rtol: float) -> Fields:
     """w, to twice the digits that ā needs, since a derivative errs as w does."""
-    advect = Advection(process.flow, sample_on_host(process, grid))
-    w, _ = solve_on_host(advect, max(rtol**2, 1e-16))
+    w, _ = solve_on_host(Advection(cell), max(rtol**2, 1e-16))
     return w.astype(jnp.result_type(complex))
 
 
 @eqx.filter_jit
 def _with_fixed_field(process: Diffusion, grid: Grid, w: Fields) -> Matrix:
     cell = sample_cell(process, grid)
-    return stationary_value(process.flow, cell, Advection(process.flow, cell), w)
+    return stationary_value(cell, Advection(cell), w)
 
 
 def _with_moving_fields(process: Diffusion, grid: Grid, rtol: ArrayLike) -> Matrix:
-    value, _, status = _solve_compiled(process, grid, rtol)
+    value, _, status = _solve_traced(process, grid, rtol)
     return value * jnp.where(has_failed(status), jnp.nan, 1.0)

@@ -6,8 +6,9 @@ from typing import NamedTuple, Self
 import numpy as np
 from jaxtyping import Complex, Int
 
+from .._sde.diffusion import Diffusion
 from .advection import Advection, inner
-from .sampling import Grid
+from .sampling import Grid, sample_on_host
 
 MESH_RATIO = 4 / 3  # A mesh no finer than the grid takes ten times the iterations.
 MAX_MESH = 2**20  # Its LU takes about 2 GB.
@@ -19,10 +20,15 @@ _IMPORT = 1e6  # As long as importing SciPy's sparse solvers takes.
 
 
 class Stencil(NamedTuple):
-    """The few modes, ±k both, that hold nearly all of a planar flow."""
+    """The few modes, ±k both, that hold nearly all of a planar flow.
+
+    Attributes:
+        is_exact: Whether they leave out nothing but rounding.
+    """
 
     waves: Int[np.ndarray, "modes 2"]
     vectors: Complex[np.ndarray, "modes 2"]
+    is_exact: bool
 
     @property
     def width(self) -> float:
@@ -67,7 +73,7 @@ class Survey(NamedTuple):
         return _points(grid) * (10 + 3 * self.peclet)
 
     def work(self, grid: Grid) -> float:
-        """That of the better solver. An LU counts for more than its time, as it is large."""
+        """That of the better solver. An LU is charged for its memory too."""
         if not self.needs_lu(grid):
             return self.iterative_work(grid)
         size = self._side(grid)
@@ -92,6 +98,13 @@ class Survey(NamedTuple):
         return math.sqrt(min(width**2 * _points(grid), MAX_MESH))
 
 
+@np.errstate(all="ignore")
+def survey_of(process: Diffusion, grid: Grid) -> Survey:
+    """The sizes of a process that is not traced, as they appear on a grid."""
+    # On the shifted grid if there is one, where no wave of the flow can vanish.
+    return Survey.of(Advection(sample_on_host(process, grid), -1))
+
+
 def _points(grid: Grid) -> float:
     return math.prod(map(float, grid))
 
@@ -110,4 +123,5 @@ def _stencil(advect: Advection, spectrum: Complex[np.ndarray, "2 m n"]) -> Stenc
     waves = np.stack([advect.modes[0].ravel()[rows], columns], 1).astype(int)
     vectors = (spectrum.real * real + 1j * spectrum.imag * imaginary)[:, rows, columns].T
     halved = columns > 0
-    return Stencil(np.r_[waves, -waves[halved]], np.r_[vectors, vectors[halved].conj()])
+    waves, vectors = np.r_[waves, -waves[halved]], np.r_[vectors, vectors[halved].conj()]
+    return Stencil(waves, vectors, bool(rest < 1e-14 * sizes.max()))

@@ -25,8 +25,8 @@ Inverse: TypeAlias = Callable[[_Fields, Literal["N", "T"]], _Fields]
 def galerkin_inverse(advect: Advection, stencil: Stencil, tolerance: float) -> Inverse:
     """From the Fourier–Galerkin matrix of a few modes. It is exact if those are all.
 
-    The unknowns are the real and imaginary parts of the half spectrum. Those that the
-    flow does not couple to any forcing over `tolerance` are left out.
+    The unknowns are the real and imaginary parts of the half spectrum. A symmetric flow
+    couples most of them to no forcing over `tolerance`, and those are left out.
     """
     (top, right), shape = advect.limits, advect.band.shape[1:]
     smoothing = np.real(advect.out_of * advect.into)[0] ** 0.5
@@ -34,10 +34,11 @@ def galerkin_inverse(advect: Advection, stencil: Stencil, tolerance: float) -> I
     m, n = (x[(n > 0) | (m > 0)] for x in (m, n))
     number = np.full(shape, -1, np.int32)
     number[m, n] = np.arange(len(m))
-    forcing = np.asarray(advect.forcing)[:, m, n] * np.where(n, 1, 2**0.5)
+    weight = np.where(n, 1, 2**0.5)
+    forcing = np.asarray(advect.forcing)[:, m, n] * weight
 
     entries = []
-    for wave, vector in zip(*stencil, strict=True):
+    for wave, vector in zip(stencil.waves, stencil.vectors, strict=True):
         p, q = m - wave[0], n - wave[1]
         row = np.flatnonzero((abs(p) <= top) & (abs(q) <= right) & ((p != 0) | (q != 0)))
         p, q = p[row], q[row]
@@ -57,10 +58,10 @@ def galerkin_inverse(advect: Advection, stencil: Stencil, tolerance: float) -> I
 
     _, labels = connected_components(matrix, directed=False)
     squares = (np.ascontiguousarray(forcing).view(float) ** 2).sum(0)
-    forced = np.flatnonzero(np.bincount(labels, squares)[labels] > tolerance**2 / 100)
+    least = (tolerance / 10) ** 2 if stencil.is_exact else 0  # Other modes may couple any.
+    forced = np.flatnonzero(np.bincount(labels, squares)[labels] >= least)
     matrix = matrix[forced][:, forced] + sparse.eye_array(len(forced))
     factors = _factorised(matrix, "MMD_AT_PLUS_A")
-    weight = np.where(n, 1, 2**0.5)
 
     def inverse(fields: _Fields, transpose: str) -> _Fields:
         parts = np.ascontiguousarray(fields[:, m, n] * weight).view(float)

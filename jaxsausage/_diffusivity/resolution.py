@@ -14,8 +14,8 @@ from .._core.status import Status
 from .._flows.base import AbstractFlow
 from .._sde.diffusion import Diffusion
 from .bounds import ROUNDING, Solution
-from .cell_problem import solve_cell_problem, survey_of
-from .cost import Survey
+from .cell_problem import solve_cell_problem
+from .cost import Survey, survey_of
 from .sampling import Grid
 
 MAX_POINTS, MAX_WORK = 2**22, 1e10
@@ -29,7 +29,6 @@ class CellLimits(NamedTuple):
 
 
 _ROUGH = CellLimits(2**14, 4e6)
-_ROUGH_PLANAR = CellLimits(2**16, 6e7)
 _AT_REST = Survey(0.0, (), None)
 
 
@@ -44,8 +43,7 @@ def rough_diffusivity(process: Diffusion, rtol: float) -> tuple[Array, Grid, boo
     flow, limit = process.flow, _ROUGH.max_points ** (1 / max(len(process.flow.axes), 1))
     first = _first_points(flow)
     start = _on_ladder(flow, np.minimum(first, limit / 1.5))
-    limits = _ROUGH_PLANAR if len(flow.axes) == 2 else _ROUGH
-    resolution, (value, _, status) = _refine(process, start, rtol, limits, False)
+    resolution, (value, _, status) = _refine(process, start, rtol, _ROUGH, rough=True)
     solved = Status[status] == Status[Status.successful]
     if not solved and flow.axes:
         guess = 1.5 * _guess(flow, survey_of(process, start), rtol)
@@ -63,7 +61,7 @@ def refine(process: Diffusion, rtol: float, limits: CellLimits) -> tuple[Grid, S
     """
     resolution = _on_ladder(process.flow, _first_points(process.flow))
     check_grid_cost(resolution, limits)
-    return _refine(process, resolution, rtol, limits, True)
+    return _refine(process, resolution, rtol, limits, rough=False)
 
 
 def _first_points(flow: AbstractFlow) -> np.ndarray:
@@ -72,7 +70,7 @@ def _first_points(flow: AbstractFlow) -> np.ndarray:
 
 
 def _refine(
-    process: Diffusion, start: Grid, rtol: float, limits: CellLimits, refuse: bool
+    process: Diffusion, start: Grid, rtol: float, limits: CellLimits, *, rough: bool
 ) -> tuple[Grid, Solution]:
     flow, resolution, previous = process.flow, start, math.inf
     target = max(rtol, 2 * ROUNDING * float(jnp.finfo(jnp.result_type(float)).eps))
@@ -85,10 +83,12 @@ def _refine(
             return resolution, solution
         survey = survey_of(process, start)
         guess = _on_ladder(flow, _guess(flow, survey, target))
-        if refuse:
+        if not rough:
             check_grid_cost(guess, limits, survey)
         finer = _on_ladder(flow, np.maximum(np.add(resolution, 1), guess))
-        if math.prod(finer) > limits.max_points or survey.work(finer) > limits.max_work:
+        # A rough solve's grid goes into a plan, so it must be cheap under `jit` too.
+        work = survey.iterative_work(finer) if rough else survey.work(finer)
+        if math.prod(finer) > limits.max_points or work > limits.max_work:
             return resolution, solution
         resolution, previous = finer, excess
 

@@ -1,50 +1,88 @@
 """A process on the cell problem's grid, and the band of modes that the grid serves."""
 
 import math
-from typing import NamedTuple, TypeAlias
+from collections.abc import Sequence
+from typing import TypeAlias
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
 from .._core.types import Matrix, Point
 from .._flows.base import AbstractFlow
 from .._flows.fourier import known_modes
+from .._flows.grid import GridFlow
 from .._sde.diffusion import Diffusion
 
 Grid: TypeAlias = tuple[int, ...]  # The points along each axis.
+_Shift: TypeAlias = tuple[float, ...]  # Along each axis, in units of the grid's spacing.
 
 
-class Cell(NamedTuple):
-    """All that the cell problem reads from a process.
+class Cell(eqx.Module):
+    """All that the cell problem reads from a process, in NumPy or in JAX.
 
     Attributes:
-        samples: The flow on the grid, once for each of its `shifts`.
+        samples: The flow on the grid, once for each of the `shifts`.
+        axes: Those that the flow depends on.
+        moved_axes: Those along which it may point.
+        limits: The highest mode of the unknowns, along each of `axes`.
     """
 
     noise: Matrix
     period: Point
     samples: tuple[Float[Array, "d ..."], ...]
     is_valid: Bool[Array, ""]
+    axes: tuple[int, ...] = eqx.field(static=True)
+    moved_axes: tuple[int, ...] = eqx.field(static=True)
+    limits: tuple[int, ...] = eqx.field(static=True)
+    shifts: tuple[_Shift, ...] = eqx.field(static=True)
+
+    @property
+    def grid(self) -> Grid:
+        return self.samples[0].shape[1:]
 
 
-@eqx.filter_jit
 def sample_cell(process: Diffusion, grid: Grid) -> Cell:
-    flow = process.flow
-    samples = tuple(flow.on_grid(grid, shift) for shift in shifts(flow, grid))
-    return Cell(process.noise_covariance, flow.period, samples, process.is_valid())
+    """In JAX, so that it can be compiled and differentiated."""
+    samples = _on_grids(process.flow, grid)
+    return _cell(process.flow, samples, process.noise_covariance, process.is_valid())
 
 
 def sample_on_host(process: Diffusion, grid: Grid) -> Cell:
-    """The same in NumPy and float64. A flow with known modes compiles nothing."""
-    host = jax.device_get(process)
+    """In NumPy and float64. It compiles as little as the kind of flow allows."""
+    host = jax.tree.map(_in_float64, process)
     flow, modes = host.flow, known_modes(host.flow)
-    if modes is None or not _is_plainly_valid(host, modes[0]):
-        return jax.tree.map(lambda x: np.asarray(x, float), sample_cell(process, grid))
-    samples = tuple(_synthesised(*modes, grid, shift) for shift in shifts(flow, grid))
+    if modes is not None:
+        samples = [_synthesised(*modes, grid, shift) for shift in _shifts(flow, grid)]
+    elif type(flow) is GridFlow:
+        samples = [flow.on_grid(grid, shift) for shift in _shifts(flow, grid)]
+    else:
+        samples = jax.tree.map(_in_float64, _on_grids(process.flow, grid))
+    valid = (modes is not None and _is_plainly_valid(host, modes[0])) or _is_valid(process)
     noise = host.variance * np.eye(host.dim) if host.is_isotropic else host.noise_covariance
-    return Cell(noise.astype(float), flow.period.astype(float), samples, np.True_)  # pyright: ignore
+    return _cell(flow, samples, noise, np.asarray(valid))
+
+
+def _cell(
+    flow: AbstractFlow, samples: Sequence, noise: ArrayLike, is_valid: ArrayLike
+) -> Cell:
+    grid = samples[0].shape[1:]
+    limits = tuple(_band_limit(flow, axis, grid[axis]) for axis in flow.axes)
+    layout = flow.axes, flow.moved_axes, limits, _shifts(flow, grid)
+    return Cell(noise, flow.period, tuple(samples), is_valid, *layout)  # pyright: ignore
+
+
+def _in_float64(leaf: object) -> object:
+    return np.asarray(leaf, float) if eqx.is_inexact_array(leaf) else jax.device_get(leaf)
+
+
+@eqx.filter_jit
+def _on_grids(flow: AbstractFlow, grid: Grid) -> list[Float[Array, "d ..."]]:
+    return [flow.on_grid(grid, shift) for shift in _shifts(flow, grid)]
+
+
+_is_valid = eqx.filter_jit(Diffusion.is_valid)  # Apart, so that all grids share it.
 
 
 def _is_plainly_valid(host: Diffusion, waves: Int[np.ndarray, "modes d"]) -> bool:
@@ -53,7 +91,7 @@ def _is_plainly_valid(host: Diffusion, waves: Int[np.ndarray, "modes d"]) -> boo
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(host)):
         return False
     if a is None:
-        noisy = 0 < host.variance < np.inf and (host.epsilon is None or host.epsilon > 0)
+        noisy = host.variance > 0 and (host.epsilon is None or host.epsilon > 0)
     else:
         noisy = (a == a.T).all() and np.linalg.eigvalsh(a)[0] > 1e-5 * a.max()
     in_band = (abs(waves) <= (flow.bandwidth or np.inf)).all()
@@ -64,7 +102,7 @@ def _synthesised(
     waves: Int[np.ndarray, "modes d"],
     vectors: Complex[np.ndarray, "modes d"],
     grid: Grid,
-    shift: tuple[float, ...],
+    shift: _Shift,
 ) -> Float[np.ndarray, "d ..."]:
     spectrum = np.zeros((len(grid), *grid), complex)
     terms = vectors.T * np.exp(1j * math.tau * (waves @ np.divide(shift, grid)))
@@ -78,16 +116,16 @@ def _room(flow: AbstractFlow, axis: int, points: int) -> int:
     return (points - 1) // 2 - (flow.bandwidth[axis] if flow.bandwidth else points)
 
 
-def band_limit(flow: AbstractFlow, axis: int, points: int) -> int:
+def _band_limit(flow: AbstractFlow, axis: int, points: int) -> int:
     """The highest mode of the unknowns. Most of the grid, even if products then alias."""
     return max(_room(flow, axis, points), (points - 1) * 3 // 7)
 
 
-def shifts(flow: AbstractFlow, grid: Grid) -> tuple[tuple[float, ...], ...]:
+def _shifts(flow: AbstractFlow, grid: Grid) -> tuple[_Shift, ...]:
     """The grid itself and, if it may alias, a second one between its points."""
     origin = (0.0,) * flow.dim
     sizes = [(axis, grid[axis]) for axis in flow.axes]
-    if all(_room(flow, *size) == band_limit(flow, *size) for size in sizes):
+    if all(_room(flow, *size) == _band_limit(flow, *size) for size in sizes):
         return (origin,)
     # Irregular, so that no alias has the same phase on both grids.
     return origin, tuple(0.3 + 0.4 * ((0.43 + 0.618 * i) % 1) for i in range(flow.dim))

@@ -99,6 +99,8 @@ def _preconditioned_gmres(advect: Advection, survey: Survey, tolerance: float) -
     rhs = np.stack([b, 0 * b]).ravel().view(float)
     pair = fields(rhs)
     residual = rhs - image(*pair)
+    rounding = 1e-15 * survey.peclet * float(np.linalg.norm(pair))
+    tolerance = max(tolerance, rounding)
     if np.linalg.norm(residual) > tolerance:
         size = len(rhs)
         operator = LinearOperator((size, size), lambda x: image(*fields(x)), dtype=float)  # pyright: ignore

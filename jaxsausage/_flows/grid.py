@@ -81,6 +81,15 @@ class GridFlow(AbstractFlow):
     def velocity(self, x: Point) -> Point:
         return self._factors() * splines.evaluate(self._table, x * (1 / self.period))
 
+    def on_grid(
+        self, resolution: tuple[int, ...], shift: tuple[float, ...]
+    ) -> Float[Array, "d ..."]:
+        if type(self) is not GridFlow:  # A subclass may have changed the field.
+            return super().on_grid(resolution, shift)
+        turns = [(np.arange(n) + s) / n for n, s in zip(resolution, shift, strict=True)]
+        factors = self._factors().reshape(-1, *[1] * self.dim)
+        return factors * splines.on_grid(self._table, turns)
+
     def scales(self) -> FlowScales:
         coefficients, factors = splines.unpadded(self._table), self._factors()
         squares = [splines.mean_squares(coefficients, i) for i in range(self.dim)]
