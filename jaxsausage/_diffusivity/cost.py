@@ -10,7 +10,7 @@ from .._sde.diffusion import Diffusion
 from .advection import Advection, inner
 from .sampling import Grid, sample_on_host
 
-MESH_RATIO = 4 / 3  # A mesh no finer than the grid takes ten times the iterations.
+MESH_RATIO = 1.2  # Nodes per mode of the band. More cost the LU more than they save GMRES.
 MAX_MESH = 2**20  # Its LU takes about 2 GB.
 MAX_GMRES_ITERATIONS = 200
 
@@ -84,7 +84,7 @@ class Survey(NamedTuple):
         """Whether an LU on the host would be the faster."""
         if len(self.layers) != 2 or (self.stencil and not self.stencil.width):
             return False  # In space it fills in, and a parallel flow takes one iteration.
-        iterations = 20 if self.is_sparse(grid) else 200
+        iterations = 20 if self.is_sparse(grid) else 80
         return self.iterative_work(grid) / 2 > iterations * _points(grid) + _IMPORT
 
     def is_sparse(self, grid: Grid) -> bool:

@@ -75,14 +75,15 @@ def galerkin_inverse(advect: Advection, stencil: Stencil, tolerance: float) -> I
 
 
 def finite_element_inverse(advect: Advection) -> Inverse:
-    """From bilinear elements on a finer mesh, whatever the flow's modes.
+    """From bilinear elements on a mesh that holds the band, whatever the flow's modes.
 
     With their mass matrix they advect to fourth order, at the cost of nine points. Where
-    the mesh would be too large, the highest modes go without.
+    the mesh would be too large, the highest modes go without, which slows GMRES tenfold.
     """
-    ratio = min(MESH_RATIO, math.sqrt(MAX_MESH / math.prod(advect.grid)))
-    mesh = tuple(max(8 * round(ratio * points / 8), 8) for points in advect.grid)
-    top, right = (min(k, n // 3) for k, n in zip(advect.limits, mesh, strict=True))
+    band = 2 * np.array(advect.limits) + 1
+    ratio = min(MESH_RATIO, math.sqrt(MAX_MESH / band.prod()))
+    mesh = tuple(max(8 * round(ratio * modes / 8), 8) for modes in band)
+    top, right = (min(k, (n - 1) // 2) for k, n in zip(advect.limits, mesh, strict=True))
     m, n = np.ix_(np.arange(-top, top + 1), np.arange(right + 1))
 
     def on_mesh(coefficients: np.ndarray) -> np.ndarray:
