@@ -100,19 +100,22 @@ def test_the_error_covers_a_grid_that_is_too_coarse(factorisations, x64):
     assert factorisations
 
 
+@pytest.mark.slow
 def test_a_grid_flow_gives_the_value_of_the_field_that_it_samples(factorisations):
-    flow = js.GridFlow(js.TaylorGreen()(grid_points((64, 64, 1))))
+    flow = js.GridFlow(js.TaylorGreen()(grid_points((72, 72, 1))))
     estimate = js.effective_diffusivity(js.Diffusion(flow, 0.05))
     truth = np.diag([known.DIFFUSIVITIES[0.05]] * 2 + [0.05**2])
     assert_honest(estimate, truth, 1e-6, 1e-3)
     assert factorisations
 
 
-@pytest.mark.parametrize("differentiate", [jax.grad, jax.jacfwd])
+@pytest.mark.parametrize(
+    "differentiate", [jax.grad, pytest.param(jax.jacfwd, marks=pytest.mark.slow)]
+)
 def test_derivatives_through_the_lu(differentiate, factorisations):
     def entry(amplitude, epsilon):
         process = taylor_green(amplitude, epsilon)
-        return js.effective_diffusivity(process, resolution=128).value[0, 0]
+        return js.effective_diffusivity(process, resolution=144).value[0, 0]
 
     # ā is homogeneous of degree 1 in A and ε².
     slope = known.DIFFUSIVITY_SLOPES[0.1]
@@ -125,17 +128,19 @@ def test_derivatives_through_the_lu(differentiate, factorisations):
 def test_the_gradient_for_a_random_flow_agrees_with_the_peer_and_with_jit(x64):
     vectors, change = random_vectors(MANY, 0), random_vectors(MANY, 1)
 
-    def problem(step):
-        return vectors + step * change, 0.012 * COVARIANCE + 0.01 * step * np.eye(3)
+    def noise(step):
+        return 0.012 * COVARIANCE + 0.01 * step * np.eye(3)
 
     def solved(step):
-        cos, sin = (vectors.real + step * change.real), -(vectors.imag + step * change.imag)
-        covariance = 0.012 * COVARIANCE + 0.01 * step * np.eye(3)
-        process = js.Diffusion(js.FourierFlow(MANY, cos, sin, PERIOD), covariance=covariance)
-        return js.effective_diffusivity(process, resolution=128, rtol=1e-7).value
+        cos, sin = vectors.real + step * change.real, -vectors.imag - step * change.imag
+        flow = js.FourierFlow(MANY, cos, sin, PERIOD)
+        process = js.Diffusion(flow, covariance=noise(step))
+        return js.effective_diffusivity(process, resolution=144, rtol=1e-7).value
 
     ends = [
-        sparse_lu.diffusivity(MANY[:, :2], *problem(step), 56, PERIOD[:2])
+        sparse_lu.diffusivity(
+            MANY[:, :2], vectors + step * change, noise(step), 64, PERIOD[:2]
+        )
         for step in (-1e-5, 1e-5)
     ]
     truth = (ends[1] - ends[0]) / 2e-5

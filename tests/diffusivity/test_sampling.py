@@ -58,6 +58,7 @@ def test_a_bad_value_that_skips_the_constructor_is_reported():
         assert solve_cell_problem(bad, (32, 32, 1))[2] == js.Status.invalid_input
 
 
+@pytest.mark.slow
 def test_a_grid_flow_lowers_for_accelerators():
     def trace(samples):
         process = js.Diffusion(js.GridFlow(samples), 0.05)
