@@ -95,12 +95,10 @@ def _refine(
 
 def check_grid_cost(grid: Grid, limits: CellLimits, survey: Survey = _AT_REST) -> None:
     request = f"The cell problem, with resolution = {grid},"
-    points = math.prod(map(float, grid))
+    if survey.peclet:
+        request += f" at a Péclet number of {survey.peclet:.2g},"
+    points, work = math.prod(map(float, grid)), survey.work(grid)
     within_limit(request, points, "grid points", "max_points", limits.max_points)
-    request, work = (
-        f"{request} at a Péclet number of {survey.peclet:.2g},",
-        survey.work(grid),
-    )
     within_limit(request, work, "points × iterations", "max_work", limits.max_work)
 
 

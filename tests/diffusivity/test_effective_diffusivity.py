@@ -197,8 +197,10 @@ def test_bad_requests_are_refused(arguments, message):
 
 
 def test_an_extreme_peclet_number_is_refused():
-    with pytest.raises(ValueError, match=r"Péclet number of 1e\+06.*max_work"):
+    with pytest.raises(ValueError, match=r"Péclet number of 1e\+06.*max_points"):
         js.effective_diffusivity(taylor_green(epsilon=0.001))
+    with pytest.raises(ValueError, match=r"Péclet number of 1e\+04.*max_work"):
+        js.effective_diffusivity(taylor_green(epsilon=0.01), max_work=1e8)
 
 
 def test_jit_and_vmap_need_a_resolution_and_report_bad_values():
