@@ -121,7 +121,8 @@ def _stencil(advect: Advection, spectrum: Complex[np.ndarray, "2 m n"]) -> Stenc
     if not 0 < len(rows) <= _MAX_MODES or rest > 3 * _NEGLIGIBLE:
         return None
     waves = np.stack([advect.modes[0].ravel()[rows], columns], 1).astype(int)
-    vectors = (spectrum.real * real + 1j * spectrum.imag * imaginary)[:, rows, columns].T
+    kept = np.real(spectrum) * real + 1j * np.imag(spectrum) * imaginary
+    vectors = kept[:, rows, columns].T
     halved = columns > 0
     waves, vectors = np.r_[waves, -waves[halved]], np.r_[vectors, vectors[halved].conj()]
     return Stencil(waves, vectors, bool(rest < 1e-14 * sizes.max()))

@@ -28,7 +28,7 @@ def galerkin_inverse(advect: Advection, stencil: Stencil, tolerance: float) -> I
     The unknowns are the real and imaginary parts of the half spectrum. A symmetric flow
     couples most of them to no forcing over `tolerance`, and those are left out.
     """
-    (top, right), shape = advect.limits, advect.band.shape[1:]
+    (top, right), shape = advect.limits, np.shape(advect.band)[1:]
     smoothing = np.real(advect.out_of * advect.into)[0] ** 0.5
     m, n = (x.ravel() for x in np.mgrid[-top : top + 1, : right + 1])
     m, n = (x[(n > 0) | (m > 0)] for x in (m, n))

@@ -106,7 +106,7 @@ def _synthesised(
 ) -> Float[np.ndarray, "d ..."]:
     spectrum = np.zeros((len(grid), *grid), complex)
     terms = vectors.T * np.exp(1j * math.tau * (waves @ np.divide(shift, grid)))
-    np.add.at(spectrum, (slice(None), *(waves % grid).T), terms)
+    np.add.at(spectrum, (slice(None), *(waves % grid).T), terms)  # pyright: ignore
     axes = [1 + axis for axis, points in enumerate(grid) if points > 1]
     return np.fft.ifftn(spectrum, axes=axes, norm="forward").real.copy()
 

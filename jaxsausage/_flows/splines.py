@@ -10,6 +10,7 @@ Lengths here are in cells, and each component is in units of its own axis's cell
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -63,17 +64,17 @@ def on_grid(table: Table, turns: Sequence[np.ndarray]) -> Float[Array, "d ..."]:
     """The spline on the product of these lines of points. It keeps to NumPy if given it."""
     grid, components = grid_of(table), []
     for i in range(len(grid)):
-        values = table[..., i]
+        values: Any = table[..., i]
         for axis, line in enumerate(turns):
             cell, fraction = np.divmod(line % 1 * grid[axis] + 0.5, 1)
             fraction = fraction.reshape([-1 if k == axis else 1 for k in range(len(grid))])
-            weights = (_cubics if axis == i else _quadratics)(fraction.astype(table.dtype))
+            basis: Any = _cubics if axis == i else _quadratics
+            weights = basis(fraction.astype(table.dtype))
             if grid[axis] == 1:
                 cell, weights = 0 * cell, (1,)
             rows = (cell.astype(np.int32) + m for m in range(len(weights)))
-            values = sum(
-                w * values.take(r, axis) for w, r in zip(weights, rows, strict=True)
-            )
+            terms = [w * values.take(r, axis) for w, r in zip(weights, rows, strict=True)]
+            values = sum(terms[1:], terms[0])
         components.append(values)
     return table.__array_namespace__().stack(components)
 
