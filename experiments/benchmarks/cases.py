@@ -27,6 +27,7 @@ from ..validation import known
 EPSILON = 0.25
 # r: (Δt, T, paths) for the C program, which does not choose its own.
 C_RUNS = {0.1: (0.0064, 400, 2048), 1: (0.05, 1600, 4096), 10: (0.1, 51_200, 512)}
+DIFFUSIVITIES = known.DIFFUSIVITIES | known.HIGH_PECLET_DIFFUSIVITIES
 MOLECULE = "JAXSAUSAGE_BENCHMARK_MOLECULE"  # The variable that tells each process its file.
 
 
@@ -173,16 +174,16 @@ def diffusivity(epsilon, rtol, quick):
             matrix = js.effective_diffusivity(process, rtol=rtol)
             return float(matrix.value[0, 0]), float(matrix.error[0, 0])
 
-    return Case(call, known.DIFFUSIVITIES[epsilon], sampled=False)
+    return Case(call, DIFFUSIVITIES[epsilon], sampled=False)
 
 
 def sparse_diffusivity(epsilon, cutoff, quick):
-    from .peers import sparse_cell_problem
+    from .peers import sparse_lu
 
     def call(_):
-        return sparse_cell_problem.diffusivity(1, epsilon, cutoff)[0, 0], None
+        return sparse_lu.taylor_green(1, epsilon, cutoff)[0, 0], None
 
-    return Case(call, known.DIFFUSIVITIES[epsilon])
+    return Case(call, DIFFUSIVITIES[epsilon])
 
 
 def sampled_diffusivity(quick):
@@ -260,8 +261,8 @@ SHAPES, LARGE, SCRIPT = "γ to 0.3%", "γ of a large ball to 0.3%", "a whole scr
 VOLUMES = {
     f"volume, N = 1e{n}, J = 1e{j}": (10**n, 10**j) for n, j in [(6, 4), (7, 4), (6, 5)]
 }
-# task: (ε, the fewest modes with which the sparse LU is right to 1e-4)
-PECLET = {f"ā to 1e-4, ε = {x[0]}": x for x in [(0.03, 0), (0.02, 0)]}
+# task: (ε, about the fewest modes with which the sparse LU is right to 1e-4)
+PECLET = {f"ā to 1e-4, ε = {x[0]}": x for x in [(0.03, 128), (0.02, 188)]}
 
 
 def add(name, case, *arguments, to=None):

@@ -72,6 +72,8 @@ DIFFUSIVITIES = {
     0.05: 0.07539759089,
 }
 DIFFUSIVITY = DIFFUSIVITIES[0.25]
+# The same, from a sparse LU with too many modes for `reproduce`
+HIGH_PECLET_DIFFUSIVITIES = {0.03: 0.045219, 0.02: 0.030141, 0.01: 0.01507}
 # ε: ∂ā₁₁/∂A
 DIFFUSIVITY_SLOPES = {1: 0.65743616, 0.5: 0.39363178, 0.25: 0.18820868, 0.1: 0.07526080}
 # ε: the unit ball's capacity for ā, which is the limit of γ/r for large r

@@ -6,6 +6,7 @@ CPU. Written out in line, the rounds fuse into one vectorised pass.
 
 import enum
 import numbers
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -50,9 +51,9 @@ def subkey(key: PRNGKeyArray, stream: Stream) -> PRNGKeyArray:
     """`jax.random.fold_in`, which NumPy does sooner than XLA can compile it."""
     if under_jit_or_vmap(key):
         return jax.random.fold_in(key, int(stream))
-    words = np.asarray(jax.random.key_data(key))[:, None]
-    folded = threefry(words, *np.array([[0], [stream]], np.uint32))
-    return jax.random.wrap_key_data(np.concatenate(folded), impl="threefry2x32")
+    words: Any = np.asarray(jax.random.key_data(key))[:, None]
+    folded = np.concatenate(threefry(words, *np.array([[0], [stream]], np.uint32)))
+    return jax.random.wrap_key_data(jnp.asarray(folded), impl="threefry2x32")
 
 
 def key_words(key: KeyLike | None) -> UInt32[Array, " words"]:

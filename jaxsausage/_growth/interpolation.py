@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from .._core.random import Stream
 from .._core.statistics import Linearised
 from .._core.transforms import detached, namespace
-from .._core.types import ScalarLike
+from .._core.types import Scalar
 from .._sde.stepper import Stepper
 from .._shapes.base import AbstractShape
 
@@ -23,11 +23,11 @@ _DOUBT = 0.25  # The share of the difference's effect that may be wrong under ei
 class Interpolation(NamedTuple):
     """The larger copy is `scale` times the shape, and the smaller is half as large."""
 
-    scale: ScalarLike
+    scale: float | Scalar
     dim: int
 
     @property
-    def scales(self) -> tuple[ScalarLike, ScalarLike]:
+    def scales(self) -> tuple[Any, Any]:
         return self.scale / 2, self.scale
 
     @property

@@ -38,7 +38,7 @@ def interpolated_rate(
     stepper: Stepper, shape: AbstractShape, budget: Budget
 ) -> Rate | None:
     """γ, unless copies of at most half the shape's size cannot give it."""
-    if not _may_be_large(*detached((stepper, shape)), budget):
+    if not _may_be_large(detached(stepper), detached(shape), budget):
         return None
     try:
         diffusivity = limit_diffusivity(stepper.process, budget.rtol)
@@ -150,19 +150,20 @@ def _combined(
     larger: Rate,
     earlier_steps: int = 0,
 ) -> Rate:
-    values, errors, biases, statuses, each = zip(limit, smaller, larger, strict=True)
+    rates = limit, smaller, larger
+    values, errors, biases = zip(*(x[:3] for x in rates), strict=True)
     value, allowance = sum(interpolation.terms(*values)), interpolation.allowance(*values)
     error, bias = (
         namespace(allowance, x).hypot(allowance, interpolation.in_quadrature(*x))
         for x in (errors, biases)
     )
     status = first_failure(
-        *((has_failed(x), x) for x in reversed(statuses)),
+        *((has_failed(x.status), x.status) for x in reversed(rates)),
         (error > plan.rtol * detached(value), Status.short_of_rtol),
     )
     settings = larger.settings | {"plan": plan, "rtol": plan.rtol}
     if not is_abstract(interpolation) and "total_steps" in settings:
-        steps = earlier_steps + sum(x.get("total_steps", 0) for x in each)
+        steps = earlier_steps + sum(x.settings.get("total_steps", 0) for x in rates)
         scales = tuple(map(float, interpolation.scales))
         settings |= {"total_steps": steps, "copies": scales}
     return Rate(value, error, bias, status, settings)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Int32, PyTree, UInt32
 
 from .._core.compiling import brief_jit, kernel_jit
@@ -53,7 +54,7 @@ class Block:
     path: Coordinates
     noise: Coordinates
     first: UInt32[Array, "#paths"]
-    depth: Int32[Array, ""]
+    depth: Int32[Array | np.ndarray, ""]
     node: Int32[ArrayLike, "#paths"] = 1
 
     @property
@@ -177,7 +178,7 @@ def _begin(
     functional, stepper = _opaque((simulation.functional, simulation.stepper))
     schedule, intervals = simulation.schedule, simulation.schedule.ends.size
     each = (jnp.pad(x, (0, -intervals % _INTERVALS), "edge") for x in schedule[:3])
-    padded = Schedule(*each, *schedule[3:])
+    padded = Schedule._make((*each, *schedule[3:]))
     start = stepper.start(index, stepper.process.flow.period)
     state, zero = functional.init(stepper, index), jnp.int32(0)
     saved = jax.tree.map(

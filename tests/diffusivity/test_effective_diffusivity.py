@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsausage as js
-from experiments.benchmarks.peers import sparse_cell_problem
+from experiments.benchmarks.peers import sparse_lu
 from jaxsausage._diffusivity.cell_problem import solve_cell_problem
 
 from ..support.diffusivity import COVARIANCE, assert_matrix_agrees, taylor_green
@@ -59,7 +59,7 @@ def test_abc_in_other_forms(kind):
 
 def test_agrees_with_a_sparse_solve(x64):
     estimate = js.effective_diffusivity(taylor_green(-2.3, 0.7))
-    assert_honest(estimate, sparse_cell_problem.diffusivity(-2.3, 0.7, 30), 1e-13, 1e-8)
+    assert_honest(estimate, sparse_lu.taylor_green(-2.3, 0.7, 30), 1e-13, 1e-8)
 
 
 @pytest.mark.parametrize("dim", [2, 3, 5])
@@ -252,7 +252,7 @@ def test_second_derivative_under_bare_grad(x64):
     def entry(amplitude):
         return js.effective_diffusivity(taylor_green(amplitude, 1)).value[0, 0]
 
-    values = [sparse_cell_problem.diffusivity(1 + h, 1, 14)[0, 0] for h in (-1e-3, 0, 1e-3)]
+    values = [sparse_lu.taylor_green(1 + h, 1, 14)[0, 0] for h in (-1e-3, 0, 1e-3)]
     assert_allclose(jax.grad(jax.grad(entry))(1.0), np.diff(values, 2)[0] / 1e-6, rtol=1e-5)
 
 

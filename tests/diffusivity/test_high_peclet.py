@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsausage as js
-from experiments.benchmarks import sparse_lu
+from experiments.benchmarks.peers import sparse_lu
 from experiments.validation import known
 from jaxsausage._diffusivity import cache, preconditioners
 
