@@ -73,6 +73,8 @@ def test_taylor_green_meets_its_boundary_layer_law(epsilon, factorisations):
     estimate = js.effective_diffusivity(taylor_green(epsilon=epsilon), rtol=1e-4)
     truth = np.diag([soward(epsilon), soward(epsilon), epsilon**2])
     assert_allclose(estimate.value, truth, rtol=5e-4, atol=1e-8)
+    direct = known.HIGH_PECLET_DIFFUSIVITIES[epsilon]
+    assert_allclose(estimate.value[0, 0], direct, rtol=2e-4)
     assert factorisations[-1] == ["galerkin", 1]
 
 
