@@ -2,8 +2,8 @@
 
 Each seeded problem runs at default settings, and is compared with an exact twin, an exact
 rate or the C program. A twin shares the problem's biases, so unless it is costly it runs
-with half the step and twice the horizon. This exits with a failure unless 93% of the
-pairs lie within two errors and all within five.
+with half the step and twice the horizon. If γ was interpolated, the twin runs directly.
+This exits with a failure unless 93% of the pairs lie within two errors and all within five.
 """
 
 import math
@@ -32,6 +32,8 @@ def second_opinion(problem, rate, key, max_steps):
         return float(exact), float(exact.error)
     cheap = settings["total_steps"] < COSTLY
     dt, horizon = settings["dt"] / 2, 2 * settings["horizon"]
+    if copies := settings.get("copies"):  # The shape itself takes longer to cross.
+        horizon = settings["horizon"] / copies[-1] ** 2
     if problem.pairing == "C program":
         # Heun's method needs a shorter step, to keep paths from spiralling out.
         dt = min(dt, (0.01 / problem.peclet) ** (1 / 3))
@@ -39,6 +41,7 @@ def second_opinion(problem, rate, key, max_steps):
         paths = max(settings["paths"] // 2, 128)
         return growth.growth_rate(*problem.twin, dt, horizon, paths, key, bins=bins)
     sharper = {"dt": dt, "horizon": horizon} if cheap else {}
+    sharper = {"horizon": horizon} if copies else sharper
     twin = js.growth_rate(*problem.twin, key=key, max_steps=4 * max_steps, **sharper)
     return problem.factor * float(twin), problem.factor * float(twin.error)
 
@@ -48,6 +51,7 @@ def compare(problem, key, max_steps):
     names = "pairing", "flow", "shape", "peclet", "size", "ratio"
     row = {name: getattr(problem, name) for name in names}
     row |= dict.fromkeys(("value", "error", "bias", "steps", "refined", "score"), math.nan)
+    row["interpolated"] = False
     try:
         with warnings.catch_warnings(action="ignore"):  # The errors must hold regardless.
             rate = js.growth_rate(*problem.model, key=2 * key, max_steps=max_steps)
@@ -65,6 +69,7 @@ def compare(problem, key, max_steps):
         "bias": float(settings["bias"]),
         "steps": settings["total_steps"],
         "refined": settings["total_steps"] > 1.5 * settings["paths"] * settings["steps"],
+        "interpolated": "copies" in settings,
         "score": (value - other) / math.hypot(error, doubt),
         "outcome": "met rtol" if rate.status == js.Status.successful else "warned",
     }
@@ -123,6 +128,7 @@ def main(argv=None):
         "Pe above 100": [x for x in rows if x["peclet"] > 100],
         "size below 0.02": [x for x in rows if x["size"] < 0.02],
         "size above 1": [x for x in rows if x["size"] > 1],
+        "interpolated": [x for x in rows if x["interpolated"]],
         "ratio above 100": [x for x in rows if x["ratio"] > 100],
         "all": rows,
     }
