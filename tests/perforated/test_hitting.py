@@ -121,6 +121,7 @@ def test_one_ball_to_three_digits(distance):
         assert stats.binomtest(int((hits.ts <= t).sum()), 250_000, chance).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_a_speck_is_hit_within_a_step_that_is_far_longer_than_it_needs():
     specks = js.Balls([[0, 0, 0], [8, 0, 0]], [0.01, 0.01])
     field, n = js.ObstacleField(specks, [[0, 0, 0]]), 10_000

@@ -95,6 +95,7 @@ def test_an_ellipsoids_axes_against_the_exact_capacity():
     assert_mean_agrees(samples, exact, rtol=0.04)
 
 
+@pytest.mark.slow
 def test_a_full_covariance_against_the_exact_capacity():
     def sampled(covariance, key):
         process = js.Diffusion(js.Still(), covariance=covariance)
@@ -108,6 +109,7 @@ def test_a_full_covariance_against_the_exact_capacity():
     assert_mean_agrees(samples, exact, rtol=0, atol=0.11 * np.outer(sizes, sizes))
 
 
+@pytest.mark.slow
 def test_a_gradient_does_not_depend_on_the_width_of_a_batch(monkeypatch):
     """Other hardware takes other widths, which need not divide the number of paths."""
 
