@@ -21,6 +21,7 @@ from ._flows.named import (
     TaylorGreen as TaylorGreen,
 )
 from ._growth.calibrate import calibrate as calibrate
+from ._growth.gradient import growth_rate_gradient as growth_rate_gradient
 from ._growth.growth_rate import growth_rate as growth_rate, plan as plan
 from ._growth.plan import Plan as Plan
 from ._growth.sensitivity import Sensitivity as Sensitivity, sensitivity as sensitivity

@@ -76,14 +76,13 @@ def capacity(
     if epsilon is None and kappa is None and covariance is None:
         epsilon = 1.0
     noise = Diffusion(Still(dim=shape.dim), epsilon, kappa=kappa, covariance=covariance)
-    body = shape.shape if isinstance(shape, Transformed) else shape
-    if body.is_ball or isinstance(body, Ellipsoid):
+    if has_closed_form(shape):
         result = _closed_form(shape, noise, noise_error)
         return make_estimate(*result, throw=throw, method="closed form")
 
     if key is None:
         raise ValueError(
-            f"key = None, but a {type(body).__name__} has no closed-form capacity, so it "
+            f"key = None, but a {type(_body(shape)).__name__} has no closed-form capacity, so it "
             "takes random walks. Pass an integer seed, such as key=0."
         )
     if walks is None:
@@ -109,6 +108,14 @@ def capacity(
     status = first_failure(status, sample.status)
     settings = {"method": "walk-on-spheres", "walks": quota * sample.size}
     return make_estimate(value, error, status, throw=throw, **settings)
+
+
+def _body(shape: AbstractShape) -> AbstractShape:
+    return shape.shape if isinstance(shape, Transformed) else shape
+
+
+def has_closed_form(shape: AbstractShape) -> bool:
+    return shape.is_ball or isinstance(_body(shape), Ellipsoid)
 
 
 def _own_covariance(shape: Transformed, noise: Diffusion) -> Matrix | None:

@@ -45,9 +45,13 @@ class Stream(enum.IntEnum):
     SOURCE = enum.auto()
     SMALLER_COPY = enum.auto()
     LIMIT = enum.auto()
+    LARGER_COPY = enum.auto()
+    GRADIENT = enum.auto()
+    PERIOD = enum.auto()
+    COVARIANCE = enum.auto()
 
 
-def subkey(key: PRNGKeyArray, stream: Stream) -> PRNGKeyArray:
+def subkey(key: PRNGKeyArray, stream: Stream | int) -> PRNGKeyArray:
     """`jax.random.fold_in`, which NumPy does sooner than XLA can compile it."""
     if under_jit_or_vmap(key):
         return jax.random.fold_in(key, int(stream))

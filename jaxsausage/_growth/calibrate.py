@@ -8,18 +8,18 @@ import diffrax
 import jax
 import numpy as np
 
-from .._core.checks import as_floats, as_setting, quote
+from .._core.checks import as_floats, as_setting, quote, require_concrete
 from .._core.estimate import Estimate, make_estimate
 from .._core.monte_carlo import MAX_BYTES, MAX_STEPS, Budget
-from .._core.statistics import Linearised
-from .._core.status import Status, first_failure, has_failed
+from .._core.status import Status, first_failure, has_failed, raise_or_nan
+from .._core.transforms import without_derivative
 from .._core.types import KeyLike
 from .._sde.diffusion import Diffusion
 from .._sde.parameters import parameter, with_parameter
 from .._sde.stepper import Stepper
 from .._shapes.base import AbstractShape
-from .elasticities import SensitivityRun
-from .growth_rate import growth_rate
+from .growth_rate import checked_shape, growth_rate
+from .sensitivity import elasticity, named_slopes
 
 _RANGE = 100.0  # By default the search stays within this factor of its start.
 _ROUGH = 0.01  # The rtol of γ while the root is still far.
@@ -64,7 +64,10 @@ def calibrate(
     import optax  # Slow to import, and needed only here.
 
     budget = Budget("calibrate", 0.1, None, max_steps, max_bytes, progress, throw)
-    run = SensitivityRun(Stepper.of(process, solver, key), shape, dt, 0.1, budget).checked()
+    model = Stepper.of(process, solver, key), checked_shape(process, shape)
+    model = without_derivative(model, "calibrate cannot itself be differentiated.")
+    require_concrete("calibrate", "There, use jax.grad of growth_rate with a plan.", model)
+    run = _Run(*model, dt, budget)
     rtol = as_setting("rtol", 0.005 if rtol is None else rtol)
     target = as_setting("rate", rate.value if isinstance(rate, Estimate) else rate)
     uncertainty = float(rate.error) / target if isinstance(rate, Estimate) else 0.0
@@ -99,7 +102,7 @@ def calibrate(
                 value = sign * math.exp(min(max(root, low), high))
                 settings["iterations"], status = len(trials), trial.rate.status
                 return make_estimate(value, abs(value) * error, status, **settings)
-        gradient = math.copysign(1, trial.residual) * trial.elasticity.value
+        gradient = math.copysign(1, trial.residual) * trial.elasticity
         update, state = optimiser.update(gradient, state, x, value=abs(trial.residual))
         x, previous = float(np.clip(x + np.asarray(update), low, high)), x
         if trial.is_within(2) and accuracy > rtol:
@@ -115,13 +118,21 @@ def calibrate(
     )
 
 
+class _Run(NamedTuple):
+    stepper: Stepper
+    shape: AbstractShape
+    dt: float | None
+    budget: Budget
+
+
 class _Trial(NamedTuple):
     """γ at one value of the parameter. `residual` is log(γ / target)."""
 
     at: float
     rate: Estimate
     residual: float
-    elasticity: Linearised
+    elasticity: float
+    elasticity_error: float
     status: Status
 
     @property
@@ -131,7 +142,7 @@ class _Trial(NamedTuple):
     @property
     def step(self) -> float:
         """Newton's step, in the parameter's logarithm."""
-        return -self.residual / self.elasticity.value
+        return -self.residual / self.elasticity
 
     def is_within(self, slack: float) -> bool:
         return abs(self.step) < slack * _NEAR or abs(self.residual) < 2 * slack * self.noise
@@ -139,35 +150,35 @@ class _Trial(NamedTuple):
     @property
     def is_decisive(self) -> bool:
         """Whether γ changes enough here to fix the parameter."""
-        return abs(self.elasticity.value) >= max(3 * self.elasticity.error, 5 * self.noise)
+        return abs(self.elasticity) >= max(3 * self.elasticity_error, 5 * self.noise)
 
     def error_of_root(self, uncertainty: float) -> float:
         """The relative error of the root that lies one Newton step away."""
         slope, step = self.elasticity, self.step
         # A step s is out by s δ(slope), and by slope · s²/2 for the curvature.
-        terms = self.noise, uncertainty, step * slope.error, slope.value * step**2 / 2
-        return math.hypot(*terms) / abs(slope.value)
+        terms = self.noise, uncertainty, step * self.elasticity_error, slope * step**2 / 2
+        return math.hypot(*terms) / abs(slope)
 
 
 def _try(
-    run: SensitivityRun, vary: str, at: float, target: float, rtol: float, n: int
+    run: _Run, vary: str, at: float, target: float, rtol: float, n: int
 ) -> _Trial:
-    stepper, shape, dt, _, budget = run
+    stepper, shape, dt, budget = run
     process, shape = with_parameter(stepper.process, shape, vary, at)
     key = jax.random.fold_in(stepper.key, n)
     shared = "max_steps", "max_bytes", "progress", "throw"
     options = {name: getattr(budget, name) for name in shared}
     options |= {"dt": dt, "solver": stepper.solver}
     rate = growth_rate(process, shape, key=key, rtol=rtol, **options)
-    run = run._replace(stepper=Stepper(process, stepper.solver, key), shape=shape)
     name = "scale" if vary == "radius" else vary
-    slopes, status = run.in_scale() if name == "scale" else run.in_strength()
-    slope = slopes[name].over(slopes["rate"])
+    rough, found = named_slopes(process, shape, [name], key, 0.1, dt, stepper.solver, budget)
+    slope, error, _ = elasticity(found[name], 1.0 if name == "scale" else at, rough)
     # γ never falls as the flow or the obstacle grows.
-    least = -math.inf if vary == "epsilon" else 1e-3
-    slope = slope._replace(value=max(float(slope.value), least))
-    status = first_failure((has_failed(status), status), rate.status)
-    return _Trial(at, rate, math.log(float(rate) / target), slope, status)
+    slope = slope if vary == "epsilon" else max(slope, 1e-3)
+    status = first_failure((has_failed(found[name].status), found[name].status), rate.status)
+    if has_failed(status):
+        raise_or_nan(None, status, budget.throw)
+    return _Trial(at, rate, math.log(float(rate) / target), slope, error, status)
 
 
 def _search_range(

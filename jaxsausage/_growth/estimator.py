@@ -108,9 +108,14 @@ class RateEstimator(NamedTuple):
 
     @classmethod
     def of(
-        cls, plan: Plan, stepper: Stepper, shape: AbstractShape, solved: Array | None = None
+        cls,
+        plan: Plan,
+        stepper: Stepper,
+        shape: AbstractShape,
+        solved: Array | None = None,
+        strict: bool = True,
     ) -> Self:
-        """Pass ā if it has been `solved` for."""
+        """Pass ā if it has been `solved` for. Unless `strict`, any valid values suit."""
         process, blocks, cell = stepper.process, plan.steps // BLOCK, Status.successful
         choice = as_array(plan.dt), plan.step_factor, plan.plain_steps is not None
         dt, needed, _, rule, status = step_for(stepper, shape, plan.rtol, *choice)
@@ -121,13 +126,11 @@ class RateEstimator(NamedTuple):
         schedule = Schedule.even(blocks, WINDOW, dt, rule.depth)
         spacing, noise = on_host(lattice.spacing), on_host(process).noise_covariance
         window = on_host(Window(spacing, window_of(schedule), noise, solved))
+        outside = (window.spacing < on_host(least)).any() | has_failed(cell)
         status = first_failure(
-            status,
-            (dt > plan.most_dt * needed, Status.step_too_long),
-            (
-                (window.spacing < on_host(least)).any() | has_failed(cell),
-                Status.outside_plan,
-            ),
+            (strict or status != Status.step_too_long, status),
+            (strict and dt > plan.most_dt * needed, Status.step_too_long),
+            (strict and outside, Status.outside_plan),
         )
         if not has_tracers(status):  # Under `vmap`, a loop of one length is faster.
             schedule = schedule.unless(has_failed(status))

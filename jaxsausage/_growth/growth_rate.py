@@ -13,7 +13,7 @@ from .._sde.diffusion import Diffusion
 from .._sde.stepper import Stepper
 from .._shapes.base import AbstractShape, centred
 from .direct import direct_plan, direct_rate
-from .large_shapes import interpolated_plan, interpolated_rate, planned_rate
+from .large_shapes import interpolated_plan, is_free, planned_rate, unplanned_rate
 from .plan import Plan
 
 _NEEDS_PLAN = (
@@ -48,8 +48,8 @@ def growth_rate(
     A shape that is large against the flow's cells is interpolated between two smaller
     copies and the homogenized limit, unless `dt`, `horizon`, `spacing` or `paths` is given.
 
-    Autodiff estimates the first derivative in every number of
-    `process` and `shape`; `sensitivity` gives derivatives with errors of their own.
+    Autodiff estimates the first derivative in every number of `process` and `shape`.
+    `growth_rate_gradient` gives derivatives with errors of their own.
 
     Args:
         process: The diffusion, in three or more dimensions.
@@ -80,14 +80,13 @@ def growth_rate(
         if is_abstract(stepper.key):
             plan = _plan(stepper, shape, budget, overrides)
 
-    rate = None
-    if plan is None and _is_free(budget, overrides):
-        rate = interpolated_rate(stepper, shape, budget)
-    elif plan is not None and plan.copies is not None:
+    if plan is None:
+        rate = unplanned_rate(stepper, shape, budget, overrides)
+    elif plan.copies is None:
+        rate = direct_rate(stepper, shape, budget, plan, overrides)
+    else:
         rate = planned_rate(stepper, shape, budget, plan)
-    value, error, bias, status, settings = rate or direct_rate(
-        stepper, shape, budget, plan, overrides
-    )
+    value, error, bias, status, settings = rate
     return make_estimate(value, error, status, throw=throw, bias=bias, **settings)
 
 
@@ -121,13 +120,8 @@ def plan(
 
 def _plan(stepper: Stepper, shape: AbstractShape, budget: Budget, overrides: dict) -> Plan:
     stepper, shape = detached((Stepper.of(stepper.process, stepper.solver, 0), shape))
-    large = _is_free(budget, overrides) and interpolated_plan(stepper, shape, budget)
+    large = is_free(budget, overrides) and interpolated_plan(stepper, shape, budget)
     return large or direct_plan(stepper, shape, budget, overrides)
-
-
-def _is_free(budget: Budget, overrides: dict) -> bool:
-    """Whether no size was given, which would be meant for the shape itself."""
-    return all(x is None for x in (budget.count, *overrides.values()))
 
 
 def checked_shape(process: Diffusion, shape: AbstractShape) -> AbstractShape:

@@ -2,14 +2,10 @@
 
 import math
 
-import jax
-import numpy as np
-
 from .._capacity.capacity import capacity
 from .._core.estimate import Estimate
 from .._core.monte_carlo import Budget
 from .._core.random import Stream, subkey
-from .._core.statistics import Linearised, mean
 from .._core.transforms import detached, namespace
 from .._diffusivity.effective_diffusivity import effective_diffusivity
 from .._flows.named import Still
@@ -18,11 +14,9 @@ from .._sde.stepper import Stepper
 from .._shapes.base import AbstractShape
 from .._shapes.solids import AbstractSolid
 from .direct import Rate, direct_plan, direct_rate
-from .gradients.finite_difference import with_amplitude
 from .plan import Plan
 
 _SHARE, _CELL_SHARE = 0.45, 0.05  # Of the tolerance, for the capacity and for ā.
-_BATCHES = 32
 
 
 def limit_diffusivity(
@@ -65,32 +59,6 @@ def limit_size(
         return math.ceil(1.5 * found)
     still = Stepper.of(homogenized(diffusivity), None, 0)
     return direct_plan(still, shape, budget.but(rtol=_SHARE * budget.rtol), {})
-
-
-def limit_slopes(
-    stepper: Stepper, shape: AbstractShape, budget: Budget
-) -> dict[str, Linearised]:
-    """The limit, and θ ∂/∂θ of it for the amplitude, ε and the shape's scale."""
-    process, key = stepper.process, subkey(stepper.key, Stream.LIMIT)
-
-    def stronger(factor: jax.Array) -> jax.Array:
-        return limit_diffusivity(with_amplitude(process, factor), budget.rtol).value
-
-    a, change = jax.jvp(stronger, (1.0,), (1.0,))
-    walks = math.ceil(2 / (_SHARE * budget.rtol) ** 2 / _BATCHES)
-
-    def batch(key: jax.Array) -> tuple[jax.Array, jax.Array]:
-        def limit(a: jax.Array) -> jax.Array:
-            return capacity(shape, key, covariance=a, walks=walks, progress=False).value
-
-        return jax.jvp(limit, (a,), (change,))
-
-    rate, slope = np.array([batch(k) for k in jax.random.split(key, _BATCHES)]).T
-    # A ∂γ/∂A + ε² ∂γ/∂ε² = γ, and a capacity goes as the size to the power d − 2.
-    each = rate, slope, 2 * (rate - slope), (shape.dim - 2) * rate
-    bias = _CELL_SHARE * budget.rtol * mean(rate)
-    names = "rate", "amplitude", "epsilon", "scale"
-    return {n: Linearised(mean(x), x, bias) for n, x in zip(names, each, strict=True)}
 
 
 def homogenized(diffusivity: Estimate) -> Diffusion:

@@ -10,7 +10,6 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from .._core.random import Stream
-from .._core.statistics import Linearised
 from .._core.transforms import detached, namespace
 from .._core.types import Scalar
 from .._sde.stepper import Stepper
@@ -71,11 +70,3 @@ class Interpolation(NamedTuple):
         difference = (limit - larger) - (limit - smaller) / 2
         spread = xp.hypot((sharp - smooth) / 2, _DOUBT * (sharp + smooth) / 2)
         return self.scale * spread * abs(difference)
-
-    def linearised(self, *each: Linearised) -> Linearised:
-        """From independent values. It keeps the samples of the larger copy alone."""
-        limit, smaller, larger = each
-        values, xp = [x.value for x in each], namespace(each)
-        others = self.in_quadrature(limit.error, smaller.error, larger.bias)
-        bias = xp.hypot(others, self.allowance(*values))
-        return Linearised(sum(self.terms(*values)), self.terms(0, 0, larger.terms)[2], bias)

@@ -34,6 +34,19 @@ _FIRST_SIZE = 2.0  # Of the larger copy. It is doubled while the copies disagree
 _ROUGHEST = 0.02  # The rtol of a copy.
 
 
+def unplanned_rate(
+    stepper: Stepper, shape: AbstractShape, budget: Budget, overrides: dict
+) -> Rate:
+    """γ by whichever route suits the shape's size."""
+    rate = interpolated_rate(stepper, shape, budget) if is_free(budget, overrides) else None
+    return rate or direct_rate(stepper, shape, budget, None, overrides)
+
+
+def is_free(budget: Budget, overrides: dict) -> bool:
+    """Whether no size was given, which would be meant for the shape itself."""
+    return all(x is None for x in (budget.count, *overrides.values()))
+
+
 def interpolated_rate(
     stepper: Stepper, shape: AbstractShape, budget: Budget
 ) -> Rate | None:

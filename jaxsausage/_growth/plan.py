@@ -74,6 +74,8 @@ class Plan(eqx.Module):
         step_factor: The step that passed its check, over the first guess.
         plain_steps: The number of shorter steps that cover the same horizon with no need
             of extrapolation, as a derivative's must. With `None`, `steps` are those.
+        finest: The spread of the finest piece of a step, over the shape's feature size.
+        thickness: The shape's least half-width over the same, or zero if it is unknown.
         copies: For a shape that is large against the flow's cells, how γ is interpolated.
             The counts above are then those of its larger copy.
     """
@@ -92,6 +94,8 @@ class Plan(eqx.Module):
     solves_cell: bool = eqx.field(static=True, default=True)
     step_factor: float = eqx.field(static=True, default=1.0)
     plain_steps: int | None = eqx.field(static=True, default=None)
+    finest: float = eqx.field(static=True, default=0.1)
+    thickness: float = eqx.field(static=True, default=0.0)
     copies: Copies | None = eqx.field(static=True, default=None)
 
     def plain(self) -> Self:
@@ -100,6 +104,17 @@ class Plan(eqx.Module):
         fewer = min(unit * math.ceil(self.paths * self.steps / steps / unit), self.paths)
         paths = self.paths if self.fixed_paths else fewer
         return dataclasses.replace(self, paths=paths, steps=steps, plain_steps=None)
+
+    def shortened(self, factor: int) -> Self:
+        """With paths that are up to `factor` times shorter, and as many steps in all."""
+        steps = BLOCK * max(self.steps // BLOCK // factor, 2 * WINDOW)
+        paths = math.ceil(self.paths * self.steps / steps)
+        return dataclasses.replace(self, paths=paths, steps=steps)
+
+    def refined(self, factor: float) -> Self:
+        """With a step that is `factor` times as long, over the same horizon."""
+        steps = BLOCK * math.ceil(self.steps / BLOCK / factor)
+        return dataclasses.replace(self, steps=steps, step_factor=self.step_factor * factor)
 
     @property
     def bias(self) -> float:
@@ -176,6 +191,7 @@ def draft_plan(
     cost = Cost(steps, 2 + process.dim**2)
     check_cost(budget, steps, cost, max(pilot, 1 / sites / budget.rtol**2))
     relaxation = length / factors.step / float(step.needed)
+    size, thickness, *_ = step.rule.shape
     plan = Plan(
         paths=budget.count or pilot,
         steps=int(steps),
@@ -188,6 +204,8 @@ def draft_plan(
         solves_cell=solved,
         step_factor=factors.step,
         plain_steps=BLOCK * math.ceil(blocks * relaxation) if extrapolated else None,
+        finest=math.sqrt(math.ldexp(length, -int(step.rule.depth))) / float(size),
+        thickness=float(thickness),
         **fixed,
     )
     return plan, diffusivity if solved else None

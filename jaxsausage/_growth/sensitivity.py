@@ -1,26 +1,31 @@
 """Derivatives of γ and ā, with errors."""
 
 import math
+import warnings
+from typing import Any
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from .._core.estimate import Estimate, make_estimate
 from .._core.monte_carlo import MAX_BYTES, MAX_STEPS, Budget
-from .._core.statistics import Linearised
-from .._core.status import Status, has_failed
-from .._core.types import KeyLike, Scalar
+from .._core.status import raise_or_nan
+from .._core.transforms import without_derivative
+from .._core.types import KeyLike, Scalar, ScalarLike
 from .._diffusivity.effective_diffusivity import effective_diffusivity
 from .._diffusivity.resolution import MAX_POINTS, MAX_WORK
+from .._sde.checks import check_pair
 from .._sde.diffusion import Diffusion
-from .._sde.parameters import parameter
-from .._sde.stepper import Stepper
+from .._sde.parameters import parameter, with_parameter
 from .._shapes.base import AbstractShape
 from .._shapes.solids import Ball
-from .elasticities import SensitivityRun
-from .gradients.finite_difference import with_amplitude
+from .direct import Rate
+from .gradient import rate_and_slopes
+from .gradients.lines import with_amplitude
+from .gradients.slopes import Slopes
 
 _ABSENT = {
     "radius": "radius is for a Ball only. Use scale, the factor in shape.scaled.",
@@ -102,9 +107,9 @@ def sensitivity(
 ) -> Sensitivity:
     """How γ and ā change with the amplitude, ε and the obstacle's size, with errors.
 
-    It chooses its own sizes, so it does not run under `jit` or `vmap`. There, and for
-    any other parameter, differentiate `growth_rate`. The arguments that are not listed are
-    `growth_rate`'s, but `max_points` and `max_work` are `effective_diffusivity`'s.
+    It is `growth_rate_gradient` in those parameters, and does not run under `jit` or
+    `vmap` either. The arguments that are not listed are `growth_rate`'s, but `max_points`
+    and `max_work` are `effective_diffusivity`'s.
 
     Args:
         rtol: The relative error to reach in each derivative of γ.
@@ -113,31 +118,55 @@ def sensitivity(
     """
     limits = max_steps, max_bytes, progress, throw
     budget = Budget.of("sensitivity", rtol, None, *limits, default=0.05)
-    stepper = Stepper.of(process, solver, key)
-    run = SensitivityRun(stepper, shape, dt, floor, budget).checked()
+    check_pair(process, shape)
+    names = ["amplitude", "scale"] + ["epsilon"] * process.is_isotropic
+    rate, found = named_slopes(process, shape, names, key, floor, dt, solver, budget)
     cell = {"max_points": max_points, "max_work": max_work, "throw": throw}
-    of_diffusivity = _of_diffusivity(process, shape, budget.rtol / 100, cell)
-    strength, size = run.in_strength(), run.in_scale()
+    settings = {"throw": throw, "rtol": budget.rtol, "paths": found["scale"].paths}
+    status = found["scale"].status
+    raise_or_nan(None, status, throw)
 
-    def estimate(x: Linearised, unit: float, status: Status) -> Estimate:
-        # At A = 0 the slope and its error are exactly zero, as γ is even in A.
-        value, error = (y / unit if unit else 0.0 for y in (x.value, x.error))
-        settings = {"rtol": budget.rtol, "paths": len(x.terms)}
-        return make_estimate(value, abs(error), status, throw=throw, **settings)
+    def estimate(value: ScalarLike, error: ScalarLike, bias: ScalarLike) -> Estimate:
+        with warnings.catch_warnings(action="ignore"):  # Once was enough.
+            return make_estimate(value, error, status, bias=bias, **settings)
 
-    runs = {"amplitude": (*strength, "amplitude"), "scale": (*size, "scale")}
-    if process.is_isotropic:
-        runs["epsilon"] = (*strength, "epsilon")
-    if isinstance(shape, Ball):
-        runs["radius"] = runs["scale"]
     derivatives, elasticities = {}, {}
-    for name, (slopes, status, slope) in runs.items():
-        unit = float(parameter(process, shape, name))
-        derivatives[name] = estimate(slopes[slope], unit, status)
-        elasticities[name] = estimate(slopes[slope].over(slopes["rate"]), 1.0, status)
-    status = strength[1] if has_failed(strength[1]) else Status.successful
-    rate = estimate(strength[0]["rate"], 1.0, status)
-    return Sensitivity(derivatives, rate, Derivatives(elasticities), of_diffusivity)
+    for name in names + ["radius"] * isinstance(shape, Ball):
+        own = "scale" if name == "radius" else name
+        unit, slope = float(parameter(process, shape, own)), found[own]
+        length = float(parameter(process, shape, name)) if name == "radius" else 1
+        derivatives[name] = estimate(*(x / length for x in slope[:3]))
+        elasticities[name] = estimate(*elasticity(slope, unit, rate))
+    of_diffusivity = _of_diffusivity(process, shape, budget.rtol / 100, cell)
+    growth = make_estimate(*rate[:2], rate.status, bias=rate.bias, **settings)
+    return Sensitivity(derivatives, growth, Derivatives(elasticities), of_diffusivity)
+
+
+def named_slopes(
+    process: Diffusion, shape: AbstractShape, names: list[str], *options: Any
+) -> tuple[Rate, dict[str, Slopes]]:
+    """γ and its slope in each parameter. The `options` are those of `rate_and_slopes`."""
+    caller = options[-1].caller
+    without_derivative((process, shape), f"{caller} cannot itself be differentiated.")
+
+    def build(values: list[Scalar]) -> tuple[Diffusion, AbstractShape]:
+        model = process, shape
+        for name, value in zip(names, values, strict=True):
+            model = with_parameter(*model, name, value)
+        return model
+
+    at = [parameter(process, shape, name) for name in names]
+    rate, slopes = rate_and_slopes(build, at, *options)
+    each = (Slopes(*x, *slopes[4:]) for x in zip(*slopes[:4], strict=True))
+    return rate, dict(zip(names, each, strict=True))
+
+
+def elasticity(slope: Slopes, at: float, rate: Rate) -> tuple[float, float, float]:
+    """∂ log γ/∂ log θ, its error and its bias."""
+    with np.errstate(all="ignore"):  # A failed run has its status.
+        gamma, *spreads = np.array(rate[:3], float)
+        value, *errors = at * np.array(slope[:3], float) / gamma
+        return value, *np.hypot(errors, value * np.array(spreads) / gamma)
 
 
 def _of_diffusivity(

@@ -5,6 +5,7 @@ Memory follows the sites that were visited, not the region that the path spans.
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import equinox as eqx
@@ -82,18 +83,27 @@ class SiteTable(NamedTuple):
 
         Also returns the site's survival before, and the chance that this is its first hit.
         """
+        table, before, after = self.changed(site, lambda before: before * miss, column)
+        return table, before, before - after
+
+    def changed(
+        self,
+        site: UInt32[Array, " paths"],
+        change: Callable[[Array], Array],
+        column: ArrayLike = 0,
+    ) -> tuple[Self, Float[Array, " paths"], Float[Array, " paths"]]:
+        """The table with a `change` to one site's number, and that before and after."""
         site = jnp.where(is_full(self.used, len(self.hashes)), _EMPTY, site)
-        present = site != _EMPTY
-        miss = jnp.where(present, miss, 1)
-        slot, holder = self.find(site)
+        present, (slot, holder) = site != _EMPTY, self.find(site)
         entry = slot + column * len(self.hashes)
         before = _get(self.survival, entry)
+        after = jnp.where(present, change(before), before)
         table = type(self)(
             _put(self.hashes, slot, jnp.where(present, site, holder)),
-            _put(self.survival, entry, before * miss),
+            _put(self.survival, entry, after),
             self.used + (present & (holder == _EMPTY)).astype(jnp.int32),
         )
-        return table, before, before * (1 - miss)
+        return table, before, after
 
     def update(
         self,

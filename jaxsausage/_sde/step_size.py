@@ -102,6 +102,12 @@ class StepRule(NamedTuple):
         xp, ratio = namespace(self, dt), dt / self._finest(bias, at_edges)[0]
         return self._replace(depth=xp.clip(xp.frexp(0.999 * ratio)[1], 0, MAX_DEPTH))
 
+    def resolving(self, dt: ScalarLike, share: float) -> Self:
+        """With the finest pieces of `dt` within a `share` of the least half-width."""
+        xp, length = namespace(self, dt), share * self.shape.thickness * self.shape.size
+        depth = xp.frexp(dt / xp.where(length > 0, length**2, np.inf))[1]
+        return self._replace(depth=xp.clip(depth, self.depth, MAX_DEPTH))
+
     def _finest(self, bias: float, at_edges: float) -> tuple[Scalar, Scalar]:
         return self._replace(solver=(0.0, 0.0, 0.0))._longest(bias, at_edges)
 

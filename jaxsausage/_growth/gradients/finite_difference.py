@@ -1,45 +1,81 @@
-"""A ∂γ/∂A, by a central difference with common random numbers.
+"""Slopes of log γ along lines of processes, with a plan's sizes, for autodiff.
 
-Of the estimators that were measured, this has by far the least spread for the flow's
-overall strength, and the only one that does not grow with the horizon. For γ ∝ Aᵖ with
-0 ≤ p ≤ 2, a difference over A(1 ± h) errs by at most h²/3 relatively, and by h²/8 for the
-usual p = ½.
+For one direction a difference has far less spread than the score, and the only one that
+does not grow with the horizon. Chaos parts paths whatever their noise, so each node of the
+stencil has paths of its own.
 """
 
-from collections.abc import Callable
+import dataclasses
+import math
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
 
-from ..._core.monte_carlo import Together
-from ..._core.statistics import Linearised
+from ..._core.monte_carlo import PILOT, Budget
+from ..._core.random import subkey
+from ..._core.status import first_failure, raise_or_nan
+from ..._core.transforms import namespace, under_jit_or_vmap
 from ..._core.types import Scalar
-from ..._sausage.site_table import Counts
-from ..._sde.diffusion import Diffusion
 from ..._sde.stepper import Stepper
 from ..._shapes.base import AbstractShape
-from ..estimator import RateEstimator, solved_diffusivity
+from ..estimator import RateEstimator
 from ..plan import Plan
+from .lines import STEP, Line
+from .stencil import Stencil
+
+_REPEATS = 3  # The inner nodes weigh more, and get up to so many runs each.
 
 
-def with_amplitude(process: Diffusion, factor: float | Scalar) -> Diffusion:
-    return eqx.tree_at(lambda p: p.flow.amplitude, process, process.flow.amplitude * factor)
+def planned_slopes(
+    lines: Sequence[Line],
+    stepper: Stepper,
+    shape: AbstractShape,
+    plan: Plan,
+    budget: Budget,
+    spread: float,
+) -> Float[Array, " lines"]:
+    """d log γ/dt on each line, with about this `spread`, in units of the plan's rtol."""
+    paths, unit = plan.paths / (spread * STEP) ** 2, min(plan.paths, PILOT // 2)
+    repeats = min(math.ceil(paths / unit), _REPEATS)
+    budget = budget.but(count=unit * max(round(paths / repeats / unit), 1))
+    nodes = np.repeat(range(4), [repeats, repeats, 1, 1])
+    stencils = [Stencil.of(STEP, line.least) for line in lines]
+    processes = [
+        line.at(stencil.nodes[i])
+        for line, stencil in zip(lines, stencils, strict=True)
+        for i in nodes
+    ]
+    steppers = [
+        Stepper(process, stepper.solver, subkey(stepper.key, i))
+        for i, process in enumerate(processes)
+    ]
+    rates = _rates(steppers, shape, plan, budget).reshape(len(lines), 1, len(nodes))
+    xp, shares = namespace(rates, stencils), np.equal([nodes], np.arange(4)[:, None])
+    rates = (rates * (shares / shares.sum(1, keepdims=True)).astype(rates.dtype)[None]).sum(2)
+    # A few paths may hit nothing.
+    logs = xp.log(xp.maximum(rates / rates.max(1, keepdims=True), 1e-3))
+    return (xp.stack([stencil.weights for stencil in stencils]) * logs).sum(1)
 
 
-def amplitude_pair(
-    plan: Plan, stepper: Stepper, shape: AbstractShape, h: float
-) -> tuple[Together, Callable[[tuple[Counts, Counts]], Linearised]]:
-    """Paths at A(1 ± h) with the stronger's step and lattice, and the slope from them."""
-    weak, strong = (
-        eqx.tree_at(lambda s: s.process, stepper, with_amplitude(stepper.process, 1 + x))
-        for x in (-h, h)
-    )
-    estimator = RateEstimator.of(plan, strong, shape)
-    solved, _ = solved_diffusivity(weak.process, plan)
-    weaker = eqx.tree_at(lambda s: s.stepper, estimator.simulation, weak)
+def _rates(
+    steppers: list[Stepper], shape: AbstractShape, plan: Plan, budget: Budget
+) -> Float[Array, " runs"]:
+    staged = under_jit_or_vmap(steppers, shape)
+    # The nodes are further away than a plan's own margins reach.
+    plan = dataclasses.replace(plan, spacing=None, slots=plan.slots * (2 if staged else 1))
 
-    def slope(rows: tuple[Counts, Counts]) -> Linearised:
-        rates = estimator.rate(rows[0], solved=solved), estimator.rate(rows[1])
-        return jax.tree.map(lambda low, high: (high - low) / (2 * h), *rates)
+    def rate(stepper: Stepper) -> Scalar:
+        estimator = RateEstimator.of(plan, stepper, shape, strict=False)
+        sample = budget.sample(estimator.simulation, plan.cost)
+        status = first_failure(estimator.status, sample.status)
+        return raise_or_nan(estimator.rate(sample.rows).value, status, budget.throw)
 
-    return Together((weaker, estimator.simulation)), slope
+    if not staged:
+        return np.stack([rate(stepper) for stepper in steppers])  # pyright: ignore
+    arrays, static = zip(*(eqx.partition(x, eqx.is_array) for x in steppers), strict=True)
+    stacked = jax.tree.map(lambda *x: jnp.stack(x), *arrays)
+    return jax.lax.map(lambda x: rate(eqx.combine(x, static[0])), stacked)

@@ -1,36 +1,52 @@
 """The derivative of γ, as JAX sees it.
 
-Speeding up the flow and the noise alike only changes the clock, so γ is proportional to
-the diffusive rate ε²/L² at a fixed Péclet number. Any change of the model therefore splits
-into three, each with the estimator that suits it:
-
-| part | estimator |
-| --- | --- |
-| ε²/L² | exact |
-| the Péclet number | a central difference |
-| the shape, the flow's pattern, anisotropy | smoothed pathwise, and the score |
-
-The gradient is a plain vector of numbers, so it serves forward and reverse mode alike.
+The gradient is a plain vector of numbers, so it serves forward and reverse mode alike. Its
+spread follows the plan's rtol.
 """
 
-import operator
+import itertools
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
 from ..._core.monte_carlo import Budget
-from ..._core.transforms import has_tracers, outside_autodiff, without_derivative
+from ..._core.random import Stream
+from ..._core.statistics import mean, mean_and_error
+from ..._core.status import first_failure, has_failed, raise_or_nan, warn
+from ..._core.transforms import (
+    has_tracers,
+    outside_autodiff,
+    under_jit_or_vmap,
+    without_derivative,
+)
 from ..._core.types import Scalar
+from ..._sausage.site_table import Counts
 from ..._sde.diffusion import Diffusion
+from ..._sde.discretisation import as_array
 from ..._sde.stepper import Stepper
 from ..._shapes.base import AbstractShape
 from ..plan import Plan
-from .chain_rule import pattern_gradient, shape_gradient
-from .scaling_identity import strength_gradient, with_strengths
+from .finite_difference import planned_slopes
+from .leaves import Leaves, any_of, either, flagged, leaves_and_gaps
+from .lines import Direction, Strength
+from .pathwise import Pathwise
+from .score import Score
+from .thinning import finest_share, thinning
 
 _Model = tuple[Diffusion, AbstractShape]
+
+# The spread that is aimed at in an elasticity, over rtol.
+_SPREAD = 1.4  # For the amplitude, ε and the shape.
+_WIDE_SPREAD = 3.0  # For the period and a covariance, and beside the score.
+_SCORE_SHORTENING = 4  # The score's variance grows with the horizon, and hides its bias.
+_GROUPS = 16  # Enough to know their spread.
+_PATIENCE = 256  # The most paths for the shape, over those for γ.
 
 
 def with_derivative(
@@ -44,9 +60,10 @@ def with_derivative(
     """`value`, as the γ of `process` and `shape`. Only differentiation runs anything."""
     if not has_tracers(process, shape):
         return value
-    plan = plan.plain()
-    budget = budget.but(count=plan.paths, progress=False, regrow=True)
-    return _growth_rate((process, shape), jnp.asarray(value), key, plan=plan, budget=budget)
+    planned = not budget.regrow or plan.fixed_paths
+    budget = budget.but(count=plan.paths if planned else None, progress=False, regrow=True)
+    model, value = (process, shape), jnp.asarray(value)
+    return _growth_rate(model, value, key, plan=plan.plain(), budget=budget)
 
 
 @eqx.filter_custom_jvp
@@ -63,36 +80,135 @@ def _growth_rate_jvp(primals: tuple, tangents: tuple, *, plan: Plan, budget: Bud
     )
     varies = jax.tree.map(lambda _, t: t is not None, model, tangents[0])
     # A Python float that is being differentiated arrives as one, and would count as static.
-    model = jax.tree.map(lambda x, v: jnp.asarray(x) if v else x, model, varies)
+    process, shape = jax.tree.map(lambda x, v: jnp.asarray(x) if v else x, model, varies)
     with outside_autodiff(model, value, key):
-        gradient = _gradient(model, varies, value, key, plan, budget)
-    terms = jax.tree.map(lambda g, t: jnp.sum(g * t), gradient, tangents[0])
-    return value, sum(jax.tree.leaves(terms), jnp.zeros_like(value))
+        run = _Run(Stepper(process, plan.solver, key), shape, as_array(value), plan, budget)
+        gradients = list(run.in_process(varies[0])), list(run.in_shape(varies[1]))
+    terms = [
+        jnp.sum(g * t)
+        for parts, tangent in zip(gradients, tangents[0], strict=True)
+        for part in parts
+        for g, t in zip(leaves_and_gaps(part), leaves_and_gaps(tangent), strict=True)
+        if g is not None and t is not None
+    ]
+    return value, sum(terms, jnp.zeros_like(value))
 
 
-def _gradient(
-    model: _Model,
-    varies: PyTree,
-    value: Scalar,
-    key: PRNGKeyArray,
-    plan: Plan,
-    budget: Budget,
-) -> PyTree:
-    """∂γ in each leaf of `model` that `varies`, and `None` in the others."""
-    (process, shape), (process_varies, shape_varies) = model, varies
-    gradients: list[PyTree] = [eqx.filter(part, False) for part in model]
-    stepper = Stepper(process, plan.solver, key)
-    if _any(process_varies):
-        gradients[0] = strength_gradient(
-            stepper, shape, value, process_varies, plan, budget
-        )
-    if _any(with_strengths(process_varies, False)):
-        rest = pattern_gradient(stepper, shape, process_varies, plan, budget)
-        gradients[0] = jax.tree.map(operator.add, gradients[0], rest)
-    if _any(shape_varies):
-        gradients[1] = shape_gradient(stepper, shape, shape_varies, plan, budget)
-    return tuple(gradients)
+class _Run(NamedTuple):
+    """Its methods give parts of the gradient, with `None` in the leaves that they skip."""
+
+    stepper: Stepper
+    shape: AbstractShape
+    value: Any
+    plan: Plan
+    budget: Budget
+
+    def in_process(self, varies: Any) -> Iterator[PyTree]:
+        leaves = Leaves.of(self.stepper.process, varies)
+        if any_of(flags := either(leaves.strength, leaves.pattern)):
+            # The elasticity in ε is twice what the amplitude's lacks of one.
+            noisy = varies.epsilon or varies.kappa
+            spread = _SPREAD / 2 if noisy else _SPREAD
+            yield self._in_strength(flags, spread if any_of(leaves.strength) else _WIDE_SPREAD)
+        if leaves.geometry.flow.period:
+            yield from self._along(_stretches(self.stepper.process), Stream.PERIOD)
+        if leaves.geometry.covariance:
+            yield from self._along(_covariances(self.stepper.process), Stream.COVARIANCE)
+        if any_of(leaves.pattern):
+            yield self._in_pattern(leaves.pattern)
+
+    def _slopes(self, lines: list, stream: Stream, spread: float) -> Any:
+        stepper, (_, shape, _, plan, budget) = self.stepper.independent(stream), self
+        return planned_slopes(lines, stepper, shape, plan, budget, spread)
+
+    def _in_strength(self, varies: PyTree, spread: float) -> PyTree:
+        line, slope = Strength.of(self.stepper.process, varies), 0
+        at_rest = not has_tracers(line.square) and line.square == 0
+        if self.stepper.process.flow.axes and not at_rest:
+            (slope,) = self._slopes([line], Stream.FINITE_DIFFERENCE, spread)
+        parts = line.of_variance, line.of_t
+        return jax.tree.map(lambda x, y: self.value * (x + slope * y), *parts)
+
+    def _along(self, tangents: list[PyTree], stream: Stream) -> Iterator[PyTree]:
+        lines = [Direction.of(self.stepper.process, tangent) for tangent in tangents]
+        for line, slope in zip(lines, self._slopes(lines, stream, _WIDE_SPREAD), strict=True):
+            (entries,), rise = jax.tree.leaves(line.tangent), self.value * slope * line.speed
+            share = rise / entries.sum()
+            yield jax.tree.map(lambda x, share=share: share * x, line.tangent)
+
+    def _in_pattern(self, varies: PyTree) -> PyTree:
+        plan = self.plan.shortened(_SCORE_SHORTENING)
+        return self._mean(Score.of(plan, self.stepper, self.shape, varies), plan.paths)
+
+    def in_shape(self, varies: PyTree) -> Iterator[PyTree]:
+        if not any_of(varies):
+            return
+        plan, finest = self.plan, finest_share(self.plan, self.plan.rtol)
+        if finest and not under_jit_or_vmap(self.shape):
+            changes = jax.tree.leaves(thinning(self.shape, varies)[0])
+            finest = finest if any(x.any() for x in changes) else None
+        sampler = Pathwise.of(plan, self.stepper, self.shape, varies, finest)
+        # Only the hits that graze the shape count: about this share of them.
+        grazing = finest * plan.thickness if finest else plan.finest
+        if self.budget.count or under_jit_or_vmap(self.stepper, self.shape):
+            needed = 1 / (grazing * _SPREAD**2)
+            if needed > _PATIENCE:
+                _warn_of_noise(_SPREAD * plan.rtol * math.sqrt(needed / _PATIENCE))
+            yield self._mean(sampler, plan.paths * min(needed, _PATIENCE))
+        else:
+            yield self._settled(sampler, 30 * plan.rtol**2 / grazing)
+
+    def _mean(self, sampler: Pathwise | Score, paths: float) -> PyTree:
+        kernel = sampler.kernel(sampler.estimator.simulation)
+        budget = self.budget.but(count=math.ceil(paths / kernel.group))
+        sample = budget.sample(kernel, sampler.cost)
+        return self._of_rows(sampler, sample.rows, sample.status)
+
+    def _of_rows(self, sampler: Pathwise | Score, rows: Counts, status: Any) -> PyTree:
+        leaves, _ = sampler.gradients(rows, sampler.estimator.window)
+        status = first_failure(sampler.status, (has_failed(status), status))
+        return raise_or_nan(jax.tree.map(mean, leaves), status, self.budget.throw)
+
+    def _settled(self, sampler: Pathwise, least: float) -> PyTree:
+        """From at `least` so many times γ's paths, and more until the spread is met."""
+        kernel, rtol = sampler.kernel(sampler.estimator.simulation), self.plan.rtol
+        groups, found = self.plan.paths / kernel.group, []
+
+        def excess(rows: Counts) -> float:
+            leaves, reference = sampler.gradients(rows, sampler.estimator.window)
+            columns = [x.reshape(len(x), -1) for x in jax.tree.leaves(leaves)]
+            value, noise = mean_and_error(np.concatenate(columns, 1))
+            with np.errstate(all="ignore"):
+                own = np.max(noise / np.maximum(abs(value), 1e-30))
+                found.append(min(own, mean_and_error(reference)[1] / self.value) / rtol)
+            ratio = found[-1] / _SPREAD
+            return 0 if ratio**2 * len(reference) > 4 * _PATIENCE * groups else ratio
+
+        pilot = max(2 * math.ceil(min(least, _PATIENCE) * groups / 2), _GROUPS)
+        sample = self.budget.sample(kernel, sampler.cost, excess, pilot)
+        if found and (found[-1] > _SPREAD or least > _PATIENCE):
+            _warn_of_noise(rtol * max(found[-1], _SPREAD * math.sqrt(least / _PATIENCE)))
+        return self._of_rows(sampler, sample.rows, sample.status)
 
 
-def _any(flags: PyTree) -> bool:
-    return any(jax.tree.leaves(flags))
+def _warn_of_noise(spread: float) -> None:
+    warn(
+        f"The derivative in the shape has a noise of about {spread:.0%} or more, since the "
+        "shape is so thin. Use growth_rate_gradient, which gives an error."
+    )
+
+
+def _tangent(process: Diffusion, where: Any, entries: np.ndarray) -> PyTree:
+    nothing = eqx.filter(process, flagged(process, False))
+    return eqx.tree_at(where, nothing, as_array(entries), is_leaf=lambda x: x is None)
+
+
+def _stretches(process: Diffusion) -> list[PyTree]:
+    axes = sorted({*process.flow.axes, *process.flow.moved_axes})
+    return [_tangent(process, lambda p: p.flow.period, x) for x in np.eye(process.dim)[axes]]
+
+
+def _covariances(process: Diffusion) -> list[PyTree]:
+    pairs = itertools.combinations_with_replacement(np.eye(process.dim), 2)
+    units = [np.outer(a, b) for a, b in pairs]
+    return [_tangent(process, lambda p: p.covariance, np.maximum(x, x.T)) for x in units]

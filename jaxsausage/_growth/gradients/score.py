@@ -1,86 +1,264 @@
-"""The likelihood-ratio estimator: ∂ E N = E[N ∂ log p], for the count N of sites hit.
+"""The likelihood-ratio estimator, for the flow's pattern: ∂ E N = E[N ∂ log p].
 
-Any function of the past alone is uncorrelated with an interval's score; and since the flow
-preserves volume, so is any function of the future alone. So the score is weighted by
-N − N(past) − N(future), which has a far smaller spread than N.
+Any function of the past alone is uncorrelated with a step's score; and since the flow
+preserves volume, so is any function of the future alone. So the count N of sites hit is
+replaced by N − N(past) − N(future): the sites that are hit at that time alone, less those
+that are hit both before and after it.
 """
 
+import dataclasses
+import math
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int32, PyTree, UInt32
 
-from ..._core.types import Coordinates, Point
+from ..._core.monte_carlo import Cost
+from ..._core.positions import TiledPoint
+from ..._core.random import Stream, normals
+from ..._core.rewriting import with_polynomial_sines
+from ..._core.status import Status, first_failure, has_failed
+from ..._core.transforms import namespace, on_host, under_jit_or_vmap
+from ..._core.types import Coordinates, Scalar
+from ..._core.vectors import dot
+from ..._diffusivity.effective_diffusivity import effective_diffusivity
 from ..._flows.base import AbstractFlow, AbstractShearSum, ShearField
+from ..._flows.perturbed import in_own_cell
+from ..._sausage.site_count import AbstractSiteCount
+from ..._sausage.site_table import Counts, SiteTable, next_hash, relevant
 from ..._sde.diffusion import Diffusion
-from ..._sde.integrate import Block
+from ..._sde.extrapolation import StepCheck
+from ..._sde.integrate import AbstractFunctional, Block, Simulation
+from ..._sde.splitting import Splitting
+from ..._sde.stepper import BLOCK, Stepper
 from ..._sde.terms import noise_factor, scale_noise
 from ..._sde.whitening import whiten
+from ..._shapes.base import AbstractShape
+from ..estimator import RateEstimator, Window
+from ..finite_time import limiting_rate
+from ..observables import Observables
+from ..plan import Plan
+from .lines import Strength
+from .two_passes import AbstractTwoPasses, Gradients, through_hits
 
-GROUP = 64  # Consecutive paths that share a baseline. It divides every batch's width.
+BINS = 256  # Of the horizon. The steps in one share a weight.
+_GOLDEN = 0x9E3779B1
 
 
-def score_weights(
-    survivals: Float[Array, "intervals slots paths"], early: int
-) -> Float[Array, "intervals paths"]:
-    """The weights for the sites first hit after the `early` intervals.
+class Score(NamedTuple):
+    """Draws γ's gradient in the flow's leaves that `varies` flags, at a fixed Pe.
 
-    `survivals` are each site's chances of lasting through each interval on its own.
+    Attributes:
+        of_log_det: The gradient of log det ā, on which the finite-time correction depends.
+        of_log_peclet: The gradient of log Pe. Along it a difference is far less noisy.
     """
-    weights = _weights(survivals).at[:early].add(-_weights(survivals[:early]))
-    # The mean of the group's other paths is a baseline that is independent of this one.
-    groups = weights.reshape(len(weights), -1, GROUP)
-    centred = (groups - groups.mean(2, keepdims=True)) * (GROUP / (GROUP - 1))
-    return centred.reshape(weights.shape)
+
+    estimator: RateEstimator
+    varies: PyTree
+    steps: int
+    of_log_det: PyTree
+    of_log_peclet: PyTree
+    status: Status
+
+    @classmethod
+    def of(cls, plan: Plan, stepper: Stepper, shape: AbstractShape, varies: PyTree) -> Self:
+        process, stepper = stepper.process, stepper.independent(Stream.SCORE)
+        varies = eqx.tree_at(lambda p: p.flow.amplitude, varies, True)
+        fixed = plan.solves_cell or under_jit_or_vmap(process)
+        cell = {"rtol": plan.diffusivity_rtol, "resolution": plan.resolution if fixed else None}
+
+        @eqx.filter_grad(has_aux=True)
+        def log_det(varied: PyTree) -> tuple[Scalar, tuple[Array, Status]]:
+            found = effective_diffusivity(_varied(varied, process), **cell, throw=False)
+            unit = found.value / jax.lax.stop_gradient(process.variance)
+            return jnp.linalg.slogdet(unit)[1], (found.value, found.status)
+
+        of_log_det, (solved, status) = log_det(eqx.filter(process, varies))
+        estimator = RateEstimator.of(plan, stepper, shape, on_host(solved))
+        strength = Strength.of(process, varies)
+        square = namespace(strength.square).where(strength.square > 0, strength.square, 1)
+        of_log_peclet = jax.tree.map(lambda x: x / (2 * square), strength.of_square)
+        status = first_failure(estimator.status, (has_failed(status), status))
+        gradients = on_host((of_log_det, of_log_peclet))
+        return cls(estimator, varies, plan.steps, *gradients, status)
+
+    @property
+    def check(self) -> StepCheck:
+        return StepCheck.of(self.estimator.rule, self.estimator.dt)
+
+    @property
+    def cost(self) -> Cost:
+        simulation = self.estimator.simulation
+        return self.kernel(simulation).cost(self.steps, simulation.stepper.process)
+
+    def kernel(self, simulation: Simulation) -> AbstractTwoPasses:
+        count: AbstractSiteCount = simulation.functional  # pyright: ignore
+        first = FirstPass(count.lattice, simulation.schedule.times[-1], slots=count.slots)
+        return _Kernel(dataclasses.replace(simulation, functional=first), self.varies)
+
+    def gradients(self, rows: Counts, window: Window) -> Gradients:
+        (leaves, _), slope = through_hits(rows, window)
+        leaves = jax.tree.map(lambda x, y: x + slope * y[None], leaves, self.of_log_det)
+        amplitude = on_host(self.estimator.simulation.stepper.process.flow.amplitude)
+        reference = amplitude * leaves.flow.amplitude
+        # γ is even in the flow, so at rest it has no derivative in the pattern.
+        moving = self.estimator.rule.flow.energy > 0
+
+        def across(x: Any, along: Any) -> Any:
+            x = x - reference.reshape(-1, *[1] * along.ndim) * along[None]
+            return namespace(x, moving).where(moving, x, 0)
+
+        return Gradients(jax.tree.map(across, leaves, self.of_log_peclet), reference)
 
 
-def _weights(survivals: Array) -> Float[Array, "intervals paths"]:
-    """N − N(past) − N(future) for each interval, where N = Σ (1 − ∏ survival)."""
+def relative_cost(plan: Plan, stepper: Stepper, shape: AbstractShape, rate: float) -> float:
+    """About that of the score in the amplitude, over that of γ to the same error."""
+    _, window, rule, dt, _ = RateEstimator.of(plan, stepper, shape)
+    if window.solved is None:
+        return math.inf
+    opening, horizon = window.times
+    hits = rate * (horizon - opening) / window.spacing.prod()
+    # The variance follows the mean time from a site's first hit to its last.
+    returning = limiting_rate(hits, window.spacing, window.solved, window.times, 0.0)[1]
+    return float(3 * rule.flow.energy * (BLOCK * dt + returning * horizon))
 
-    def extend(survival: Array, interval: Array) -> tuple[Array, Array]:
-        return survival * interval, jnp.sum(1 - survival, axis=0)
 
-    unhit = jnp.ones_like(survivals[0])
-    survival, past = jax.lax.scan(extend, unhit, survivals)
-    _, future = jax.lax.scan(extend, unhit, survivals, reverse=True)
-    return jnp.sum(1 - survival, axis=0)[None] - past - future
+def _varied(leaves: PyTree, process: Diffusion) -> Diffusion:
+    """The `process` with these `leaves`. A change of period is left to a difference."""
+    varied = eqx.combine(leaves, process)
+    if leaves.flow.period is None:
+        return varied
+    return eqx.tree_at(lambda p: p.flow, varied, in_own_cell(varied.flow))
 
 
-def log_density(
-    varied: Diffusion,
-    stretch: Point,
-    block: Block,
-) -> Float[Array, " paths"]:
-    """The log-density under `varied` of a block that was drawn from another process."""
-    process, start, dt = block.stepper.process, block.start, block.dt
-    points = tuple(x[None] + y for x, y in zip(start.offset, block.path, strict=True))
-    velocity = _velocity(varied.flow, stretched(stretch, points))
-    # The trapezoid rule, as befits a symmetric step.
-    drift = [(v[:-1] + v[1:]) / 2 * jnp.sqrt(dt) for v in velocity]
-    kicks = scale_noise(noise_factor(process), block.noise)
-    residual = tuple(
-        stretch[i] * (kicks[i] + jax.lax.stop_gradient(v)) - v for i, v in enumerate(drift)
-    )
-    factor = noise_factor(varied)
-    whitened, spreads = (
-        whiten(factor, residual),
-        jnp.diag(factor) if factor.ndim else factor,
-    )
-    jacobian = jnp.sum(jnp.log(stretch / spreads))
-    return jnp.sum(jacobian - sum(z * z for z in whitened) / 2, axis=0)
+class _Kernel(AbstractTwoPasses):
+    def totals(self, index: UInt32[Array, " paths"]) -> Counts:
+        (hits, weights), sites = self.first(index)
+        # The mean of the group's other paths is a baseline that is independent of this one.
+        weights = (weights - weights.mean(1, keepdims=True)) / (1 - 1 / index.size)
+        second = _SecondPass(self.first.functional, weights, self.varies)  # pyright: ignore
+        leaves = dataclasses.replace(self.first, functional=second)(index)
+        return Counts((Observables(hits, None), Gradients(leaves, jnp.zeros(()))), sites)
+
+
+class _Hits(NamedTuple):
+    """For each site that was hit, the `table` holds 2 plus the bin of its latest hit.
+
+    So `Lattice.meet` never takes it for used up. `jumps` are those of the weights.
+    """
+
+    position: TiledPoint
+    table: SiteTable
+    count: Float[Array, " paths"]
+    jumps: Float[Array, "bins paths"]
+
+
+class FirstPass(AbstractSiteCount):
+    """The sites that each path is first to hit within the window, and each bin's weight."""
+
+    horizon: Scalar
+
+    def bin_of(self, block: Block) -> Int32[Array, ""]:
+        return jnp.minimum(block.time / self.horizon * BINS, BINS - 1).astype(jnp.int32)
+
+    def init(self, stepper: Stepper, index: UInt32[Array, " paths"]) -> _Hits:
+        return _Hits(*super().init(stepper, index), jnp.zeros((BINS + 1, index.size)))
+
+    def update(self, state: _Hits, *blocks: Block) -> _Hits:  # pyright: ignore
+        (block,), now = blocks, self.bin_of(blocks[0])
+        hashes, miss, end = self.lattice.meet(state.position, block, state.table)
+        hashes, number = relevant(hashes, miss), block.first * jnp.uint32(_GOLDEN)
+
+        def meet_site(carry: tuple[_Hits, Array]) -> tuple[_Hits, Array]:
+            state, site = carry
+            chance = jnp.prod(jnp.where(hashes == site[None], miss, 1), axis=0)
+            draw = block.index, site + number, 2, Stream.HIT_THRESHOLDS
+            u, v = normals(block.stepper.key, *draw)
+            hit = jnp.where(jnp.exp(-(u * u + v * v) / 2) > chance, site, 0)
+            return record_hits(state, hit, now, block.interval > 0), next_hash(hashes, site)
+
+        carry = state._replace(position=end), hashes.max(axis=0)
+        return jax.lax.while_loop(lambda c: c[1].any(), meet_site, carry)[0]
+
+    def finalize(self, simulation: Simulation, index: Array, state: _Hits, saved: None):
+        return Counts((state.count, state.jumps.cumsum(0)), state.table.used)
+
+
+def record_hits(
+    state: _Hits, site: UInt32[Array, " paths"], now: Int32[Array, ""], counts: Bool[Array, ""]
+) -> _Hits:
+    """A first hit adds 1 to its bin's weight. A later one takes 1 from each since the last."""
+    table, latest, _ = state.table.changed(site, lambda _: 2 + now.astype(float))
+    hit, again = counts & (site != 0), latest >= 2
+    fall = jnp.where(again, latest.astype(jnp.int32) - 2, now + 1)
+    bins = jnp.stack([jnp.full_like(fall, now), fall])
+    paths = jnp.arange(len(site), dtype=jnp.int32)[None]
+    sizes = jnp.where(hit[None], jnp.array([[1.0], [-1.0]]), 0)
+    jumps = state.jumps.at[bins, paths].add(sizes, mode="promise_in_bounds")
+    return _Hits(state.position, table, state.count + jnp.where(again, 0, sizes[0]), jumps)
+
+
+class _SecondPass(AbstractFunctional):
+    first: FirstPass
+    weights: Float[Array, "bins paths"]
+    varies: PyTree
+
+    def init(self, stepper: Stepper, index: Array) -> PyTree:
+        return jax.tree.map(jnp.zeros_like, eqx.filter(stepper.process, self.varies))
+
+    def update(self, state: PyTree, *blocks: Block) -> PyTree:
+        (block,), process = blocks, blocks[0].stepper.process
+        weights, x = self.weights[self.first.bin_of(block)], kick_midpoints(block)
+
+        def surrogate(leaves: PyTree) -> Scalar:
+            return jnp.sum(weights * log_ratio(_varied(leaves, process).flow, x, block))
+
+        gradient = jax.grad(surrogate)(eqx.filter(process, self.varies))
+        return jax.tree.map(jnp.add, state, gradient)
+
+    def finalize(self, simulation: Simulation, index: Array, state: PyTree, saved: None):
+        return state
+
+
+def kick_midpoints(block: Block) -> Coordinates:
+    """Where each step is after half of its drift and half of its noise.
+
+    A change δv of the flow, applied there, is a symmetric splitting: of second order. And
+    the point moves with the noise alone, so the score's mean is exactly div δv = 0. Were δv
+    read at the step's end, the mean would be Δt² tr(∇δv ∇v)/4: a bias of first order.
+    """
+    process, half = block.stepper.process, block.dt / 2
+    x = tuple(c[None] + y[:-1] for c, y in zip(block.start.offset, block.path, strict=True))
+    if isinstance(block.stepper.solver, Splitting):
+        x = process.flow.fold_shears(lambda y, s: _moved(y, s(y), half), x, reverse=False)  # pyright: ignore
+    else:
+        x = _moved(x, _velocity(process.flow, x), half)
+    return _moved(x, scale_noise(noise_factor(process), block.noise), jnp.sqrt(block.dt) / 2)
+
+
+def log_ratio(flow: AbstractFlow, x: Coordinates, block: Block) -> Float[Array, " paths"]:
+    """Girsanov's ∫ σ⁻¹v·dW over a block, whose derivative in the `flow` is the score."""
+    velocity = whiten(noise_factor(block.stepper.process), _velocity(flow, x))
+    terms = jnp.where(block.taken, dot(velocity, block.noise), 0)
+    return jnp.sqrt(block.dt) * terms.sum(0)
+
+
+def _moved(x: Coordinates, velocity: Any, time: Any) -> Coordinates:
+    return tuple(c if v is None else c + time * v for c, v in zip(x, velocity, strict=True))
 
 
 def _velocity(flow: AbstractFlow, x: Coordinates) -> Coordinates:
     if not isinstance(flow, AbstractShearSum):
-        return jax.vmap(jax.vmap(lambda *x: tuple(flow.velocity(jnp.stack(x)))))(*x)
+
+        def at_point(*x: Scalar) -> Coordinates:
+            return tuple(with_polynomial_sines(flow.velocity, jnp.stack(x)))
+
+        return jax.vmap(jax.vmap(at_point))(*x)
 
     def add(total: Coordinates, shear: ShearField) -> Coordinates:
-        return tuple(
-            c if v is None else c + v for c, v in zip(total, shear(x), strict=True)
-        )
+        return _moved(total, shear(x), 1)
 
     # Shear by shear over all the points, which vectorises where a sum over modes does not.
     return flow.fold_shears(add, tuple(map(jnp.zeros_like, x)), reverse=False)
-
-
-def stretched(factors: Point, x: Coordinates) -> Coordinates:
-    return tuple(factors[i] * c for i, c in enumerate(x))

@@ -1,0 +1,100 @@
+"""A slope along a line of processes, from values of γ that each measure their own bias."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from ..._core.checks import LimitError
+from ..._core.random import subkey
+from ..._core.status import Status, first_failure, has_failed
+from ..._sde.diffusion import Diffusion
+from ..direct import Rate
+from .lines import STEP, Line
+from .slopes import Allowed, Entries, Slopes
+from .stencil import Stencil
+
+_ATTEMPTS = 8
+_ROUGHEST = 0.02  # The rtol of a value. A rougher one would cost no less.
+_TRUNCATION = 0.5  # Its share of the tolerance, beyond which the step is halved.
+_LEAST_SLOPE = 0.1  # Beside which the cubic term is judged.
+
+
+class Difference(NamedTuple):
+    """The slopes γ · (`exact` + `speed` · d log γ/dt), for the `line`'s coordinate t.
+
+    Attributes:
+        rate_of: γ for a process, a key and an rtol.
+        exact: What needs no paths.
+        speed: The change in t, for a unit of each number.
+    """
+
+    line: Line
+    rate_of: Callable[[Diffusion, PRNGKeyArray, float], Rate]
+    rate: Rate
+    exact: Entries
+    speed: Entries
+    reach: Entries
+
+    def slopes(self, slope: float, error: float, bias: float) -> Slopes:
+        rate, *spreads = map(float, self.rate[:3])
+        factor = self.exact + self.speed * slope
+        errors = (
+            np.hypot(rate * self.speed * own, factor * spread)
+            for own, spread in zip((error, bias), spreads, strict=True)
+        )
+        return Slopes(rate * factor, *errors, self.reach)  # pyright: ignore
+
+    def __call__(self, allowed: Allowed, key: PRNGKeyArray) -> Slopes:
+        if not self.speed.any():
+            return self.slopes(0, 0, 0)
+
+        def tolerance(*slopes: float) -> float:
+            """For the slope, at whichever of these is the most demanding."""
+            known = [self.slopes(slope, 0, 0) for slope in slopes]
+            left = np.min([allowed(x) ** 2 - x.error**2 for x in known], 0)
+            least = np.min([allowed(x) for x in known], 0) / 2
+            scale, moved = float(self.rate.value) * abs(self.speed), self.speed != 0
+            return np.min(np.sqrt(np.maximum(left, least**2))[moved] / scale[moved])
+
+        step, target, result = STEP, 2 * tolerance(0.5), None
+        for attempt in range(_ATTEMPTS):
+            stencil = Stencil.of(step, self.line.least)
+            try:
+                rates = self._rates(stencil, target, subkey(key, attempt))
+            except LimitError:
+                if result is None:
+                    raise
+                break
+            statuses = [x.status for x in rates]
+            status = first_failure(*((has_failed(x), x) for x in statuses), *statuses)
+            if has_failed(status):
+                return Slopes.zeros(len(self.speed), status)
+            values, errors, biases = np.array([x[:3] for x in rates], float).T
+            logs, weights = np.log(values / float(self.rate.value)), stencil.weights
+            slope, scale = weights @ logs, max(abs(weights @ logs), _LEAST_SLOPE)
+            truncation, lasting = stencil.truncation(logs, errors / values, scale)
+            error, bias = (
+                math.hypot(*weights * x / values, truncation) for x in (errors, biases)
+            )
+            paths = sum(x.settings["paths"] for x in rates)
+            result = self.slopes(slope, error, bias)._replace(status=status, paths=paths)
+            if error <= tolerance(slope) or status != Status.successful:
+                return result
+            target = tolerance(*slope + error * np.linspace(-1, 1, 9))
+            if lasting > _TRUNCATION * target:
+                # A rough look first, since this step may be too long as well.
+                step, target = step / 2, max(0.85 * target, lasting / 8)
+            else:
+                target = 0.95 * math.sqrt(target**2 - lasting**2)
+        assert result is not None
+        return result._replace(status=Status.short_of_rtol)
+
+    def _rates(self, stencil: Stencil, error: float, key: PRNGKeyArray) -> list[Rate]:
+        """At the least cost for this `error`: the paths in proportion to the weights."""
+        weights = np.maximum(abs(stencil.weights), abs(stencil.weights).max() / 8)
+        rtols = np.minimum(error / np.sqrt(weights * weights.sum()), _ROUGHEST)
+        nodes = enumerate(zip(stencil.nodes, rtols.tolist(), strict=True))
+        return [self.rate_of(self.line.at(t), subkey(key, i), x) for i, (t, x) in nodes]

@@ -1,0 +1,78 @@
+"""The pathwise estimator and the score, run to a tolerance and checked at a longer step."""
+
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+
+from ..._core.monte_carlo import Budget
+from ..._core.statistics import mean_and_error
+from ..._core.status import Status, first_failure, has_failed
+from ..._core.transforms import on_host
+from ..._sausage.site_table import Counts
+from ..._sde.extrapolation import Checked, Mean
+from ..._sde.refinement import Factors, Trial, refine
+from ..direct import Rate
+from ..plan import Plan
+from .parameters import Parameters
+from .pathwise import Pathwise
+from .score import Score
+from .slopes import Allowed, Slopes
+
+_GROUPS = 32  # Enough to know their spread.
+_POWER = 3  # γ's biases go as up to this power of a size.
+# The finite-time correction depends on how capacity varies over the cell, by up to this
+# share of γ. Its derivative leaves that out.
+_UNEVEN = 0.004
+
+
+def checked_slopes(
+    sampler_for: Callable[[Plan], Pathwise | Score],
+    parameters: Parameters,
+    rate: Rate,
+    allowed: Allowed,
+    budget: Budget,
+) -> Slopes:
+    """With the step and the horizon that passed their checks in finding `rate`."""
+    plan: Plan = dataclasses.replace(rate.settings["plan"], copies=None).plain()
+    gamma, reaches = float(rate.value), []
+
+    def trial_for(factors: Factors) -> Trial:
+        sampler = sampler_for(plan.refined(factors.step))
+        estimator = sampler.estimator
+        coarse = estimator.coarsened(plan.bias)
+        spacing = on_host(coarse.functional.lattice.spacing)  # pyright: ignore
+        windows = estimator.window, estimator.window._replace(spacing=spacing)
+        uneven = _UNEVEN * min(float(estimator.rule.flow.energy > 0), (plan.rtol / 0.01) ** (1 / 3))
+        doubt = np.hypot(float(rate.bias) / gamma * _POWER, uneven)
+
+        def result_of(*rows: Counts) -> Checked:
+            each = [sampler.gradients(*x) for x in zip(rows, windows, strict=True)]
+            means = [mean_and_error(parameters.pull_back_rows(x.leaves)) for x in each]
+            (value, noise), groups = means[0], len(rows[0].sites)
+            reaches.append(noise / max(mean_and_error(each[0].reference)[1], 1e-300))
+            exposure = np.hypot(value, gamma * reaches[-1])
+            fine, other = (Mean(*x, exposure, exposure, groups) for x in means)
+            result = sampler.check.extrapolate(fine, other, budget.rtol)
+            horizon = doubt * np.hypot(value, gamma * reaches[-1] / _POWER)
+            result = result._replace(bias=np.hypot(result.bias, horizon))
+            found = Slopes(result.value, result.error, result.bias, reaches[-1])
+            return result._replace(tolerance=allowed(found))
+
+        def excess(result: Checked) -> float:
+            return 0 if has_failed(sampler.status) else result.noise_excess()
+
+        kernels = sampler.kernel(estimator.simulation), sampler.kernel(coarse)
+        budget.check(budget.request, sampler.cost, _GROUPS)
+        return Trial(kernels, sampler.cost, result_of, sampler, _GROUPS, excess=excess)
+
+    with np.errstate(all="ignore"):  # The status will tell.
+        result, sample, sampler, _ = refine(trial_for, budget, plan.dt is None)
+    status = first_failure(
+        sampler.status,
+        (not np.isfinite(result.error).all(), Status.not_finite),
+        result.status(strict=False),
+        sample.status,
+    )
+    paths = sample.size * sampler.estimator.simulation.cpu_width
+    return Slopes(result.value, result.error, result.bias, reaches[-1], status, paths)

@@ -1,0 +1,62 @@
+"""Which estimator serves which of a process's leaves.
+
+| leaves | estimator |
+| --- | --- |
+| the amplitude, and ε or κ | one difference, along the flow's `Strength` |
+| the period and a full covariance | a difference for each direction |
+| the flow's pattern | the score, or a difference for each direction |
+"""
+
+import operator
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+from jaxtyping import PyTree
+
+from ..._flows.perturbed import has_free_leaves
+from ..._sde.diffusion import Diffusion
+
+
+class Leaves(NamedTuple):
+    """Flags on the leaves of a process that vary, by their kind."""
+
+    strength: Any
+    geometry: Any
+    pattern: Any
+
+    @classmethod
+    def of(cls, process: Diffusion, varies: Any) -> Self:
+        none = flagged(varies, False)
+
+        def only(*names: str) -> PyTree:
+            getters = map(operator.attrgetter, names)
+            getters = [get for get in getters if get(varies) is not None]
+            flags = [get(varies) for get in getters]
+            return eqx.tree_at(lambda p: [get(p) for get in getters], none, flags)
+
+        strength = only("flow.amplitude", "epsilon", "kappa")
+        if not process.flow.axes:
+            return cls(strength, only("covariance"), none)
+        geometry = only("flow.period", "covariance")
+        # A user's flow may do more than stretch when its period changes.
+        taken = geometry if has_free_leaves(process.flow) else only("covariance")
+        pattern = jax.tree.map(lambda x, *y: x and not any(y), varies, strength, taken)
+        return cls(strength, geometry, pattern)
+
+
+def flagged(tree: PyTree, flag: bool) -> Any:
+    return jax.tree.map(lambda _: flag, tree)
+
+
+def either(*flags: PyTree) -> Any:
+    return jax.tree.map(lambda *x: any(x), *flags)
+
+
+def any_of(flags: PyTree) -> bool:
+    return any(jax.tree.leaves(flags))
+
+
+def leaves_and_gaps(tree: PyTree) -> list[Any]:
+    """With each `None`, so that the lists of a tree and of a part of it line up."""
+    return jax.tree.leaves(tree, is_leaf=lambda x: x is None)

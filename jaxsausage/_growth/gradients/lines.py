@@ -1,0 +1,188 @@
+"""Families of processes, along which γ is differenced.
+
+Each has a coordinate t in which log γ is nearly straight: the logarithm of whatever must
+stay positive. So the steps can be long, and the noise of a difference small.
+"""
+
+from typing import Any, NamedTuple, Protocol, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from ..._core.compiling import brief_jit
+from ..._core.transforms import namespace, on_host
+from ..._core.types import Scalar, ScalarLike
+from ..._flows import validation
+from ..._flows.perturbed import Perturbed, has_free_leaves, velocity_and_change
+from ..._sde.diffusion import Diffusion
+from ..._sde.discretisation import as_array
+from ..._sde.whitening import white_flow
+
+STEP = 0.5  # In t.
+_PATTERN = 0.3  # The velocity's relative change for a unit of t. Its effect bends sooner.
+
+
+class Line(Protocol):
+    @property
+    def least(self) -> ScalarLike:
+        """The least t."""
+        ...
+
+    def at(self, t: ScalarLike) -> Diffusion: ...
+
+
+def with_amplitude(process: Diffusion, factor: float | Scalar) -> Diffusion:
+    return eqx.tree_at(lambda p: p.flow.amplitude, process, process.flow.amplitude * factor)
+
+
+class Strength(NamedTuple):
+    """The flow made stronger, with t the change in ½ log(1 + Pe²).
+
+    γ is even in the flow, so its slope in t is finite at rest, and the one in the amplitude
+    goes to zero smoothly. Speeding up the flow and the noise alike only changes the clock,
+    so γ is ε² times a function of Pe, and the same slope gives the derivative in ε.
+
+    Attributes:
+        square: Pe² = ⟨|v|²⟩/(κk)², for the flow's longest wave.
+        unit: Pe² at unit amplitude.
+        of_square: The gradient of Pe².
+        of_variance: The gradient of log ε².
+    """
+
+    process: Diffusion
+    square: Scalar
+    unit: Scalar
+    of_square: PyTree
+    of_variance: PyTree
+
+    @classmethod
+    def of(cls, process: Diffusion, varies: PyTree) -> Self:
+        return cls(process, *on_host(_strength(*eqx.partition(process, varies))))
+
+    @property
+    def least(self) -> ScalarLike:
+        return -namespace(self.square).log1p(self.square) / 2
+
+    @property
+    def of_t(self) -> PyTree:
+        return jax.tree.map(lambda x: x / (2 + 2 * self.square), self.of_square)
+
+    def at(self, t: ScalarLike) -> Diffusion:
+        xp = namespace(self.square, t)
+        square = xp.maximum(xp.expm1(2 * (t - self.least)), 0)
+        amplitude = xp.sqrt(square / xp.where(self.unit > 0, self.unit, np.inf))
+        return eqx.tree_at(lambda p: p.flow.amplitude, self.process, _rounded(amplitude))
+
+
+@brief_jit
+def _strength(varied: PyTree, fixed: PyTree) -> tuple[Scalar, Scalar, PyTree, PyTree]:
+    def log_variance(varied: PyTree) -> Scalar:
+        return jnp.log(eqx.combine(varied, fixed).variance)
+
+    def square(varied: PyTree) -> tuple[Scalar, Scalar]:
+        process, noise = eqx.combine(varied, fixed), log_variance(varied)
+        flow = white_flow(eqx.tree_at(lambda p: p.flow.amplitude, process, jnp.ones(())))
+        unit = 4 * flow.energy / jax.lax.stop_gradient(flow.square_wavenumber)
+        unit *= jnp.exp(jax.lax.stop_gradient(noise) - noise)
+        return process.flow.amplitude**2 * unit, unit
+
+    squares, of_square = jax.value_and_grad(square, has_aux=True)(varied)
+    return *squares, of_square, jax.grad(log_variance)(varied)
+
+
+def _rounded(x: Any) -> Array:
+    """To twelve bits. Chaos would blow up a last digit that differed under `jit`."""
+    xp = namespace(x)
+    fraction, exponent = xp.frexp(as_array(x))
+    return jnp.asarray(xp.ldexp(xp.round(fraction * 2**12), exponent - 12))
+
+
+class Direction(NamedTuple):
+    """A line along a tangent to the process, whose unchanged leaves are `None`.
+
+    Attributes:
+        size: The relative change in the process, for a unit of the tangent.
+        speed: The change in t for the same.
+    """
+
+    process: Diffusion
+    tangent: Any
+    size: ScalarLike
+    speed: ScalarLike
+
+    @classmethod
+    def of(cls, process: Diffusion, tangent: Any) -> Self:
+        xp, sizes, pattern = namespace(process), [as_array(0.0)], as_array(0.0)
+        if tangent.flow.period is not None:
+            sizes.append(abs(tangent.flow.period / on_host(process.flow.period)).max())
+        if tangent.covariance is not None:
+            sizes.append(abs(_principal_rates(process, tangent.covariance)[0]).max())
+        if (change := _change_of_pattern(tangent)) is not None:
+            # A user's period may be tied to other leaves, and then they move together.
+            change = change if has_free_leaves(process.flow) else tangent.flow
+            pattern = on_host(_relative_change(process, change))
+        size = xp.stack(sizes).max()
+        speed = xp.maximum(size, pattern / _PATTERN)
+        return cls(process, tangent, xp.maximum(size, pattern), speed)
+
+    @property
+    def matters(self) -> bool:
+        """Whether it is more than a stretch along axes that the flow has nothing to do with."""
+        flow, stretch = self.process.flow, self.tangent.flow.period
+        only_stretches = stretch is not None and len(jax.tree.leaves(self.tangent)) == 1
+        idle = only_stretches and not stretch[[*flow.axes, *flow.moved_axes]].any()
+        return bool(self.speed > 0) and not idle
+
+    @property
+    def least(self) -> ScalarLike:
+        return -np.inf
+
+    def at(self, t: ScalarLike) -> Diffusion:
+        process, tangent, length = self.process, self.tangent, as_array(t / self.speed)
+        flow, xp = process.flow, namespace(process)
+        period = on_host(flow.period)
+        if tangent.flow.period is not None:
+            period = period * _rounded(xp.exp(length * tangent.flow.period / period))
+        if has_free_leaves(flow):
+            flow = eqx.apply_updates(flow, jax.tree.map(lambda x: length * x, tangent.flow))
+            flow = eqx.tree_at(lambda f: f.period, flow, jnp.asarray(period))
+        elif _change_of_pattern(tangent) is not None:
+            flow = Perturbed.of(flow, period, jax.tree.map(lambda x: length * x, tangent.flow))
+        elif tangent.flow.period is not None:
+            flow = Perturbed.of(flow, period)
+        process = eqx.tree_at(lambda p: p.flow, process, flow)
+        if tangent.covariance is None:
+            return process
+        rates, axes = _principal_rates(process, tangent.covariance)
+        covariance = (axes[:, None] * axes[None] * xp.exp(length * rates)[None, None]).sum(2)
+        return eqx.tree_at(lambda p: p.covariance, process, jnp.asarray(covariance))
+
+
+def _change_of_pattern(tangent: Any) -> PyTree | None:
+    change = eqx.tree_at(lambda f: f.period, tangent.flow, None, is_leaf=lambda x: x is None)
+    return change if jax.tree.leaves(change) else None
+
+
+def _principal_rates(
+    process: Diffusion, change: Float[Array, "d d"]
+) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
+    """λ and σ for which the covariance is σσᵀ, and its `change` σ diag(λ) σᵀ."""
+    xp, covariance = namespace(process), on_host(process).noise_covariance
+    with jax.default_matmul_precision("highest"):
+        root = xp.linalg.cholesky(covariance)
+        inverse = xp.linalg.inv(root)
+        rates, axes = xp.linalg.eigh(inverse @ ((change + change.T) / 2) @ inverse.T)
+        return rates, root @ axes
+
+
+@brief_jit
+def _relative_change(process: Diffusion, change: PyTree) -> Scalar:
+    """The rms change in the velocity, over its own rms and the speed at which Pe = 1."""
+    flow, points = process.flow, validation.points(process.flow.period)
+    least = process.variance * flow.scales().wavenumber / 2
+    values, changes = jax.vmap(lambda x: velocity_and_change(flow, change, x))(points)
+    before, after = (((x / least) ** 2).sum(1).mean() for x in (values, changes))
+    return jnp.sqrt(after / (1 + before))

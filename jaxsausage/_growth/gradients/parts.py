@@ -1,0 +1,188 @@
+"""The estimators that a user's parameters call for, each with an error."""
+
+import dataclasses
+import functools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray, PyTree
+
+from ..._capacity.capacity import capacity, has_closed_form
+from ..._core.monte_carlo import RTOL, Budget
+from ..._core.random import Stream, subkey
+from ..._core.status import Status
+from ..._flows.perturbed import has_free_leaves
+from ..._sde.diffusion import Diffusion
+from ..._sde.discretisation import step_for
+from ..._sde.stepper import Stepper
+from ..._shapes.base import AbstractShape
+from ..direct import Rate, direct_rate
+from ..homogenized_limit import homogenized, limit_diffusivity
+from ..interpolation import Interpolation
+from ..large_shapes import unplanned_rate
+from ..plan import Plan
+from .checked_difference import Difference
+from .checked_groups import checked_slopes
+from .leaves import Leaves, any_of, either, leaves_and_gaps
+from .lines import STEP, Direction, Line, Strength
+from .parameters import Parameters
+from .pathwise import Pathwise
+from .score import Score, relative_cost
+from .slopes import Allowed, Entries, Part, Slopes
+from .thinning import finest_share, thinning
+
+_DIFFERENCE_COST = 100  # In the pattern, over that of γ to the same error.
+_MOST_DIFFERENCES = 256
+
+
+class Problem(NamedTuple):
+    """A model as a function of a user's numbers, and its γ."""
+
+    process: Parameters
+    shape: Parameters
+    stepper: Stepper
+    rate: Rate
+    dt: float | None
+    budget: Budget
+
+    def parts(self) -> Iterator[Part]:
+        leaves = Leaves.of(self.process.tree, self.process.varies)
+        scored = self._prefers_score(leaves.pattern)
+        differenced = leaves.geometry if scored else either(*leaves[1:])
+        strength = either(leaves.strength, leaves.pattern) if scored else leaves.strength
+        if any_of(self.shape.varies):
+            yield Part(self.shape.moving(self.shape.varies), self._in_shape)
+        if any_of(strength):
+            yield self._in_strength(strength)
+        if any_of(differenced):
+            yield from self._along_directions(differenced)
+        if scored:
+            run = functools.partial(self._by_score, leaves.pattern)
+            yield Part(self.process.moving(leaves.pattern), run)
+
+    def _prefers_score(self, pattern: PyTree) -> bool:
+        if not any_of(pattern):
+            return False
+        count = self.process.moving(pattern).sum()
+        if count > _MOST_DIFFERENCES or count <= 1 or "copies" in self.rate.settings:
+            return count > _MOST_DIFFERENCES
+        plan, rate = self.rate.settings["plan"], float(self.rate.value)
+        cost = relative_cost(plan, self.stepper, self.shape.tree, rate)
+        return count * _DIFFERENCE_COST > cost
+
+    def _difference(self, line: Line, exact: Entries, speed: Entries, reach: Entries) -> Part:
+        def rate_of(process: Diffusion, key: PRNGKeyArray, rtol: float) -> Rate:
+            stepper, budget = Stepper(process, self.stepper.solver, key), self.budget
+            dt = self.dt and self.dt * _step_ratio(self.stepper, stepper, self.shape.tree)
+            return unplanned_rate(stepper, self.shape.tree, budget.but(rtol=rtol), {"dt": dt})
+
+        run = Difference(line, rate_of, self.rate, exact, speed, reach)
+        return Part((exact != 0) | (speed != 0), run)
+
+    def _in_strength(self, varies: PyTree) -> Part:
+        line = Strength.of(self.process.tree, varies)
+        exact, speed = map(self.process.pull_back, (line.of_variance, line.of_t))
+        in_flow = speed + exact * line.square / (1 + line.square)
+        return self._difference(line, exact, speed, np.hypot(in_flow, exact / 2))
+
+    def _along_directions(self, flags: PyTree) -> Iterator[Part]:
+        """Numbers that move the process alike share a run, as a covariance's two halves do."""
+        size, found = self.process.size, {}
+        for i in np.flatnonzero(self.process.moving(flags)):
+            tangent = self.process.tangent(np.arange(size) == i, flags)
+            if (a := tangent.covariance) is not None:
+                tangent = eqx.tree_at(lambda p: p.covariance, tangent, (a + a.T) / 2)
+            name = tuple(x is None or x.tobytes() for x in leaves_and_gaps(tangent))
+            found.setdefault(name, (tangent, np.zeros(size)))[1][i] = 1
+        for tangent, entries in found.values():
+            line = Direction.of(self.process.tree, tangent)
+            if line.matters:
+                sizes = 0, line.speed, line.size
+                yield self._difference(line, *(float(x) * entries for x in sizes))
+
+    def _by_score(self, varies: PyTree, allowed: Allowed, key: PRNGKeyArray) -> Slopes:
+        process, size = self.process.tree, self.process.size
+        if not has_free_leaves(process.flow):
+            tangent = self.process.tangent(np.random.default_rng(0).normal(size=size), varies)
+            line = Direction.of(process, tangent)
+            if line.matters and not line.at(STEP).is_valid():
+                return Slopes.zeros(size, Status.invalid_input)
+        model = dataclasses.replace(self.stepper, key=key), self.shape.tree
+        rate = self.rate
+        if "copies" in rate.settings:
+            rate = direct_rate(*model, self._rate_budget, None, {})
+
+        def score(plan: Plan) -> Score:
+            return Score.of(plan, *model, varies)
+
+        return checked_slopes(score, self.process, rate, allowed, self.budget)
+
+    @property
+    def _rate_budget(self) -> Budget:
+        return self.budget.but(rtol=self.rate.settings["rtol"])
+
+    def _in_shape(self, allowed: Allowed, key: PRNGKeyArray) -> Slopes:
+        stepper = dataclasses.replace(self.stepper, key=key)
+        if "copies" in self.rate.settings:
+            return self._in_large_shape(stepper, allowed)
+        return self._pathwise(stepper, self.shape, allowed, self.rate)
+
+    def _pathwise(
+        self, stepper: Stepper, shape: Parameters, allowed: Allowed, rate: Rate | None = None
+    ) -> Slopes:
+        rate = rate or direct_rate(stepper, shape.tree, self._rate_budget, None, {})
+        first: Plan = rate.settings["plan"]
+        if finest := finest_share(first.plain(), self.budget.rtol / 8):
+            thickness, size = map(shape.pull_back, thinning(shape.tree, shape.varies))
+            finest = finest if np.any(abs(thickness) > 2 * abs(size)) else None
+
+        def pathwise(plan: Plan) -> Pathwise:
+            share = finest and finest * plan.step_factor / first.step_factor
+            return Pathwise.of(plan, stepper, shape.tree, shape.varies, share)
+
+        return checked_slopes(pathwise, shape, rate, allowed, self.budget)
+
+    def _in_large_shape(self, stepper: Stepper, allowed: Allowed) -> Slopes:
+        """The interpolation is linear in the rates, so it serves their slopes too."""
+        interpolation = Interpolation(self.rate.settings["copies"][-1], self.shape.tree.dim)
+        weights = interpolation.terms(1.0, 1.0, 1.0)
+        limit = self._of_limit(stepper, lambda own: 0.5 * allowed(own) / abs(weights[0]))
+        each, keys = [limit], (Stream.SMALLER_COPY, Stream.LARGER_COPY)
+        for scale, weight, stream in zip(interpolation.scales, weights[1:], keys, strict=True):
+
+            def share(own: Slopes, weight: float = weight) -> Entries:
+                return 0.5 * allowed(limit._replace(reach=own.reach)) / abs(weight)
+
+            copy = self.shape.through(lambda shape, scale=scale: shape.scaled(scale))
+            each.append(self._pathwise(stepper.independent(stream), copy, share))
+        values, errors, biases, *_ = zip(*each, strict=True)
+        allowance, total = interpolation.allowance(*values), limit.plus(*each[1:])
+        return total._replace(
+            value=sum(interpolation.terms(*values)),
+            error=np.hypot(allowance, interpolation.in_quadrature(*errors)),
+            bias=np.hypot(allowance, interpolation.in_quadrature(*biases)),
+            reach=each[-1].reach,
+        )
+
+    def _of_limit(self, stepper: Stepper, allowed: Allowed) -> Slopes:
+        diffusivity = limit_diffusivity(stepper.process, self._rate_budget.rtol)
+        if not has_closed_form(self.shape.tree):
+            still = Stepper.of(homogenized(diffusivity), None, subkey(stepper.key, Stream.LIMIT))
+            return self._pathwise(still, self.shape, allowed)
+
+        def limit(leaves: PyTree) -> jax.Array:
+            shape = eqx.combine(leaves, self.shape.tree)
+            return capacity(shape, covariance=diffusivity.value).value
+
+        value = self.shape.pull_back(jax.grad(limit)(eqx.filter(*self.shape[:2])))
+        error = abs(value) * diffusivity.settings["rtol"]
+        return Slopes(value, error, error, 0 * value)
+
+
+def _step_ratio(old: Stepper, new: Stepper, shape: AbstractShape) -> float:
+    """So that a step that was given is no more biased at a node than where it was meant."""
+    before, after = (step_for(x, shape, RTOL, None, 1.0, False).needed for x in (old, new))
+    return min(float(after / before), 1)

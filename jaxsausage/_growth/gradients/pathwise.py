@@ -1,0 +1,200 @@
+"""The smoothed pathwise estimator, for the shape.
+
+A site's survival S = ∏ mᵢ is a product of chances of a miss, each smooth in the shape, so
+∂S = Σ (S/mᵢ) ∂mᵢ.
+"""
+
+import dataclasses
+from typing import NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PyTree, UInt32
+
+from ..._core.compiling import take
+from ..._core.monte_carlo import Cost
+from ..._core.positions import TiledPoint
+from ..._core.random import Stream
+from ..._core.status import Status
+from ..._core.types import Coordinates, Point, Scalar
+from ..._sausage.lattice import Lattice
+from ..._sausage.site_count import SitesHit
+from ..._sausage.site_table import Counts, SiteTable, look_up, relevant
+from ..._sde.bisection import Pieces, bisect
+from ..._sde.bridge import NEGLIGIBLE, is_round, miss_chances
+from ..._sde.extrapolation import StepCheck
+from ..._sde.integrate import AbstractFunctional, Block, Simulation
+from ..._sde.stepper import Stepper
+from ..._shapes.base import AbstractShape
+from ..estimator import RateEstimator, Window
+from ..observables import GrowthCount
+from ..plan import Plan
+from .two_passes import AbstractTwoPasses, Gradients, through_hits
+
+
+class Pathwise(NamedTuple):
+    """Draws γ's gradient in the leaves of the shape that `varies` flags."""
+
+    estimator: RateEstimator
+    varies: PyTree
+    steps: int
+
+    @classmethod
+    def of(
+        cls,
+        plan: Plan,
+        stepper: Stepper,
+        shape: AbstractShape,
+        varies: PyTree,
+        finest: float | None = None,
+    ) -> Self:
+        """With `finest`, steps are halved down to that share of the shape's thickness."""
+        estimator = RateEstimator.of(plan, stepper.independent(Stream.PATHWISE), shape)
+        if finest is not None:
+            rule = estimator.rule.resolving(estimator.dt, finest)
+            where = estimator.simulation
+            simulation = eqx.tree_at(lambda s: s.schedule.depth, where, rule.depth)
+            estimator = estimator._replace(rule=rule, simulation=simulation)
+        return cls(estimator, varies, plan.steps)
+
+    @property
+    def status(self) -> Status:
+        return self.estimator.status
+
+    @property
+    def check(self) -> StepCheck:
+        return StepCheck.of(self.estimator.rule, self.estimator.dt)
+
+    @property
+    def cost(self) -> Cost:
+        kernel = self.kernel(self.estimator.simulation)
+        return kernel.cost(self.steps, self.estimator.lattice.shape)
+
+    def kernel(self, simulation: Simulation) -> AbstractTwoPasses:
+        count: GrowthCount = simulation.functional  # pyright: ignore
+        first = _FirstPass(count.lattice, count.spreads, slots=count.slots)
+        return _Kernel(dataclasses.replace(simulation, functional=first), self.varies)
+
+    def gradients(self, rows: Counts, window: Window) -> Gradients:
+        return through_hits(rows, window)[0]
+
+
+class _Change(NamedTuple):
+    """The shape's varied leaves, and two motions of the sites, both of them zero."""
+
+    leaves: PyTree
+    shift: Point
+    growth: Scalar
+
+
+class _Kernel(AbstractTwoPasses):
+    def totals(self, index: UInt32[Array, " paths"]) -> Counts:
+        (observables, sites), table = self.first(index)
+        lattice: Lattice = self.first.functional.lattice  # pyright: ignore
+        early, late = table.survival.reshape(2, *table.hashes.shape)
+        second = _SecondPass(lattice, table, (early, early * late), self.varies)
+        total: _Change = dataclasses.replace(self.first, functional=second)(index)
+        varied, fixed = eqx.partition(lattice.shape, self.varies)
+
+        # The sites move with the shape's centre, so that a mere shift adds no noise.
+        def along_shift(varied: PyTree) -> Scalar:
+            centre = Lattice(eqx.combine(varied, fixed), lattice.spacing).centre
+            return jnp.sum(total.shift * centre)
+
+        leaves = jax.tree.map(jnp.add, total.leaves, jax.grad(along_shift)(varied))
+        observables = observables._replace(hits=jnp.sum(early * (1 - late), axis=0))
+        return Counts((observables, Gradients(leaves, total.growth)), sites)
+
+
+class _FirstPass(GrowthCount):
+    """It keeps the survivals before the window and within it in two columns."""
+
+    @property
+    def table_bytes(self) -> float:
+        return 3 * super().table_bytes
+
+    def init(self, stepper: Stepper, index: UInt32[Array, " paths"]) -> SitesHit:
+        table = SiteTable.empty(index.size, self.slots, 2)
+        return super().init(stepper, index)._replace(table=table)
+
+    def update(self, state: SitesHit, *blocks: Block) -> SitesHit:
+        return state.after(blocks[0], self.lattice, jnp.minimum(blocks[0].interval, 1))
+
+    def finalize(
+        self, simulation: Simulation, index: Array, state: SitesHit, saved: PyTree
+    ) -> tuple[Counts, SiteTable]:
+        return super().finalize(simulation, index, state, saved), state.table
+
+
+class _SecondPass(AbstractFunctional):
+    """The gradient of the count Σ (S_start − S_end), over the window's two ends."""
+
+    lattice: Lattice
+    table: SiteTable
+    survivals: tuple[Float[Array, "slots paths"], Float[Array, "slots paths"]]
+    varies: PyTree
+
+    @property
+    def _unchanged(self) -> _Change:
+        leaves = eqx.filter(self.lattice.shape, self.varies)
+        return _Change(leaves, jnp.zeros_like(self.lattice.centre), jnp.zeros(()))
+
+    def init(self, stepper: Stepper, index: Array) -> tuple[TiledPoint, _Change]:
+        total = jax.tree.map(jnp.zeros_like, self._unchanged)
+        return self.lattice.start(stepper, index), total
+
+    def update(self, state: tuple, *blocks: Block) -> tuple[TiledPoint, _Change]:
+        (block,), (position, total) = blocks, state
+        process, shape = block.stepper.process, self.lattice.shape
+        hashes, x, within = self.lattice.view(position, block)
+        end = position.moved(block.displacement, self.lattice.spacing)
+        if is_round(process, shape):
+            miss = miss_chances(process, shape, x, block.dt)
+            adjoint = self._adjoint(relevant(jnp.where(within, hashes, 0), miss), block)
+            return end, self._add(total, adjoint, block, x)
+
+        near = within & self.lattice.near_steps(block, x)
+        adjoint = self._adjoint(jnp.where(near, hashes, 0), block)
+
+        def visit(total: _Change, pieces: Pieces, finest: Bool[Array, " n"]) -> _Change:
+            weights = jnp.where(finest, take(adjoint.ravel(), pieces.step), 0)
+            return self._add(total, weights[None], block, pieces.x, pieces.parts[None])
+
+        each = jnp.arange(len(near), dtype=jnp.int32)[:, None]
+        wanted = jnp.abs(adjoint) > NEGLIGIBLE
+        return end, bisect(block, shape, x, wanted, each, visit, total)[1]
+
+    def _add(
+        self,
+        total: _Change,
+        weights: Float[Array, "steps n"],
+        block: Block,
+        x: Coordinates,
+        parts: Float[Array, "1 n"] | None = None,
+    ) -> _Change:
+        """Adds the gradient of Σ weights · log miss, for the steps between points `x`."""
+
+        def surrogate(change: _Change) -> Scalar:
+            shape = eqx.combine(change.leaves, self.lattice.shape)
+            axes = zip(x, change.shift, self.lattice.centre, strict=True)
+            moved = tuple(c + shift - change.growth * (c - mid) for c, shift, mid in axes)
+            miss = miss_chances(block.stepper.process, shape, moved, block.dt, parts)
+            # A sure hit has no derivative.
+            return jnp.sum(weights * miss / jax.lax.stop_gradient(jnp.where(miss > 0, miss, 1)))
+
+        return jax.tree.map(jnp.add, total, jax.grad(surrogate)(self._unchanged))
+
+    def _adjoint(
+        self, hashes: UInt32[Array, "steps paths"], block: Block
+    ) -> Float[Array, "steps paths"]:
+        """The count's derivative in the logarithm of each step's chance of a miss."""
+        slots, _ = self.table.locate(hashes)
+        at_start, at_end = (look_up(column, slots) for column in self.survivals)
+        adjoint = jnp.where(block.interval == 0, at_start, 0) - at_end
+        return jnp.where(hashes != 0, adjoint, 0)
+
+    def finalize(
+        self, simulation: Simulation, index: Array, state: tuple, saved: None
+    ) -> _Change:
+        return state[1]

@@ -1,0 +1,55 @@
+"""A derivative at zero from four noisy values, and what that leaves out."""
+
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from ..._core.transforms import namespace
+from ..._core.types import ScalarLike
+from ..._sde.discretisation import as_array
+
+_OFFSETS = -1, 1, -2, 2
+_CONVERGING = 0.03  # At this share of the slope, a correction may be wholly wrong.
+
+
+class Stencil(NamedTuple):
+    """The cubic through the `nodes`. The two inner ones come first."""
+
+    nodes: Any
+    step: float
+
+    @classmethod
+    def of(cls, step: float, least: ScalarLike = -np.inf) -> Self:
+        """Central, unless that would take a node below `least`."""
+        shift = namespace(least).maximum(least + 2 * step, 0)
+        return cls(step * as_array(_OFFSETS) + shift, step)
+
+    def _others(self) -> list[list[Any]]:
+        return [[x for j, x in enumerate(self.nodes) if j != i] for i in range(4)]
+
+    @property
+    def _cubic(self) -> Any:
+        """The weights that give the cubic's leading coefficient."""
+        pairs = zip(self.nodes, self._others(), strict=True)
+        gaps = [(x - a) * (x - b) * (x - c) for x, (a, b, c) in pairs]
+        return 1 / namespace(self.nodes).stack(gaps)
+
+    @property
+    def weights(self) -> Any:
+        products = [a * b + b * c + c * a for a, b, c in self._others()]
+        return namespace(self.nodes).stack(products) * self._cubic
+
+    def truncation(
+        self, values: np.ndarray, errors: np.ndarray, scale: float
+    ) -> tuple[float, float]:
+        """An allowance for the higher terms, and the part of it that is not mere noise.
+
+        The cubic term is measured, and each further one is taken to be half as large. If
+        it is no longer small beside the slope's `scale`, the series may not converge.
+        """
+        weights = self._cubic * self.step**2
+        measured, noise = abs(weights @ values), np.linalg.norm(weights * errors)
+        sure, nodes = max(measured - 2 * noise, 0), self.nodes / self.step
+        fourth = abs(sum(a * b * c for a, b, c in self._others())) / self.step**3 / 8
+        share = np.hypot(fourth + abs(nodes.prod()) / 20, sure / (_CONVERGING * scale))
+        return float(share * measured), float(share * sure)
