@@ -14,7 +14,7 @@ from .._core.monte_carlo import MAX_BYTES, Budget, Cost
 from .._core.random import as_key
 from .._core.statistics import mean_and_error
 from .._core.status import Status, first_failure
-from .._core.transforms import detached
+from .._core.transforms import detached, has_tracers
 from .._core.types import KeyLike, Matrix, Numbers, Scalar
 from .._flows.named import Still
 from .._sde.checks import check_shape, check_transient
@@ -22,9 +22,11 @@ from .._sde.diffusion import Diffusion
 from .._shapes.base import AbstractShape, Transformed, centred
 from .._shapes.ellipsoid import Ellipsoid
 from .ellipsoid import ellipsoid_capacity
-from .walk_on_spheres import WalkCounts, Walks, launch_sphere, unit_with_log_gradient
+from .gradient import unit_with_log_gradient
+from .walk_on_spheres import WalkCounts, Walks, launch_sphere
 
 _PILOT = 1024  # Rows.
+_WALKS_PER_BATCH = 1e6  # Those of a value, for each batch of a derivative.
 _SHELL_SHARE = 1 / 30  # The shell's greatest bias, as a share of the standard error.
 
 
@@ -48,9 +50,9 @@ def capacity(
 
     Balls, ellipsoids and discs have a closed form, which is differentiable in everything.
     Other shapes take walk-on-spheres. That is differentiable in the noise, in `scaled`,
-    `rotated` and `translated`, and in the sizes of a `Box`, `Cylinder` or `HexPrism`.
-    Any other derivative raises `NotImplementedError`. `progress` and `throw` are as in
-    `growth_rate`.
+    `rotated` and `translated`, in the sizes of a `Box`, `Cylinder` or `HexPrism`, and in
+    the centres and radii of `Balls`. Any other derivative raises `NotImplementedError`.
+    `progress` and `throw` are as in `growth_rate`.
 
     Args:
         shape: The set K, in three or more dimensions.
@@ -104,7 +106,8 @@ def capacity(
     budget = budget.but(count=walks and max(math.ceil(walks / quota), 2))
     sample = budget.sample(kernel, Cost(quota, shape.dim + 2), excess, _PILOT)
     summary = _summary(sample.rows, quota)
-    value, error, status = _from_walks(shape, noise, noise_error, kernel, summary)
+    sphere, inherited = _launch_capacity(shape, noise, noise_error, kernel, expected)
+    value, error, status = _from_walks(sphere, inherited, kernel, summary)
     status = first_failure(status, sample.status)
     settings = {"method": "walk-on-spheres", "walks": quota * sample.size}
     return make_estimate(value, error, status, throw=throw, **settings)
@@ -183,20 +186,38 @@ def _summary(counts: WalkCounts, quota: int) -> tuple[Array, Array, Array, Array
     return share, error, counts.finite.all(), counts.finished.all()
 
 
-@eqx.filter_jit
-def _from_walks(
+def _launch_capacity(
     shape: AbstractShape,
     noise: Diffusion,
     noise_error: Array | None,
     walks: Walks,
+    count: float,
+) -> tuple[Scalar, Scalar]:
+    """The launch sphere's capacity, with the shape's logarithmic derivatives."""
+    batches = math.ceil(count / _WALKS_PER_BATCH)
+    # Outside `jit`, a derivative's walks can use every core, and can warn.
+    compiled = not has_tracers(shape, noise) and noise_error is None
+    evaluate = _evaluate_compiled if compiled else _evaluate
+    return evaluate(eqx.Partial(_sphere_capacity, walks, batches), shape, noise, noise_error)
+
+
+def _sphere_capacity(
+    walks: Walks, batches: int, body: AbstractShape, covariance: Array | None
+) -> Scalar:
+    return walks.launch.capacity * unit_with_log_gradient(body, covariance, walks, batches)
+
+
+_evaluate_compiled = eqx.filter_jit(_evaluate)
+
+
+@eqx.filter_jit
+def _from_walks(
+    sphere: Scalar,
+    inherited: Scalar,
+    walks: Walks,
     summary: tuple[Array, Array, Array, Array],
 ) -> tuple[Scalar, Scalar, Status]:
     (share, spread, finite, finished), launch = summary, walks.launch
-
-    def sphere_capacity(body: AbstractShape, covariance: Array | None) -> Scalar:
-        return launch.capacity * unit_with_log_gradient(body, covariance, walks)
-
-    sphere, inherited = _evaluate(sphere_capacity, shape, noise, noise_error)
     own = sphere * jnp.hypot(spread, share * launch.bias)
     status = first_failure(
         (walks.quota == 0, Status.invalid_input),

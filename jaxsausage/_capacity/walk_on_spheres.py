@@ -15,19 +15,15 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Int32, PRNGKeyArray, UInt32
 
 from .._core.monte_carlo import AbstractKernel
-from .._core.parallel import batch_width, map_rows
+from .._core.parallel import batch_width
 from .._core.random import normals
-from .._core.transforms import detached, without_derivative
 from .._core.types import Coordinates, Matrix, Point, Scalar
 from .._core.vectors import dot, matvec, norm
 from .._shapes.base import AbstractShape
-from .._shapes.solids import AbstractSolid
 from .ellipsoid import unit_ball_capacity
 
 _BLOCK = 16  # Steps whose noise is drawn at once.
 _MAX_STEPS = 2**17  # For each walk, on average over a row.
-_PARTNERS = 32  # Each hit is paired with so many others.
-_ROWS, _QUOTA = 2**15, 4  # The walks from whose last hits a gradient is estimated.
 _WIDTH = 512
 
 
@@ -52,6 +48,11 @@ class LaunchSphere(eqx.Module):
     shell: Scalar
     capacity: Scalar
     bias: Scalar
+
+    def placed(self, y: Coordinates) -> Point:
+        """The point x that `y` stands for."""
+        offset = y if self.root is None else matvec(self.root, y)
+        return jnp.stack([self.centre[i] + self.radius * c for i, c in enumerate(offset)])
 
 
 class WalkCounts(NamedTuple):
@@ -190,8 +191,7 @@ def _step(
 
 
 def _gap(launch: LaunchSphere, y: Coordinates) -> Scalar:
-    offset = y if launch.root is None else matvec(launch.root, y)
-    x = jnp.stack([launch.centre[i] + launch.radius * c for i, c in enumerate(offset)])
+    x = launch.placed(y)
     if launch.root is None:
         return launch.shape.distance(x)
     return launch.shape.clearance(x, launch.root)
@@ -206,71 +206,3 @@ def _exit_along(source: Coordinates, direction: Coordinates, uniform: Array) -> 
     half_chord = jnp.sqrt(jnp.maximum(along**2 + 1 - dot(source, source), 0))
     forward = 2 * half_chord * uniform < half_chord + along
     return jnp.where(forward, half_chord, -half_chord) - along
-
-
-def _covariance_gradient(counts: WalkCounts) -> Matrix:
-    """∂ log cap / ∂a at a = I, in the walks' coordinates.
-
-    1/cap = min ∬ G(x − y) μ(dx) μ(dy) over distributions μ on K, and the hits are drawn
-    from the μ that attains it. So only the Green function G needs differentiating.
-    """
-    points, hit = counts.last_hit, counts.hits > 0
-    dim = points.shape[1]
-
-    def moment(lag: Array) -> Matrix:
-        chords = points - jnp.roll(points, lag, axis=0)
-        size = norm(tuple(chords.T))
-        paired = hit & jnp.roll(hit, lag) & (size > 0)
-        weight = jnp.where(paired, jnp.where(paired, size, 1) ** -dim, 0)
-        return jnp.matmul(chords.T, weight[:, None] * chords, precision="highest")
-
-    total = jax.lax.map(moment, jnp.arange(1, _PARTNERS + 1)).sum(axis=0)
-    return (jnp.eye(dim) - (dim - 2) * total / jnp.trace(total)) / 2
-
-
-def unit_with_log_gradient(
-    shape: AbstractShape, covariance: Matrix | None, walks: Walks
-) -> Scalar:
-    """cap / stop_gradient(cap): its value is 1, and its derivative is ∂ log cap.
-
-    Stretching a shape by W is the same as changing the noise:
-    cap_a(W K) = det W · cap_b(K), with b = W⁻¹ a W⁻¹.
-    """
-    if isinstance(shape, AbstractSolid):
-        stretch = shape.half_widths() / detached(shape.half_widths())
-        noise = jnp.eye(shape.dim) if covariance is None else covariance
-        squeezed = noise / (stretch[:, None] * stretch[None])
-        return stretch.prod() * _in_covariance(squeezed, walks=walks)
-    fixed = without_derivative(
-        jnp.ones(()),
-        "Walk-on-spheres cannot differentiate the capacity in the parameters of a "
-        f"{type(shape).__name__}. Differentiate in r through shape.scaled(r), in the noise "
-        "or in a rotation, and hold the shape itself fixed.",
-        shape,
-    )
-    return fixed if covariance is None else fixed * _in_covariance(covariance, walks=walks)
-
-
-@eqx.filter_custom_jvp
-def _in_covariance(covariance: Matrix, *, walks: Walks) -> Scalar:
-    return jnp.ones((), covariance.dtype)
-
-
-@_in_covariance.def_jvp
-def _in_covariance_jvp(primals, tangents, *, walks: Walks):
-    (covariance,), (tangent,) = primals, tangents
-    one = without_derivative(
-        jnp.ones(()),
-        "Walk-on-spheres gives only first derivatives of the capacity in a covariance or a "
-        "solid's sizes. Take differences of those.",
-        covariance,
-    )
-    if tangent is None:
-        return one, jnp.zeros_like(one)
-    kernel = Walks(walks.launch, walks.key, jnp.int32(_QUOTA))
-    gradient = _covariance_gradient(map_rows(kernel, _ROWS, width=_WIDTH))
-    if walks.launch.root is not None:
-        inverse = jnp.linalg.inv(walks.launch.root)
-        gradient = jnp.einsum("ki,kl,lj", inverse, gradient, inverse, precision="highest")
-    # The capacity is proportional to the covariance, and this keeps that exact.
-    return one, one * jnp.sum(gradient * tangent) / jnp.sum(gradient * detached(covariance))

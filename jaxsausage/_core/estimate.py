@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .status import Status, raise_or_nan
-from .transforms import detached, is_abstract
+from .transforms import detached, is_abstract, undefined
 
 _TREE_MAP = jax.tree_util.tree_map.__code__
 
@@ -131,14 +131,8 @@ def _error_of(value: Array, error: Array) -> Array:
 
 @_error_of.defjvp
 def _error_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]):
-    # An error bar's derivative is not estimated, and zero would pass for a result. But a
-    # product with NaN would spoil the value's too, through a cotangent of zero. So this is
-    # dressed as a solve, which JAX takes to be linear without looking.
-    def undefined(_: Any, x: Array) -> Array:
-        return jnp.where(x == 0, x, jnp.inf if jax.debug_nans.value else jnp.nan)
-
-    tangent = jax.lax.custom_linear_solve(lambda x: x, tangents[0], undefined, symmetric=True)
-    return _error_of(*primals), tangent
+    # An error bar's derivative is not estimated, and zero would pass for a result.
+    return _error_of(*primals), undefined(tangents[0])
 
 
 def make_estimate(

@@ -77,5 +77,17 @@ def without_derivative(tree: _Tree, message: str, *inputs: PyTree) -> _Tree:
     return eqx.combine(structure.unflatten(identity(leaves, float_leaves(inputs))), rest)
 
 
+def undefined(tangent: Array) -> Array:
+    """NaN, unless the `tangent` is zero, and likewise for a cotangent.
+
+    A product with NaN would spoil the derivatives of other outputs too. This is dressed as
+    a solve, which JAX takes to be linear without looking.
+    """
+    unknown = jnp.inf if jax.debug_nans.value else jnp.nan
+    return jax.lax.custom_linear_solve(
+        lambda x: x, tangent, lambda _, x: jnp.where(x == 0, x, unknown), symmetric=True
+    )
+
+
 def float_leaves(tree: PyTree) -> list[Array]:
     return [leaf for leaf in jax.tree.leaves(tree) if eqx.is_inexact_array(leaf)]

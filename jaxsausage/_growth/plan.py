@@ -75,7 +75,7 @@ class Plan(eqx.Module):
         plain_steps: The number of shorter steps that cover the same horizon with no need
             of extrapolation, as a derivative's must. With `None`, `steps` are those.
         finest: The spread of the finest piece of a step, over the shape's feature size.
-        thickness: The shape's least half-width over the same, or zero if it is unknown.
+        rim: The width of the shape's narrowest rim, over the same.
         copies: For a shape that is large against the flow's cells, how γ is interpolated.
             The counts above are then those of its larger copy.
     """
@@ -95,7 +95,7 @@ class Plan(eqx.Module):
     step_factor: float = eqx.field(static=True, default=1.0)
     plain_steps: int | None = eqx.field(static=True, default=None)
     finest: float = eqx.field(static=True, default=0.1)
-    thickness: float = eqx.field(static=True, default=0.0)
+    rim: float = eqx.field(static=True, default=1.0)
     copies: Copies | None = eqx.field(static=True, default=None)
 
     def plain(self) -> Self:
@@ -191,7 +191,7 @@ def draft_plan(
     cost = Cost(steps, 2 + process.dim**2)
     check_cost(budget, steps, cost, max(pilot, 1 / sites / budget.rtol**2))
     relaxation = length / factors.step / float(step.needed)
-    size, thickness, *_ = step.rule.shape
+    finest = math.sqrt(math.ldexp(length, -int(step.rule.depth)))
     plan = Plan(
         paths=budget.count or pilot,
         steps=int(steps),
@@ -204,8 +204,8 @@ def draft_plan(
         solves_cell=solved,
         step_factor=factors.step,
         plain_steps=BLOCK * math.ceil(blocks * relaxation) if extrapolated else None,
-        finest=math.sqrt(math.ldexp(length, -int(step.rule.depth))) / float(size),
-        thickness=float(thickness),
+        finest=finest / float(step.rule.shape.size),
+        rim=float(step.rule.rim),
         **fixed,
     )
     return plan, diffusivity if solved else None

@@ -28,7 +28,7 @@ from .._sde.diffusion import Diffusion
 from .._sde.discretisation import MAX_BLOCKS, Schedule, check_cost, choose_step
 from .._sde.extrapolation import StepCheck
 from .._sde.integrate import AbstractFunctional, Block, Simulation
-from .._sde.step_size import step_reach
+from .._sde.step_size import StepRule, step_reach
 from .._sde.stepper import BLOCK, Stepper
 from .._shapes.base import AbstractShape, centred
 from .cell_list import AbstractCells, Neighbour, Region, fold_neighbours
@@ -152,6 +152,7 @@ class Discretisation(NamedTuple):
     dt: Scalar
     steps: Scalar
     crowding: Scalar
+    rule: StepRule
     check: StepCheck
     status: Status
 
@@ -180,7 +181,8 @@ def checked_model(
     """With no derivative, and with starts that are known well enough for the obstacles."""
     stepper, obstacles, dt = without_derivative(
         (stepper, obstacles, dt),
-        f"{budget.caller} has no derivative in the process, the obstacles or the points. "
+        f"{budget.caller} has no derivative in the process, the obstacles or the points, "
+        "though survival has one in the shape and in the intensity of Obstacles. "
         "Differentiate homogenize, or take a finite difference.",
     )
     if isinstance(obstacles, AbstractField) and stepper.starts is not None:
@@ -219,7 +221,7 @@ def discretise(
         (~valid, Status.invalid_input), step.status, (unaffordable, Status.invalid_input)
     )
     schedule = schedule.unless(has_failed(status))
-    return Discretisation(environment, schedule, step.dt, steps, crowding, check, status)
+    return Discretisation(environment, schedule, step.dt, steps, crowding, step.rule, check, status)
 
 
 @eqx.filter_jit

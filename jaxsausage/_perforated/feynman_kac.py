@@ -18,12 +18,14 @@ from .._core.random import Stream
 from .._core.status import Status, first_failure, has_failed
 from .._core.transforms import detached, has_tracers, namespace, on_host
 from .._core.types import Numbers
+from .._sde.discretisation import as_array
 from .._sde.extrapolation import Checked, Mean
 from .._sde.integrate import Simulation
 from .._sde.refinement import Factors, Trial, refine
 from .._sde.stepper import Stepper
 from .averages import FAINT, FEW, Localisation, Unseen, average
 from .checks import InitialData, evaluate
+from .derivatives import differentiable_parts, with_derivatives
 from .environment import Discretisation, checked_model, discretise
 from .forward_reverse import ForwardReverse, meeting_mean
 from .obstacles import AbstractField, AbstractObstacles, Obstacles
@@ -57,6 +59,10 @@ def feynman_kac(
     With `moment=2`, two independent paths in one field must both survive.
     """
     wanted, explicit = as_times("times", times), isinstance(obstacles, AbstractField)
+    varied = obstacles
+    if f is None:
+        parts = detached(differentiable_parts(obstacles))
+        obstacles = eqx.tree_at(differentiable_parts, obstacles, parts)
     stepper, obstacles, dt = checked_model(stepper, obstacles, dt, budget)
     if budget.count is None:
         remedy = "Pass paths=, such as paths=10_000."
@@ -69,7 +75,7 @@ def feynman_kac(
     problem = _Problem(stepper, obstacles, source, wanted, dt, budget, moment)
 
     trial_for = functools.partial(problem.forward, not explicit)
-    result, sample, (plan, found), _ = refine(trial_for, budget, dt is None)
+    result, sample, (plan, found), _ = run = refine(trial_for, budget, dt is None)
     rarity = detached(found[-1].rarity)
     localised = (rarity > _RARE) & (wanted > 0)
     if budget.count:
@@ -87,7 +93,11 @@ def feynman_kac(
         ((localised & short).any(), Status.unresolved),
         (not budget.count and short.any(), Status.short_of_rtol),
     )
-    parts = result.value, result.error, result.bias
+    value = result.value
+    if f is None:
+        columns = np.searchsorted(problem.outputs, wanted)
+        value = with_derivatives(value, varied, run, columns, budget)
+    parts = value, result.error, result.bias
     value, error, bias = (x.reshape(np.shape(times) + axes) for x in parts)  # pyright: ignore
     settings = {
         "method": "explicit" if explicit else "sausage",
@@ -126,6 +136,15 @@ class _Problem(NamedTuple):
     def points(self) -> int:
         return 1 if self.stepper.starts is None else len(self.stepper.starts.rest)
 
+    @property
+    def _has_fixed_starts(self) -> bool:
+        return isinstance(self.obstacles, AbstractField) and self.stepper.starts is not None
+
+    @property
+    def outputs(self) -> np.ndarray:
+        """Time zero shows whether a fixed start is inside an obstacle, where u is 0."""
+        return np.union1d(self.times, [0.0] if self._has_fixed_starts else [])
+
     def _paths(
         self, outputs: np.ndarray, factors: Factors, copies: int
     ) -> tuple[Discretisation, tuple[Simulation, Simulation], Cost]:
@@ -134,7 +153,7 @@ class _Problem(NamedTuple):
         functional = (
             ExplicitSurvival(plan.environment)
             if isinstance(obstacles, AbstractField)
-            else SausageSurvival(plan.environment, moment)
+            else SausageSurvival(plan.environment, moment, as_array(OVERSAMPLING))
         )
         expected = max(PILOT, _USUAL_VARIANCE / budget.rtol**2) * self.points
         floats = len(outputs) * (copies * stepper.process.dim + 2)
@@ -147,9 +166,7 @@ class _Problem(NamedTuple):
     def forward(self, patient: bool, factors: Factors) -> Trial:
         """Paths from the points. Unless `patient`, it gives up on localised data."""
         explicit, rtol = isinstance(self.obstacles, AbstractField), self.budget.rtol
-        # Time zero shows whether a fixed start is inside an obstacle, where u is exactly 0.
-        fixed = explicit and self.stepper.starts is not None
-        outputs = np.union1d(self.times, [0.0] if fixed else [])
+        fixed, outputs = self._has_fixed_starts, self.outputs
         plan, kernels, cost = self._paths(outputs, factors, self.moment)
         patience = max(_PATIENCE / rtol**2, _PATIENCE_STEPS / cost.steps / self.points)
         found: list[Localisation] = []

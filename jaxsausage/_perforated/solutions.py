@@ -37,6 +37,9 @@ def survival(
     may start inside an obstacle. For a field, paths run among that field's obstacles.
     Hits between steps are counted in both.
 
+    It is differentiable in the shape, and in the intensity of `Obstacles`. Each of those
+    numbers costs two more runs along the same paths.
+
     Args:
         process: The diffusion.
         obstacles: `Obstacles`, or one field.

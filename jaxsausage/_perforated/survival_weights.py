@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, UInt32
 
 from .._core.positions import TiledPoint
-from .._core.types import Coordinates
+from .._core.types import Coordinates, ScalarLike
 from .._sausage.site_table import (
     AbstractTableFunctional,
     Counts,
@@ -80,12 +80,13 @@ class SausageSurvival(AbstractTableFunctional):
     """An unbiased estimate of exp(−ρ|S|), where S unites the sausages of `moment` paths.
 
     The exponential of a noisy volume would be too large. Instead the environment has
-    Poisson test points of intensity λ = `OVERSAMPLING` · ρ, and the reflected shape. If
+    Poisson test points of intensity λ = `oversampling` · ρ, and the reflected shape. If
     point i is in S with chance hᵢ, the mean of ∏(1 − ρhᵢ/λ) is exactly exp(−ρ∫h).
     """
 
     environment: Environment
     moment: int = eqx.field(static=True)
+    oversampling: ScalarLike = OVERSAMPLING
 
     @property
     def is_paired(self) -> bool:
@@ -112,7 +113,7 @@ class SausageSurvival(AbstractTableFunctional):
             )
             miss = self.environment.miss_one(block, x, wanted).prod(0)
             table, unhit, hit = table.record(relevant(site, miss), miss)
-            weight *= 1 - hit / (OVERSAMPLING - 1 + unhit)
+            weight *= 1 - hit / (self.oversampling - 1 + unhit)
             return jnp.where(weight < _LEAST_WEIGHT, 0, weight), table
 
         carry, ends, active = state[1:], [], self.is_active(state)

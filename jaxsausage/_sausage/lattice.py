@@ -4,6 +4,8 @@ A site p is in the sausage when p − X lies in the shape. So the expected numbe
 sites hit, times a tile's volume, is the sausage's volume.
 """
 
+from typing import Self
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -66,6 +68,11 @@ class Lattice(eqx.Module):
         low, high = shape.bounds()
         self.shape, self.spacing = shape, spacing
         self.centre, self.half_widths = (low + high) / 2, (high - low) / 2
+
+    def around(self, shape: AbstractShape, margin: Scalar) -> Self:
+        """For a `shape` whose surface is within a `margin` of this one's."""
+        new = shape, self.spacing + 2 * margin, self.half_widths + margin
+        return eqx.tree_at(lambda x: (x.shape, x.spacing, x.half_widths), self, new)
 
     def start(self, stepper: Stepper, index: UInt32[Array, " paths"]) -> TiledPoint:
         """An independent, uniform shift for each path."""

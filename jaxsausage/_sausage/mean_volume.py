@@ -2,24 +2,32 @@
 
 import functools
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import diffrax
+import equinox as eqx
 import numpy as np
 
 from .._core.checks import as_times, require_concrete
 from .._core.estimate import Estimate, make_estimate
 from .._core.monte_carlo import MAX_BYTES, MAX_STEPS, Budget, Cost
-from .._core.statistics import mean_and_error
+from .._core.statistics import mean, mean_and_error
 from .._core.status import Status, first_failure, has_failed
-from .._core.transforms import without_derivative
+from .._core.transforms import detached, has_tracers, without_derivative
 from .._core.types import KeyLike, Numbers
 from .._sde.checks import check_pair
 from .._sde.diffusion import Diffusion
 from .._sde.discretisation import Schedule, Step, as_array, check_cost, choose_step
 from .._sde.extrapolation import Checked, Mean, StepCheck
 from .._sde.integrate import Simulation
-from .._sde.refinement import Factors, Trial, refine
+from .._sde.refinement import Factors, Run, Trial, refine
+from .._sde.shape_differences import (
+    AbstractRerun,
+    Change,
+    in_place,
+    thinning_depth,
+    with_shape_derivative,
+)
 from .._sde.stepper import BLOCK, Stepper
 from .._shapes.base import AbstractShape, centred
 from .lattice import lattice_for
@@ -50,7 +58,8 @@ def mean_volume(
     """E|S_t|, the mean volume that `shape` has swept by each of `times`.
 
     Nearby times share their paths, so their errors are correlated. The function chooses its
-    own sizes, so it does not run under `jit` or `vmap`, and it has no derivative.
+    own sizes, so it does not run under `jit` or `vmap`. It is differentiable in the shape,
+    at the cost of two more runs for each of the shape's numbers.
 
     Args:
         process: The diffusion, in any dimension.
@@ -92,7 +101,7 @@ def mean_overlap(
 
     It grows more slowly than t, which is why u forgets its field as obstacles thin out.
     The arguments are those of `mean_volume`, and `paths` counts pairs. Like that
-    function, it does not run under `jit` or `vmap`, and it has no derivative.
+    function, it does not run under `jit` or `vmap`, and is differentiable in the shape.
     """
     limits = max_steps, max_bytes, progress, throw
     budget = Budget.of("mean_overlap", rtol, paths, *limits, default=0.02)
@@ -109,9 +118,10 @@ def _volume_at_times(
     budget: Budget,
 ) -> Estimate:
     check_pair(stepper.process, shape)
-    message = f"{budget.caller} has no derivative. Take a finite difference."
-    stepper, shape, dt = without_derivative((stepper, shape, dt), message)
+    message = f"{budget.caller} has no derivative, except in the shape. Take a difference."
+    stepper, dt = without_derivative((stepper, dt), message)
     require_concrete(budget.caller, "Call it outside.", stepper, shape, dt)
+    varied, shape = in_place(shape, moves=False), detached(shape)
     ordered, order = np.unique(as_times("times", times), return_inverse=True)
     order = order.reshape(np.shape(times))  # pyright: ignore
     step = choose_step(stepper, centred(shape), budget, dt)
@@ -120,6 +130,7 @@ def _volume_at_times(
     problem = _Problem(count, stepper, centred(shape), ordered, step, budget)
     ends = np.asarray(Schedule.through(ordered, step.dt).ends, float)
     columns, unsettled, runs = np.zeros((3, len(ends))), np.ones(len(ends), bool), []
+    slopes = np.zeros(len(ends))
     # Early times need many paths and late ones need long paths, so the late ones are
     # settled first, and further paths stop short of them.
     while unsettled.any():
@@ -127,7 +138,12 @@ def _volume_at_times(
         trial_for = functools.partial(problem.trial, unsettled, aimed)
         runs.append(run := refine(trial_for, budget, dt is None))
         columns[:, unsettled] = run.result.value, run.result.error, run.result.bias
-        unsettled &= ~aimed & (columns[1] > budget.rtol * columns[0]) & (not budget.count)
+        left = unsettled & ~aimed & (columns[1] > budget.rtol * columns[0]) & (not budget.count)
+        if has_tracers(varied):
+            settled = np.where(unsettled & ~left, columns[0], 0)
+            rerun = _Rerun.of(run, step, budget, unsettled & ~left)
+            slopes += with_shape_derivative(settled, varied, rerun) - as_array(settled)
+        unsettled = left
     value, error, bias = columns[:, order]
     status = first_failure(
         (not np.isfinite(value).all(), Status.not_finite),
@@ -136,7 +152,28 @@ def _volume_at_times(
     )
     paths = max(run.sample.size for run in runs)
     settings = {"rtol": budget.rtol, "paths": paths, **runs[0].details}
+    value = as_array(value) + slopes[order]  # Zero, with the derivative.
     return make_estimate(value, error, status, throw=budget.throw, bias=bias, **settings)
+
+
+class _Rerun(AbstractRerun):
+    """Its volumes at the `wanted` times, and zero at the others."""
+
+    wanted: np.ndarray
+
+    @classmethod
+    def of(cls, run: Run, step: Step, budget: Budget, wanted: np.ndarray) -> Self:
+        simulation, paths = run.sample.kernel.kernels[0], 2 * run.sample.size  # pyright: ignore
+        depth = thinning_depth(step.rule, simulation.schedule.dts.max(), budget.rtol)
+        limits = budget.but(count=paths, progress=False), paths * simulation.schedule.steps
+        return cls(simulation, depth, *limits, wanted)
+
+    def __call__(self, change: Change) -> np.ndarray:
+        simulation = self.deepened(change)
+        lattice = simulation.functional.lattice.around(change.shape, change.margin)  # pyright: ignore
+        simulation = eqx.tree_at(lambda s: s.functional.lattice, simulation, lattice)
+        counts = mean(self.budget.sample(simulation, Cost(1, 0)).rows.values)
+        return np.where(self.wanted, counts * math.prod(lattice.spacing.tolist()), 0)
 
 
 class _Problem(NamedTuple):

@@ -30,6 +30,7 @@ _SPIRAL = 0.025  # s³ Pe: a solver that does not preserve volume.
 _CURVED = 0.02  # |d − 1||d − 3| ℓ³: a ball is flat on average only if d = 3.
 _THROUGH = 0.1  # ℓ⁸: a step passes through a ball's centre.
 _EDGE = 0.12  # max(ℓ, u) at a knife edge, and its power 4/3 at a blunt one.
+_RIM = 0.005  # (ℓ / a rim's width)^(4/3), for a derivative in a plate's thickness.
 
 _LONGEST = 0.4  # Up to this ℓ a longer step pays. Beyond, the wider lattice costs as much.
 _LADDER = 2 ** (np.arange(-48 * 32, 4 * 32) / 32)
@@ -43,6 +44,8 @@ class StepRule(NamedTuple):
         solver: The factors on the solver's errors of order 1, 2 and 3.
         overall: A ball as large as the shape, if steps near the shape are halved.
         depth: How many times they are.
+        rim: The width of the shape's narrowest known rim, over its size.
+        thinning: Whether the biases are those of a derivative in the thickness.
     """
 
     flow: WhiteFlow
@@ -51,6 +54,8 @@ class StepRule(NamedTuple):
     curved: ScalarLike
     overall: WhiteShape | None = None
     depth: Any = np.int32(0)
+    rim: ScalarLike = 1.0
+    thinning: bool = False
 
     @classmethod
     def of(
@@ -73,7 +78,10 @@ class StepRule(NamedTuple):
             return rule
         size = white_extent(process, shape)
         ball = WhiteShape(size, jnp.ones(()), jnp.zeros(()), jnp.sqrt(flow.energy) / size)
-        return rule._replace(overall=ball)
+        rims, thickness = shape.rims()[1] / shape.feature_size(), rule.shape.thickness
+        rim = jnp.where(rims > 0, rims, 1).min()
+        rim = jnp.where(thickness > 0, jnp.minimum(rim, thickness), rim)
+        return rule._replace(overall=ball, rim=rim)
 
     def biases(self, dt: Float[ArrayLike, "*n"]) -> Float[Any, "*n orders"]:
         """The bias of each order in `dt`. The last is that of edges."""
@@ -85,6 +93,8 @@ class StepRule(NamedTuple):
         blunted = xp.cbrt(stride / xp.maximum(xp.maximum(24 * thickness, stride), 1e-30))
         ball = self.curved * length**3, _THROUGH * length**8
         edge = _EDGE * asphericity * stride * blunted
+        if self.thinning:
+            edge = _RIM * (length / self.rim) ** (4 / 3)
         return xp.stack([first, second + _CHORD * drift**2, third, *ball, edge], -1)
 
     def longest(self, bias: float, at_edges: float) -> tuple[Scalar, Scalar]:
@@ -102,11 +112,11 @@ class StepRule(NamedTuple):
         xp, ratio = namespace(self, dt), dt / self._finest(bias, at_edges)[0]
         return self._replace(depth=xp.clip(xp.frexp(0.999 * ratio)[1], 0, MAX_DEPTH))
 
-    def resolving(self, dt: ScalarLike, share: float) -> Self:
-        """With the finest pieces of `dt` within a `share` of the least half-width."""
-        xp, length = namespace(self, dt), share * self.shape.thickness * self.shape.size
-        depth = xp.frexp(dt / xp.where(length > 0, length**2, np.inf))[1]
-        return self._replace(depth=xp.clip(depth, self.depth, MAX_DEPTH))
+    def for_thinning(self, dt: ScalarLike, bias: float) -> Self:
+        """With the depth at which a derivative in the thickness is within this bias."""
+        xp, length = namespace(self, dt), rim_share(bias) * self.rim * self.shape.size
+        depth = xp.clip(xp.frexp(dt / length**2)[1], self.depth, MAX_DEPTH)
+        return self._replace(depth=depth, thinning=True)
 
     def _finest(self, bias: float, at_edges: float) -> tuple[Scalar, Scalar]:
         return self._replace(solver=(0.0, 0.0, 0.0))._longest(bias, at_edges)
@@ -138,6 +148,11 @@ class StepRule(NamedTuple):
         own, each = self.biases(dt).sum(), rules.biases(dt * ratios).sum(1)
         suitable = ((each <= 24 * own) | (_DOUBLINGS <= 2)) & (each <= MAX_BIAS)
         return coarser(xp.where(suitable, _DOUBLINGS, 1).max())
+
+
+def rim_share(bias: float) -> float:
+    """The finest piece's spread over a rim's width, for this bias."""
+    return (bias / _RIM) ** (3 / 4)
 
 
 def step_reach(process: Diffusion, dt: Scalar, deviations: ScalarLike = 3.5) -> Point:

@@ -85,6 +85,10 @@ class AbstractShape(eqx.Module):
         """A lower bound on the thinnest part's half-width. Thick ones allow long steps."""
         return jnp.zeros(())
 
+    def rims(self) -> tuple[Float[Array, " parts"], Float[Array, " parts"]]:
+        """Each part's thickness, and the width of the rim that a derivative in it needs."""
+        return self.thickness()[None], self.thickness()[None]
+
     @property
     def is_ball(self) -> bool:
         """Whether K is one ball, wherever it lies. Balls allow longer steps."""
@@ -236,6 +240,10 @@ class Transformed(AbstractShape):
 
     def thickness(self) -> Scalar:
         return self.scale * self.shape.thickness()
+
+    def rims(self) -> tuple[Float[Array, " parts"], Float[Array, " parts"]]:
+        scale = jax.lax.stop_gradient(self.scale)  # It leaves the proportions alone.
+        return jax.tree.map(lambda x: scale * x, self.shape.rims())
 
     def is_valid(self) -> Bool[Array, ""]:
         valid = self.shape.is_valid() & all_finite((self.scale, self.shift))

@@ -14,6 +14,7 @@ from .._core.types import Coordinates, Numbers, Point, Scalar
 from .._core.vectors import dot, norm
 from .solids import AbstractSolid
 
+_LEAST_RIM = 2e-4  # It holds 1% of a disc's derivative in its thickness.
 _FLAT = 0.01  # An ellipsoid this thin, over its width, curves only at its rim.
 
 
@@ -61,6 +62,11 @@ class Ellipsoid(AbstractSolid):
         height = sum(jnp.where(thin, c, 0) for c, _, thin in pairs)
         to_rim = norm(((1 - level) * width, jnp.asarray(height)))
         return jnp.where(thickness < _FLAT * width, jnp.maximum(to_rim - thickness, 0), 0)
+
+    def rims(self) -> tuple[Float[Array, " 1"], Float[Array, " 1"]]:
+        """The radius of curvature. Below a least width, too little of the rim is left."""
+        thickness, size = self.thickness()[None], self.feature_size()
+        return thickness, size * jnp.maximum((thickness / size) ** 2, _LEAST_RIM)
 
     def support(self, direction: Point) -> Scalar:
         return norm(tuple(self.semi_axes * direction))

@@ -211,6 +211,13 @@ def nearest_distance(parts: AbstractShape, index: Octree | None, x: Point) -> Sc
     """The distance from x to a stack of parts, with the derivative of the nearest."""
     if count(parts) == 1:
         return _pick(parts, 0).distance(x)
+    number, bound = nearest_part(parts, index, x)
+    distance = _pick(parts, number).distance(x)
+    return distance - jax.lax.stop_gradient(jnp.maximum(distance - bound, 0))
+
+
+def nearest_part(parts: AbstractShape, index: Octree | None, x: Point) -> tuple[Array, Scalar]:
+    """Its number, if it is within reach, and a lower bound for the parts not tested."""
     fixed, point = detached((parts, x))
 
     def test_all() -> tuple[Array, Scalar]:
@@ -224,9 +231,7 @@ def nearest_distance(parts: AbstractShape, index: Octree | None, x: Point) -> Sc
         from_outside = norm((leaf.to_root, jnp.minimum(listed, leaf.others)))
         return number, jnp.where(leaf.to_root > 0, from_outside, leaf.others)
 
-    number, bound = _search(index, fixed, test_listed, test_all)
-    distance = _pick(parts, number).distance(x)
-    return distance - jax.lax.stop_gradient(jnp.maximum(distance - bound, 0))
+    return _search(index, fixed, test_listed, test_all)
 
 
 def least_clearance(

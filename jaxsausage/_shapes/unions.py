@@ -58,6 +58,10 @@ class AbstractUnion(AbstractShape):
         sizes = [each(lambda part: part.thickness(), s) for s in self._stacks()]
         return jnp.concatenate(sizes).min()
 
+    def rims(self) -> tuple[Float[Array, " parts"], Float[Array, " parts"]]:
+        stacks = [each(lambda part: part.rims(), s) for s in self._stacks()]
+        return jax.tree.map(lambda *x: jnp.concatenate([y.ravel() for y in x]), *stacks)
+
     def is_valid(self) -> Bool[Array, ""]:
         checks = [each(lambda part: part.is_valid(), s) for s in self._stacks()]
         return jnp.concatenate(checks).all()

@@ -10,7 +10,7 @@ from ..._core.statistics import mean_and_error
 from ..._core.status import Status, first_failure, has_failed
 from ..._core.transforms import on_host
 from ..._sausage.site_table import Counts
-from ..._sde.extrapolation import Checked, Mean
+from ..._sde.extrapolation import Checked, Mean, StepCheck
 from ..._sde.refinement import Factors, Trial, refine
 from ..direct import Rate
 from ..plan import Plan
@@ -40,7 +40,7 @@ def checked_slopes(
     def trial_for(factors: Factors) -> Trial:
         sampler = sampler_for(plan.refined(factors.step))
         estimator = sampler.estimator
-        coarse = estimator.coarsened(plan.bias)
+        check, coarse = StepCheck.of(estimator.rule, estimator.dt), estimator.coarsened(plan.bias)
         spacing = on_host(coarse.functional.lattice.spacing)  # pyright: ignore
         windows = estimator.window, estimator.window._replace(spacing=spacing)
         uneven = _UNEVEN * min(float(estimator.rule.flow.energy > 0), (plan.rtol / 0.01) ** (1 / 3))
@@ -53,7 +53,7 @@ def checked_slopes(
             reaches.append(noise / max(mean_and_error(each[0].reference)[1], 1e-300))
             exposure = np.hypot(value, gamma * reaches[-1])
             fine, other = (Mean(*x, exposure, exposure, groups) for x in means)
-            result = sampler.check.extrapolate(fine, other, budget.rtol)
+            result = check.extrapolate(fine, other, budget.rtol)
             horizon = doubt * np.hypot(value, gamma * reaches[-1] / _POWER)
             result = result._replace(bias=np.hypot(result.bias, horizon))
             found = Slopes(result.value, result.error, result.bias, reaches[-1])

@@ -37,7 +37,7 @@ from .leaves import Leaves, any_of, either, flagged, leaves_and_gaps
 from .lines import Direction, Strength
 from .pathwise import Pathwise
 from .score import Score
-from .thinning import finest_share, thinning
+from .thinning import by_thinning
 
 _Model = tuple[Diffusion, AbstractShape]
 
@@ -46,6 +46,9 @@ _SPREAD = 1.4  # For the amplitude, ε and the shape.
 _WIDE_SPREAD = 3.0  # For the period and a covariance, and beside the score.
 _SCORE_SHORTENING = 4  # The score's variance grows with the horizon, and hides its bias.
 _GROUPS = 16  # Enough to know their spread.
+_GRAZES = 30  # Enough for the spread to show at all.
+# With a plan, the paths over those for γ are these over the finest piece's relative size.
+_SHAPE_PATHS, _THICKNESS_PATHS = 0.45, 0.04
 _PATIENCE = 256  # The most paths for the shape, over those for γ.
 
 
@@ -141,22 +144,17 @@ class _Run(NamedTuple):
         return self._mean(Score.of(plan, self.stepper, self.shape, varies), plan.paths)
 
     def in_shape(self, varies: PyTree) -> Iterator[PyTree]:
-        if not any_of(varies):
-            return
-        plan, finest = self.plan, finest_share(self.plan, self.plan.rtol)
-        if finest and not under_jit_or_vmap(self.shape):
-            changes = jax.tree.leaves(thinning(self.shape, varies)[0])
-            finest = finest if any(x.any() for x in changes) else None
-        sampler = Pathwise.of(plan, self.stepper, self.shape, varies, finest)
-        # Only the hits that graze the shape count: about this share of them.
-        grazing = finest * plan.thickness if finest else plan.finest
-        if self.budget.count or under_jit_or_vmap(self.stepper, self.shape):
-            needed = 1 / (grazing * _SPREAD**2)
-            if needed > _PATIENCE:
-                _warn_of_noise(_SPREAD * plan.rtol * math.sqrt(needed / _PATIENCE))
-            yield self._mean(sampler, plan.paths * min(needed, _PATIENCE))
-        else:
-            yield self._settled(sampler, 30 * plan.rtol**2 / grazing)
+        stepper, shape, _, plan, budget = self
+        for numbers in by_thinning(shape, varies, plan, plan.rtol) if any_of(varies) else ():
+            sampler = Pathwise.of(plan, stepper, shape, numbers)
+            # Only the hits that graze the shape count, and their share goes as `finest`.
+            if budget.count or under_jit_or_vmap(stepper, shape):
+                needed = (_THICKNESS_PATHS if numbers.bias else _SHAPE_PATHS) / numbers.finest
+                if needed > _PATIENCE:
+                    _warn_of_noise(_SPREAD * plan.rtol * math.sqrt(needed / _PATIENCE))
+                yield self._mean(sampler, plan.paths * min(needed, _PATIENCE))
+            else:
+                yield self._settled(sampler, _GRAZES * plan.rtol**2 / numbers.finest)
 
     def _mean(self, sampler: Pathwise | Score, paths: float) -> PyTree:
         kernel = sampler.kernel(sampler.estimator.simulation)

@@ -32,7 +32,7 @@ from .parameters import Parameters
 from .pathwise import Pathwise
 from .score import Score, relative_cost
 from .slopes import Allowed, Entries, Part, Slopes
-from .thinning import finest_share, thinning
+from .thinning import Numbers, by_thinning
 
 _DIFFERENCE_COST = 100  # In the pattern, over that of γ to the same error.
 _MOST_DIFFERENCES = 256
@@ -134,16 +134,22 @@ class Problem(NamedTuple):
         self, stepper: Stepper, shape: Parameters, allowed: Allowed, rate: Rate | None = None
     ) -> Slopes:
         rate = rate or direct_rate(stepper, shape.tree, self._rate_budget, None, {})
-        first: Plan = rate.settings["plan"]
-        if finest := finest_share(first.plain(), self.budget.rtol / 8):
-            thickness, size = map(shape.pull_back, thinning(shape.tree, shape.varies))
-            finest = finest if np.any(abs(thickness) > 2 * abs(size)) else None
+        first, found = rate.settings["plan"].plain(), Slopes.zeros(shape.size)
+        kinds = by_thinning(shape.tree, shape.varies, first, self.budget.rtol / 8)
 
-        def pathwise(plan: Plan) -> Pathwise:
-            share = finest and finest * plan.step_factor / first.step_factor
-            return Pathwise.of(plan, stepper, shape.tree, shape.varies, share)
+        def pathwise(numbers: Numbers, plan: Plan) -> Pathwise:
+            bias = numbers.bias and numbers.bias * plan.step_factor / first.step_factor
+            return Pathwise.of(plan, stepper, shape.tree, numbers._replace(bias=bias))
 
-        return checked_slopes(pathwise, shape, rate, allowed, self.budget)
+        def left(found: Slopes, share: float, own: Slopes) -> Entries:
+            whole = allowed(found.plus(own))
+            return np.sqrt(np.maximum(share * whole**2 - found.error**2, whole**2 / 16))
+
+        for i, numbers in enumerate(kinds, 1):
+            share = functools.partial(left, found, 1 if i == len(kinds) else 0.8)
+            sampler_for = functools.partial(pathwise, numbers)
+            found = found.plus(checked_slopes(sampler_for, shape, rate, share, self.budget))
+        return found
 
     def _in_large_shape(self, stepper: Stepper, allowed: Allowed) -> Slopes:
         """The interpolation is linear in the rates, so it serves their slopes too."""

@@ -17,54 +17,44 @@ from ..._core.monte_carlo import Cost
 from ..._core.positions import TiledPoint
 from ..._core.random import Stream
 from ..._core.status import Status
+from ..._core.transforms import namespace
 from ..._core.types import Coordinates, Point, Scalar
 from ..._sausage.lattice import Lattice
 from ..._sausage.site_count import SitesHit
 from ..._sausage.site_table import Counts, SiteTable, look_up, relevant
 from ..._sde.bisection import Pieces, bisect
 from ..._sde.bridge import NEGLIGIBLE, is_round, miss_chances
-from ..._sde.extrapolation import StepCheck
 from ..._sde.integrate import AbstractFunctional, Block, Simulation
 from ..._sde.stepper import Stepper
 from ..._shapes.base import AbstractShape
 from ..estimator import RateEstimator, Window
 from ..observables import GrowthCount
 from ..plan import Plan
+from .thinning import Numbers
 from .two_passes import AbstractTwoPasses, Gradients, through_hits
 
 
 class Pathwise(NamedTuple):
-    """Draws γ's gradient in the leaves of the shape that `varies` flags."""
+    """Draws γ's gradient in some `numbers` of the shape."""
 
     estimator: RateEstimator
-    varies: PyTree
+    numbers: Numbers
     steps: int
 
     @classmethod
-    def of(
-        cls,
-        plan: Plan,
-        stepper: Stepper,
-        shape: AbstractShape,
-        varies: PyTree,
-        finest: float | None = None,
-    ) -> Self:
-        """With `finest`, steps are halved down to that share of the shape's thickness."""
-        estimator = RateEstimator.of(plan, stepper.independent(Stream.PATHWISE), shape)
-        if finest is not None:
-            rule = estimator.rule.resolving(estimator.dt, finest)
+    def of(cls, plan: Plan, stepper: Stepper, shape: AbstractShape, numbers: Numbers) -> Self:
+        stream = Stream.PATHWISE if numbers.bias is None else Stream.THINNING
+        estimator = RateEstimator.of(plan, stepper.independent(stream), shape)
+        if numbers.bias is not None:
+            rule = estimator.rule.for_thinning(estimator.dt, numbers.bias)
             where = estimator.simulation
             simulation = eqx.tree_at(lambda s: s.schedule.depth, where, rule.depth)
             estimator = estimator._replace(rule=rule, simulation=simulation)
-        return cls(estimator, varies, plan.steps)
+        return cls(estimator, numbers, plan.steps)
 
     @property
     def status(self) -> Status:
         return self.estimator.status
-
-    @property
-    def check(self) -> StepCheck:
-        return StepCheck.of(self.estimator.rule, self.estimator.dt)
 
     @property
     def cost(self) -> Cost:
@@ -74,10 +64,14 @@ class Pathwise(NamedTuple):
     def kernel(self, simulation: Simulation) -> AbstractTwoPasses:
         count: GrowthCount = simulation.functional  # pyright: ignore
         first = _FirstPass(count.lattice, count.spreads, slots=count.slots)
-        return _Kernel(dataclasses.replace(simulation, functional=first), self.varies)
+        return _Kernel(dataclasses.replace(simulation, functional=first), self.numbers.varies)
 
     def gradients(self, rows: Counts, window: Window) -> Gradients:
-        return through_hits(rows, window)[0]
+        (leaves, reference), _ = through_hits(rows, window)
+        if self.numbers.mask is not None:
+            keep = namespace(leaves, self.numbers.mask).where
+            leaves = jax.tree.map(lambda x, m: keep(m[None], x, 0), leaves, self.numbers.mask)
+        return Gradients(leaves, reference)
 
 
 class _Change(NamedTuple):

@@ -29,7 +29,6 @@ from ..._flows.perturbed import in_own_cell
 from ..._sausage.site_count import AbstractSiteCount
 from ..._sausage.site_table import Counts, SiteTable, next_hash, relevant
 from ..._sde.diffusion import Diffusion
-from ..._sde.extrapolation import StepCheck
 from ..._sde.integrate import AbstractFunctional, Block, Simulation
 from ..._sde.splitting import Splitting
 from ..._sde.stepper import BLOCK, Stepper
@@ -83,10 +82,6 @@ class Score(NamedTuple):
         status = first_failure(estimator.status, (has_failed(status), status))
         gradients = on_host((of_log_det, of_log_peclet))
         return cls(estimator, varies, plan.steps, *gradients, status)
-
-    @property
-    def check(self) -> StepCheck:
-        return StepCheck.of(self.estimator.rule, self.estimator.dt)
 
     @property
     def cost(self) -> Cost:

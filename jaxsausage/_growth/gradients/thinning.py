@@ -1,7 +1,10 @@
-"""A derivative in a plate's thickness, which needs finer steps than γ does.
+"""Splitting a shape's numbers into the thicknesses of its plates, and the rest.
 
-Across the rim the flux is large over a width like the thickness, however small that is.
+A derivative in a thickness needs steps as fine as the rim, however narrow that is. They
+would only add noise to the others, so each kind has a run of its own.
 """
+
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,29 +12,50 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from ..._core.compiling import brief_jit
-from ..._core.transforms import on_host
-from ..._core.types import Scalar
+from ..._core.transforms import has_tracers, on_host
+from ..._core.types import Scalar, ScalarLike
+from ..._sde.discretisation import as_array
+from ..._sde.step_size import rim_share
 from ..._shapes.base import AbstractShape
 from ..plan import Plan
 
-_BIAS = 0.005  # Of the derivative, if the finest pieces are as long as half the thickness.
+
+class Numbers(NamedTuple):
+    """Some of the numbers in the leaves that `varies` flags.
+
+    Attributes:
+        mask: Which of them, or `None` for all.
+        bias: For thicknesses, the relative bias that their finest steps may cause.
+        finest: The spread of those steps, over the shape's feature size.
+    """
+
+    varies: PyTree
+    mask: PyTree | None
+    bias: float | None
+    finest: float
 
 
-def finest_share(plan: Plan, bias: float) -> float | None:
-    """The finest piece over half the thickness, unless the plan's are fine enough."""
-    share = (bias / _BIAS) ** (3 / 4)
-    return share if 0 < share * plan.thickness < plan.finest else None
-
-
-def thinning(shape: AbstractShape, varies: PyTree) -> tuple[PyTree, PyTree]:
-    """The gradients of the logarithms of the thickness and of the feature size."""
-    return on_host(_thinning(*eqx.partition(shape, varies)))
+def by_thinning(
+    shape: AbstractShape, varies: PyTree, plan: Plan, bias: float
+) -> list[Numbers]:
+    if (finest := rim_share(bias) * plan.rim) >= plan.finest or plan.rim >= 0.5:
+        return [Numbers(varies, None, None, plan.finest)]
+    widest = as_array(min(plan.finest / rim_share(bias), 0.5))
+    thin = on_host(_is_thickness(*eqx.partition(shape, varies), widest))
+    kinds = (
+        Numbers(varies, jax.tree.map(lambda x: ~x, thin), None, plan.finest),
+        Numbers(varies, thin, bias, finest),
+    )
+    if has_tracers(thin):
+        return list(kinds)
+    return [x for x in kinds if any(mask.any() for mask in jax.tree.leaves(x.mask))]
 
 
 @brief_jit
-def _thinning(varied: PyTree, fixed: PyTree) -> tuple[PyTree, PyTree]:
-    def logarithms(varied: PyTree) -> tuple[Scalar, Scalar]:
+def _is_thickness(varied: PyTree, fixed: PyTree, widest: ScalarLike) -> PyTree:
+    def total(varied: PyTree) -> Scalar:
         shape = eqx.combine(varied, fixed)
-        return jnp.log(shape.thickness()), jnp.log(shape.feature_size())
+        thicknesses, widths = shape.rims()
+        return jnp.where(widths < widest * shape.feature_size(), thicknesses, 0).sum()
 
-    return jax.jacrev(logarithms)(varied)
+    return jax.tree.map(lambda x: x != 0, jax.grad(total)(varied))

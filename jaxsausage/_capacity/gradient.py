@@ -1,0 +1,206 @@
+"""Derivatives of a capacity, from the points at which walks hit.
+
+1/cap = min ∬ G(x − y) μ(dx) μ(dy) over distributions μ on K, and the hits are drawn from
+the μ that attains it. So only the Green function G needs differentiating: the hits repel
+as charges do, and the derivative is the work of those forces as the surface moves.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int32, PyTree, UInt32
+
+from .._core.compiling import kernel_jit, stored, take
+from .._core.parallel import Total, map_rows
+from .._core.status import warn
+from .._core.transforms import (
+    detached,
+    has_tracers,
+    outside_autodiff,
+    undefined,
+    without_derivative,
+)
+from .._core.types import Coordinates, Matrix, Scalar
+from .._core.vectors import dot
+from .._shapes.base import AbstractShape
+from .._shapes.octree import nearest_part
+from .._shapes.solids import AbstractSolid
+from .._shapes.unions import Balls
+from .walk_on_spheres import Walks
+
+_HITS, _QUOTA = 4096, 4  # A batch pairs the last hits of so many rows of so many walks.
+_ROWS = 16  # Each runs one batch or more.
+_AT_ONCE = 4
+# A plate's faces push each other only across its thickness, where few pairs lie. A row
+# needs this many batches, over the squared ratio of the half-widths.
+_THIN_BATCHES = 6e-6
+_MOST_BATCHES = 64  # For that.
+_THIN_SHELL = 0.01  # Of the least half-width.
+
+
+def unit_with_log_gradient(
+    shape: AbstractShape, covariance: Matrix | None, walks: Walks, batches: int
+) -> Scalar:
+    """cap / stop_gradient(cap): its value is 1, and its derivative is ∂ log cap."""
+    if isinstance(shape, AbstractSolid | Balls):
+        return _unit((shape, covariance), walks, batches=batches)
+    fixed = without_derivative(
+        jnp.ones(()),
+        "Walk-on-spheres cannot differentiate the capacity in the parameters of a "
+        f"{type(shape).__name__}. Differentiate in r through shape.scaled(r), in the noise "
+        "or in a rotation, and hold the shape itself fixed. Or differentiate growth_rate "
+        "in still fluid.",
+        shape,
+    )
+    return fixed * _unit((None, covariance), walks, batches=batches)
+
+
+@eqx.filter_custom_jvp
+def _unit(model: tuple[Any, Matrix | None], walks: Walks, *, batches: int) -> Scalar:
+    return jnp.ones(())
+
+
+@_unit.def_jvp
+def _unit_jvp(primals: tuple, tangents: tuple, *, batches: int) -> tuple[Scalar, Scalar]:
+    ((shape, covariance), walks), (reshaped, change) = primals, tangents[0]
+    one = without_derivative(
+        jnp.ones(()),
+        "Walk-on-spheres gives only first derivatives of the capacity in a covariance or a "
+        "shape's sizes. Take differences of those.",
+        (shape, covariance),
+    )
+    moves = bool(jax.tree.leaves(reshaped))
+    if change is None and not moves:
+        return one, jnp.zeros_like(one)
+    shape, covariance, walks = detached((shape, covariance, walks))
+    stretches, kernel = moves and isinstance(shape, AbstractSolid), _Forces(walks, batches)
+    resolved = True
+    if stretches:
+        kernel, resolved = _for_thickness(kernel, shape, reshaped)
+    with outside_autodiff(kernel):
+        moments, forces = map_rows(kernel, _ROWS, width=1).value
+    in_noise = _in_covariance(moments, walks.launch.root)
+    a = jnp.eye(len(moments)) if covariance is None else covariance
+    # The capacity is proportional to the covariance, and this keeps that exact.
+    in_noise /= jnp.sum(in_noise * a)
+    total = jnp.zeros(()) if change is None else jnp.sum(in_noise * change)
+    if stretches:
+        # Stretching by W is a change of noise: cap_a(W K) = det W · cap_b(K), b = W⁻¹aW⁻¹.
+        widths, rates = eqx.filter_jvp(type(shape).half_widths, (shape,), (reshaped,))
+        rates = jnp.where(resolved, rates, undefined(jnp.where(resolved, 0, rates)))
+        total += jnp.sum(rates / widths * (1 - 2 * (in_noise * a).sum(1)))
+    elif moves:
+        unit = (len(moments) - 2) / jnp.trace(moments)
+        for force, motion in zip(forces, (reshaped.centres, reshaped.radii), strict=True):
+            total += 0 if motion is None else unit * jnp.sum(force * motion)
+    return one, one * total
+
+
+def _in_covariance(moments: Matrix, root: Matrix | None) -> Matrix:
+    """∂ log cap / ∂a, up to a factor."""
+    dim = len(moments)
+    gradient = jnp.eye(dim) - (dim - 2) * (moments + moments.T) / (2 * jnp.trace(moments))
+    if root is None:
+        return gradient
+    inverse = jnp.linalg.inv(root)
+    return jnp.einsum("ki,kl,lj", inverse, gradient, inverse, precision="highest")
+
+
+class _Sums(NamedTuple):
+    """Of the force F on each hit y.
+
+    Attributes:
+        moments: Σ F yᵀ, in the walks' coordinates. Its trace is the energy.
+        forces: For `Balls`, the work per unit change of each centre and of each radius.
+    """
+
+    moments: Matrix
+    forces: tuple[Float[Array, "n d"], Float[Array, " n"]] | None
+
+
+class _Forces(eqx.Module):
+    """A kernel whose one row is the `_Sums` over so many `batches`."""
+
+    walks: Walks
+    batches: Int32[Array, ""] = eqx.field(converter=jnp.int32)
+
+    @kernel_jit
+    def __call__(self, index: UInt32[Array, " 1"]) -> Total:
+        def batch(number: Array) -> _Sums:
+            first = (number.astype(jnp.uint32) * _ROWS + index[0]) * _HITS
+            return self._sums(first + jnp.arange(_HITS, dtype=jnp.uint32))
+
+        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(batch, self.batches))
+        return Total(
+            jax.lax.fori_loop(
+                0, self.batches, lambda i, x: jax.tree.map(jnp.add, x, batch(i)), zeros
+            )
+        )
+
+    def _sums(self, index: UInt32[Array, " hits"]) -> _Sums:
+        launch = self.walks.launch
+        counts = dataclasses.replace(self.walks, quota=jnp.int32(_QUOTA))(index)
+        hit, shape = counts.hits > 0, launch.shape
+        x = jax.vmap(lambda y: launch.placed(tuple(y)))(counts.last_hit)
+        root = jnp.eye(shape.dim) if launch.root is None else launch.root
+        onto = jnp.linalg.inv(root) / launch.radius
+        if isinstance(shape, AbstractSolid):  # Or the shell would add to a plate's thickness.
+            gaps, normals = jax.vmap(jax.value_and_grad(lambda x: shape.distance(x)))(x)
+            x -= jnp.where(hit[:, None], gaps[:, None] * normals, 0)
+        y = jnp.matmul(x - launch.centre[None], onto.T, precision="highest")
+        forces = _repulsions(y, hit)
+        moments = jnp.matmul(forces.T, y, precision="highest")
+        if not isinstance(shape, Balls):
+            return _Sums(moments, None)
+        forces = jnp.matmul(forces, onto, precision="highest")
+        ((beads, tree),) = shape.indexed_stacks()
+        ball = jax.vmap(lambda x: nearest_part(beads, tree, x)[0])(x)
+        arms = (x - take(shape.centres, ball)) / take(beads.radius, ball)[:, None]  # pyright: ignore
+        each = forces, (forces * arms).sum(1)
+        return _Sums(moments, tuple(jax.ops.segment_sum(f, ball, len(shape.centres)) for f in each))  # pyright: ignore
+
+
+def _repulsions(y: Float[Array, "n d"], charged: Bool[Array, " n"]) -> Float[Array, "n d"]:
+    """Σ Δ/|Δ|ᵈ on each point, over the others."""
+    axes, dim = tuple(y.T), y.shape[1]
+
+    # Source by source, since XLA vectorises over the points but not within a sum.
+    def add(total: Coordinates, sources: tuple[Array, Array]) -> tuple[Coordinates, None]:
+        chords = tuple(c[None] - s[:, None] for c, s in zip(axes, sources[0].T, strict=True))
+        square = dot(chords, chords)
+        paired = sources[1][:, None] & (square > 0)
+        weights = stored(lambda: jnp.where(paired, jax.lax.rsqrt(square) ** dim, 0))
+        pairs = zip(total, chords, strict=True)
+        return tuple(sum(weights * c, start=t) for t, c in pairs), None
+
+    sources = y.reshape(-1, _AT_ONCE, dim), charged.reshape(-1, _AT_ONCE)
+    total, _ = jax.lax.scan(add, tuple(map(jnp.zeros_like, axes)), sources)
+    return jnp.where(charged[:, None], jnp.stack(total, 1), 0)
+
+
+def _for_thickness(
+    kernel: _Forces, shape: AbstractSolid, change: PyTree
+) -> tuple[_Forces, Bool[Array, " d"]]:
+    """With enough batches for the half-widths that change, and which of them that holds for."""
+    flags = jax.tree.map(lambda _, x: x is not None, shape, change)
+    ones = jax.tree.map(jnp.ones_like, eqx.filter(shape, flags))
+    widths, rates = eqx.filter_jvp(type(shape).half_widths, (shape,), (ones,))
+    ratios = jnp.where(rates != 0, jnp.minimum(widths / shape.feature_size(), 1), 1)
+    needed, launch = _THIN_BATCHES / ratios**2, kernel.walks.launch
+    resolved = needed <= _MOST_BATCHES
+    batches = jnp.maximum(kernel.batches, jnp.ceil(jnp.where(resolved, needed, 0).max()))
+    least = 2 * jnp.finfo(widths.dtype).eps * launch.radius
+    shell = jnp.clip(_THIN_SHELL * widths.min(), least, launch.shell)
+    kernel = _Forces(eqx.tree_at(lambda w: w.launch.shell, kernel.walks, shell), batches)
+    if has_tracers(resolved):
+        return kernel, resolved
+    if not resolved.all():
+        warn(
+            f"This {type(shape).__name__} is {1 / ratios.min():.0f} times as wide as it is "
+            "thick, so the capacity's derivative in its thickness is not resolved, and may "
+            "be far off. Use growth_rate_gradient in still fluid, which gives an error."
+        )
+    return kernel, jnp.ones_like(resolved)

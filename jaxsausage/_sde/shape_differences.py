@@ -1,0 +1,176 @@
+"""Derivatives in a shape, from the same paths past a slightly changed one.
+
+Paths, and the midpoints of their halved steps, do not depend on the shape. So the noise of
+the two results mostly cancels. Unlike autodiff of the chance of a miss, this also holds
+where the steps are very short, and at time zero.
+"""
+
+import abc
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, Float, PyTree
+
+from .._core.checks import within_limit
+from .._core.compiling import brief_jit
+from .._core.monte_carlo import Budget
+from .._core.transforms import (
+    detached,
+    has_tracers,
+    namespace,
+    outside_autodiff,
+    under_jit_or_vmap,
+    without_derivative,
+)
+from .._core.types import Scalar, ScalarLike
+from .._shapes.base import AbstractShape, Transformed
+from .discretisation import as_array
+from .integrate import Simulation
+from .step_size import StepRule
+
+_PROBES = 1024
+_THINNING = 0.25  # A part's thickness changes by at most this share.
+
+
+class Change(NamedTuple):
+    """A changed shape.
+
+    Attributes:
+        margin: How far its surface may have moved.
+        thins: Whether a part's thickness has changed.
+    """
+
+    shape: AbstractShape
+    margin: Scalar
+    thins: Bool[Array, ""]
+
+
+class AbstractRerun(eqx.Module):
+    """A finished run, which can be repeated for another shape.
+
+    Attributes:
+        depth: How many times steps are halved, for a derivative in a thickness.
+    """
+
+    simulation: Simulation
+    depth: Any
+    budget: Budget = eqx.field(static=True)
+    steps: float = eqx.field(static=True)  # Of one repeat, over all its paths.
+
+    @abc.abstractmethod
+    def __call__(self, change: Change) -> Float[Array, "..."]: ...
+
+    def deepened(self, change: Change) -> Simulation:
+        xp, depth = namespace(change, self.depth), self.simulation.schedule.depth
+        depth = xp.where(change.thins, self.depth, depth).astype(np.int32)
+        return eqx.tree_at(lambda s: s.schedule.depth, self.simulation, depth)
+
+
+def thinning_depth(rule: StepRule, dt: ScalarLike, rtol: float) -> Any:
+    return rule.depth if rule.overall is None else rule.for_thinning(dt, rtol).depth
+
+
+def in_place(shape: AbstractShape, moves: bool) -> AbstractShape:
+    """`centred(shape)`. If it `moves`, with the derivative of its shift."""
+    if (moved := shape.as_transformed()).shape is shape:
+        return shape
+    zero = jnp.zeros(shape.dim)
+    shift = moved.shift - detached(moved.shift) if moves else zero
+    return Transformed(moved.shape, moved.scale, moved.matrix, shift, zero)
+
+
+def with_shape_derivative(value: Any, shape: AbstractShape, rerun: AbstractRerun) -> Any:
+    """`value`, as a function of `shape`. Only differentiation runs anything."""
+    return _of_shape(shape, jnp.asarray(value, float), rerun) if has_tracers(shape) else value
+
+
+@eqx.filter_custom_jvp
+def _of_shape(shape: AbstractShape, value: Array, rerun: AbstractRerun) -> Array:
+    return value
+
+
+@_of_shape.def_jvp
+def _of_shape_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    budget = primals[2].budget
+    message = f"{budget.caller} has a first derivative only. Take differences of that."
+    shape, value, rerun = without_derivative(primals, message)
+    passed = jnp.zeros_like(value) if tangents[1] is None else tangents[1]
+    if not (size := (direction := ravel_pytree(tangents[0])[0]).size):
+        return value, passed
+    varies = jax.tree.map(lambda _, t: t is not None, shape, tangents[0])
+    # A Python float that is being differentiated arrives as one, and would count as static.
+    shape = jax.tree.map(lambda x, v: jnp.asarray(x) if v else x, shape, varies)
+    request = f"The derivative of {budget.caller} in {size} numbers of the shape"
+    within_limit(request, 2 * size * rerun.steps, "steps", "max_steps", budget.max_steps)
+    # For a volume, which is cubic in a size, a central difference then errs by rtol at most.
+    share = as_array(min(0.1, math.sqrt(3 * budget.rtol)))
+
+    def slope(entry: Array) -> Array:
+        changes, span = _changes(*parts, steps, entry, share)
+        return difference(value, *map(rerun, changes), span)
+
+    with outside_autodiff(shape, value, rerun):
+        steps = _steps(*(parts := eqx.partition(shape, varies)), share)
+        slopes = _map(slope, np.arange(size, dtype=np.int32), under_jit_or_vmap(rerun, shape))
+    return value, passed + jnp.tensordot(direction, slopes, 1, precision="highest")
+
+
+def difference(value: Any, low: Any, high: Any, span: ScalarLike) -> Any:
+    """Of logarithms where there are any, since a survival falls exponentially."""
+    xp = namespace(value, low, high, span)
+    positive = (low > 0) & (high > 0)
+    ratio = xp.where(positive, high, 1) / xp.where(positive, low, 1)
+    return xp.where(positive, value * xp.log(ratio), high - low) / span
+
+
+def _map(fn: Callable[[Array], Array], xs: np.ndarray, staged: bool) -> Any:
+    return jax.lax.map(fn, xs) if staged else np.stack([fn(np.array(x)) for x in xs])  # pyright: ignore
+
+
+@brief_jit
+def _steps(varied: PyTree, fixed: PyTree, share: ScalarLike) -> Float[Array, " entries"]:
+    """Those that move the surface by about this `share` of the feature size."""
+    shape, random = eqx.combine(varied, fixed), np.random.default_rng(0)
+    (low, high), feature = shape.bounds(), shape.feature_size()
+    fractions = as_array(random.random((_PROBES, shape.dim)))
+    points = (low - feature)[None] + fractions * (high - low + 2 * feature)[None]
+    leaves, structure = jax.tree.flatten(varied)
+
+    def step(i: int) -> Array:
+        def distances(leaf: Array) -> Array:
+            changed = structure.unflatten([*leaves[:i], leaf, *leaves[i + 1 :]])
+            return jax.vmap(lambda x: eqx.combine(changed, fixed).distance(x))(points)
+
+        # For the whole leaf, since the probes may hardly see some of its entries.
+        signs = as_array(random.choice([-1, 1], (4, *leaves[i].shape)))
+        gaps, rates = jax.vmap(lambda x: jax.jvp(distances, (leaves[i],), (x,)))(signs)
+        rate = jnp.where(gaps > 0, abs(rates), 0).max()
+        return jnp.full(leaves[i].size, share * feature / jnp.where(rate > 0, rate, 1))
+
+    return jnp.concatenate([step(i) for i in range(len(leaves))])
+
+
+@brief_jit
+def _changes(
+    varied: PyTree, fixed: PyTree, steps: Array, entry: Array, share: ScalarLike
+) -> tuple[list[Change], Scalar]:
+    """The shape with one `entry` lowered and raised, and the gap between the two."""
+    (numbers, unravel), step = ravel_pytree(varied), steps[entry]
+    unit = jnp.zeros_like(numbers).at[entry].set(1)
+
+    def moved(length: Scalar) -> AbstractShape:
+        return eqx.combine(unravel(numbers + length * unit), fixed)
+
+    sizes, rates = jax.jvp(lambda x: moved(x).rims()[0], (jnp.zeros(()),), (jnp.ones(()),))
+    room = jnp.where(rates != 0, _THINNING * sizes / jnp.where(rates != 0, abs(rates), 1), step)
+    # A disc can only thicken.
+    step, flat = jnp.minimum(step, jnp.where(room > 0, room, step / 8).min()), room == 0
+    middle = step * jnp.sign(jnp.where(flat, rates, 0).sum())
+    margin = 2 * share * moved(jnp.zeros(())).feature_size()
+    return [Change(moved(middle + x), margin, rates.any()) for x in (-step, step)], 2 * step
