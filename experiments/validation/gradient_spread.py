@@ -45,7 +45,7 @@ def plain_spreads(blocks, key):
 
 
 def our_spread(horizon, keys):
-    """From the spread of `jax.grad` over keys. Each call walks PATHS paths for it."""
+    """From the spread of `jax.grad` over keys. Each call walks 8 × PATHS paths for it."""
 
     def rate(amplitude, key):
         settings = {"dt": DT, "horizon": horizon, "paths": PATHS}
@@ -53,20 +53,24 @@ def our_spread(horizon, keys):
 
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "horizon")  # Short on purpose.
-        return np.std([jax.grad(rate)(1.0, key) for key in keys], ddof=1) * PATHS**0.5
+        return (
+            np.std([jax.grad(rate)(1.0, key) for key in keys], ddof=1) * (8 * PATHS) ** 0.5
+        )
 
 
 def spread_per_call(rtol, keys):
-    """The relative spread of one `jax.grad` call with default settings."""
+    """The spread in each elasticity of one `jax.grad` call, over `rtol`."""
 
     def rate(amplitude, epsilon, radius, key):
         model = js.Diffusion(js.TaylorGreen(amplitude), epsilon), js.Ball(radius)
         return js.growth_rate(*model, key=key, rtol=rtol).value
 
-    slopes = np.array([jax.grad(rate, (0, 1, 2))(1.0, 0.25, 1.0, key) for key in keys])
-    spreads = (f"{x:.1%}" for x in slopes.std(0, ddof=1) / slopes.mean(0))
-    names = "∂γ/∂A", "∂γ/∂ε", "∂γ/∂r"
-    return {"rtol": rtol, "keys": len(keys), **dict(zip(names, spreads, strict=True))}
+    at, row = (1.0, 0.25, 1.0), {"rtol": rtol, "keys": len(keys)}
+    for i, name in enumerate(("amplitude", "ε", "radius")):
+        slopes = [jax.grad(rate, i)(*at, key) for key in keys]
+        spread = np.std(slopes, ddof=1) * at[i] / known.TAYLOR_GREEN[1][0]
+        row[name] = f"{spread / rtol:.1f}"
+    return row
 
 
 def main(argv=None):
@@ -74,7 +78,7 @@ def main(argv=None):
     options.add_argument("--per-call", action="store_true", help="the table, not the plot")
     args = options.parse_args(argv)
     if args.per_call:
-        runs = {0.03: 3} if args.quick else {0.01: 40, 0.002: 16}
+        runs = {0.03: 3} if args.quick else {0.01: 40, 0.004: 16}
         key = jax.random.key(args.seed)
         rows = [spread_per_call(x, jax.random.split(key, n)) for x, n in runs.items()]
         print(*rows, sep="\n")

@@ -42,6 +42,10 @@ SHEAR = (7.949, 0.005)
 # ∂γ/∂A and ∂γ/∂r by central differences, and ∂γ/∂ε from A ∂γ/∂A + ε² ∂γ/∂ε² = γ.
 BY_AMPLITUDE, BY_RADIUS, SLOPE_ERROR = 0.51, 1.389, 0.005
 BY_EPSILON = 2 * (TAYLOR_GREEN[1][0] - BY_AMPLITUDE) / 0.25
+# ∂γ/∂δ for ChildressSoward at δ = 0.5, by extrapolated differences of values.
+BY_DELTA = (2.08, 0.02)
+# h: the derivative in h of Cylinder(1, h)'s capacity at ε = 1, by boundary elements.
+BY_HEIGHT = {0.2: 2.339, 0.02: 3.685, 0.002: 5.13, 0.0002: 6.59}
 
 # γ from adaptive.c. The first two may hold a bias of THIN_BIAS.
 THIN_BIAS = 0.003

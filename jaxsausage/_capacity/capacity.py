@@ -84,8 +84,8 @@ def capacity(
 
     if key is None:
         raise ValueError(
-            f"key = None, but a {type(_body(shape)).__name__} has no closed-form capacity, so it "
-            "takes random walks. Pass an integer seed, such as key=0."
+            f"key = None, but a {type(_body(shape)).__name__} has no closed-form "
+            "capacity, so it takes random walks. Pass an integer seed, such as key=0."
         )
     if walks is None:
         remedy = "Pass a fixed number of walks: walks=1_000_000 errs by about 0.1%."
@@ -198,7 +198,9 @@ def _launch_capacity(
     # Outside `jit`, a derivative's walks can use every core, and can warn.
     compiled = not has_tracers(shape, noise) and noise_error is None
     evaluate = _evaluate_compiled if compiled else _evaluate
-    return evaluate(eqx.Partial(_sphere_capacity, walks, batches), shape, noise, noise_error)
+    return evaluate(
+        eqx.Partial(_sphere_capacity, walks, batches), shape, noise, noise_error
+    )
 
 
 def _sphere_capacity(

@@ -147,7 +147,9 @@ class _Forces(eqx.Module):
         x = jax.vmap(lambda y: launch.placed(tuple(y)))(counts.last_hit)
         root = jnp.eye(shape.dim) if launch.root is None else launch.root
         onto = jnp.linalg.inv(root) / launch.radius
-        if isinstance(shape, AbstractSolid):  # Or the shell would add to a plate's thickness.
+        if isinstance(
+            shape, AbstractSolid
+        ):  # Or the shell would add to a plate's thickness.
             gaps, normals = jax.vmap(jax.value_and_grad(lambda x: shape.distance(x)))(x)
             x -= jnp.where(hit[:, None], gaps[:, None] * normals, 0)
         y = jnp.matmul(x - launch.centre[None], onto.T, precision="highest")
@@ -160,7 +162,9 @@ class _Forces(eqx.Module):
         ball = jax.vmap(lambda x: nearest_part(beads, tree, x)[0])(x)
         arms = (x - take(shape.centres, ball)) / take(beads.radius, ball)[:, None]  # pyright: ignore
         each = forces, (forces * arms).sum(1)
-        return _Sums(moments, tuple(jax.ops.segment_sum(f, ball, len(shape.centres)) for f in each))  # pyright: ignore
+        return _Sums(
+            moments, tuple(jax.ops.segment_sum(f, ball, len(shape.centres)) for f in each)
+        )  # pyright: ignore
 
 
 def _repulsions(y: Float[Array, "n d"], charged: Bool[Array, " n"]) -> Float[Array, "n d"]:
@@ -169,7 +173,9 @@ def _repulsions(y: Float[Array, "n d"], charged: Bool[Array, " n"]) -> Float[Arr
 
     # Source by source, since XLA vectorises over the points but not within a sum.
     def add(total: Coordinates, sources: tuple[Array, Array]) -> tuple[Coordinates, None]:
-        chords = tuple(c[None] - s[:, None] for c, s in zip(axes, sources[0].T, strict=True))
+        chords = tuple(
+            c[None] - s[:, None] for c, s in zip(axes, sources[0].T, strict=True)
+        )
         square = dot(chords, chords)
         paired = sources[1][:, None] & (square > 0)
         weights = stored(lambda: jnp.where(paired, jax.lax.rsqrt(square) ** dim, 0))
@@ -184,7 +190,7 @@ def _repulsions(y: Float[Array, "n d"], charged: Bool[Array, " n"]) -> Float[Arr
 def _for_thickness(
     kernel: _Forces, shape: AbstractSolid, change: PyTree
 ) -> tuple[_Forces, Bool[Array, " d"]]:
-    """With enough batches for the half-widths that change, and which of them that holds for."""
+    """With enough batches for the half-widths that change, and which are resolved."""
     flags = jax.tree.map(lambda _, x: x is not None, shape, change)
     ones = jax.tree.map(jnp.ones_like, eqx.filter(shape, flags))
     widths, rates = eqx.filter_jvp(type(shape).half_widths, (shape,), (ones,))

@@ -37,23 +37,11 @@ class Linearised(NamedTuple):
 
     Attributes:
         terms: One for each sample. Their mean errs as the value does.
-        bias: An allowance for the bias.
     """
 
     value: Any
     terms: Any
-    bias: Any = 0.0
 
     @property
     def noise(self) -> Any:
         return mean_and_error(self.terms)[1]
-
-    @property
-    def error(self) -> Any:
-        return namespace(self).hypot(self.noise, self.bias)
-
-    def over(self, other: "Linearised") -> "Linearised":
-        """The ratio to another value from the same samples."""
-        ratio = self.value / other.value
-        terms = (self.terms - ratio * other.terms) / other.value
-        return Linearised(ratio, terms, self.bias / other.value)

@@ -60,5 +60,5 @@ def in_own_cell(flow: AbstractFlow) -> Perturbed:
 def velocity_and_change(
     flow: AbstractFlow, change: PyTree, x: Point
 ) -> tuple[Point, Point]:
-    """v, and its derivative along a `change` of the leaves, at a fixed place in the cell."""
+    """v, and its derivative along a `change`, at a fixed place in the cell."""
     return eqx.filter_jvp(lambda f: in_own_cell(f).velocity(x), (flow,), (change,))

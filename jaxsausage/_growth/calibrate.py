@@ -160,9 +160,7 @@ class _Trial(NamedTuple):
         return math.hypot(*terms) / abs(slope)
 
 
-def _try(
-    run: _Run, vary: str, at: float, target: float, rtol: float, n: int
-) -> _Trial:
+def _try(run: _Run, vary: str, at: float, target: float, rtol: float, n: int) -> _Trial:
     stepper, shape, dt, budget = run
     process, shape = with_parameter(stepper.process, shape, vary, at)
     key = jax.random.fold_in(stepper.key, n)
@@ -171,11 +169,15 @@ def _try(
     options |= {"dt": dt, "solver": stepper.solver}
     rate = growth_rate(process, shape, key=key, rtol=rtol, **options)
     name = "scale" if vary == "radius" else vary
-    rough, found = named_slopes(process, shape, [name], key, 0.1, dt, stepper.solver, budget)
+    rough, found = named_slopes(
+        process, shape, [name], key, 0.1, dt, stepper.solver, budget
+    )
     slope, error, _ = elasticity(found[name], 1.0 if name == "scale" else at, rough)
     # γ never falls as the flow or the obstacle grows.
     slope = slope if vary == "epsilon" else max(slope, 1e-3)
-    status = first_failure((has_failed(found[name].status), found[name].status), rate.status)
+    status = first_failure(
+        (has_failed(found[name].status), found[name].status), rate.status
+    )
     if has_failed(status):
         raise_or_nan(None, status, budget.throw)
     return _Trial(at, rate, math.log(float(rate) / target), slope, error, status)

@@ -68,11 +68,18 @@ def growth_rate_gradient(
             "(process, shape)."
         )
     _, slopes = rate_and_slopes(build, at, key, floor, dt, solver, budget)
-    settings = {"throw": throw, "bias": slopes.bias, "rtol": budget.rtol, "paths": slopes.paths}
+    settings = {
+        "throw": throw,
+        "bias": slopes.bias,
+        "rtol": budget.rtol,
+        "paths": slopes.paths,
+    }
     whole = make_estimate(slopes.value, slopes.error, slopes.status, **settings)
     arrays = operator.attrgetter("value", "error", "settings._bias")
     unravel = ravel_pytree(_as_numbers(at))[1]
-    return jax.tree.map(lambda *x: eqx.tree_at(arrays, whole, x), *map(unravel, arrays(whole)))
+    return jax.tree.map(
+        lambda *x: eqx.tree_at(arrays, whole, x), *map(unravel, arrays(whole))
+    )
 
 
 def rate_and_slopes(
@@ -94,11 +101,14 @@ def rate_and_slopes(
     def model_of(numbers: Array) -> tuple[Diffusion, AbstractShape]:
         model = build(unravel(numbers))
         if not isinstance(model, tuple | list) or len(model) != 2:
-            raise TypeError(f"build returns a {type(model).__name__}. Return (process, shape).")
+            raise TypeError(
+                f"build returns a {type(model).__name__}. Return (process, shape)."
+            )
         require_concrete(caller, remedy, model)
         return model[0], checked_shape(*model)
 
     model = Parameters.of(model_of, numbers)
+    without_derivative(model.tree, refusal)  # In what `build` closes over.
     process, shape = (model.through(operator.itemgetter(i)) for i in range(2))
     stepper = Stepper.of(process.tree, solver, key)
     # A bias in γ shows in its slopes at about its own size, however small they are.

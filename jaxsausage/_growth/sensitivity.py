@@ -13,13 +13,12 @@ import numpy as np
 from .._core.estimate import Estimate, make_estimate
 from .._core.monte_carlo import MAX_BYTES, MAX_STEPS, Budget
 from .._core.status import raise_or_nan
-from .._core.transforms import without_derivative
 from .._core.types import KeyLike, Scalar, ScalarLike
 from .._diffusivity.effective_diffusivity import effective_diffusivity
 from .._diffusivity.resolution import MAX_POINTS, MAX_WORK
 from .._sde.checks import check_pair
 from .._sde.diffusion import Diffusion
-from .._sde.parameters import parameter, with_parameter
+from .._sde.parameters import parameter
 from .._shapes.base import AbstractShape
 from .._shapes.solids import Ball
 from .direct import Rate
@@ -146,19 +145,31 @@ def named_slopes(
     process: Diffusion, shape: AbstractShape, names: list[str], *options: Any
 ) -> tuple[Rate, dict[str, Slopes]]:
     """γ and its slope in each parameter. The `options` are those of `rate_and_slopes`."""
-    caller = options[-1].caller
-    without_derivative((process, shape), f"{caller} cannot itself be differentiated.")
 
-    def build(values: list[Scalar]) -> tuple[Diffusion, AbstractShape]:
+    def build(changes: list[Scalar]) -> tuple[Diffusion, AbstractShape]:
         model = process, shape
-        for name, value in zip(names, values, strict=True):
-            model = with_parameter(*model, name, value)
+        for name, change in zip(names, changes, strict=True):
+            model = _changed(*model, name, change)
         return model
 
-    at = [parameter(process, shape, name) for name in names]
+    at = [0.0] * len(names)
     rate, slopes = rate_and_slopes(build, at, *options)
     each = (Slopes(*x, *slopes[4:]) for x in zip(*slopes[:4], strict=True))
     return rate, dict(zip(names, each, strict=True))
+
+
+def _changed(
+    process: Diffusion, shape: AbstractShape, name: str, change: Scalar
+) -> tuple[Diffusion, AbstractShape]:
+    """With no check of the values, since an invalid model must end in a status."""
+    value = parameter(process, shape, name) + change
+    if name == "scale":
+        return process, shape.scaled(value)
+    if name == "amplitude":
+        return eqx.tree_at(lambda p: p.flow.amplitude, process, value), shape
+    if process.epsilon is None:
+        return eqx.tree_at(lambda p: p.kappa, process, value * abs(value) / 2), shape
+    return eqx.tree_at(lambda p: p.epsilon, process, value), shape
 
 
 def elasticity(slope: Slopes, at: float, rate: Rate) -> tuple[float, float, float]:

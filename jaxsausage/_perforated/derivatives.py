@@ -31,7 +31,7 @@ _STEP = 0.02  # In the intensity, of which each path's weight is a smooth functi
 
 
 def differentiable_parts(obstacles: Obstacles | AbstractField) -> tuple[Any, ...]:
-    """One field's centres jump when its intensity changes, so only a law's is among them."""
+    """Not the intensity of one field, whose centres would jump with it."""
     if isinstance(obstacles, Obstacles):
         return obstacles.shape, obstacles.intensity
     return (obstacles.shape,)
@@ -50,7 +50,9 @@ def with_derivatives(
     rerun = _Rerun.of(run, run.details[0], columns, budget)
     if isinstance(obstacles, AbstractField):
         return with_shape_derivative(value, in_place(obstacles.shape, moves=True), rerun)
-    value = with_shape_derivative(value, in_place(obstacles.shape.reflected(), False), rerun)
+    value = with_shape_derivative(
+        value, in_place(obstacles.shape.reflected(), False), rerun
+    )
     return _of_intensity(obstacles.intensity, jnp.asarray(value, float), rerun)
 
 
@@ -58,11 +60,15 @@ class _Rerun(AbstractRerun):
     columns: np.ndarray
 
     @classmethod
-    def of(cls, run: Run, plan: Discretisation, columns: np.ndarray, budget: Budget) -> Self:
+    def of(
+        cls, run: Run, plan: Discretisation, columns: np.ndarray, budget: Budget
+    ) -> Self:
         simulation, paths = run.sample.kernel.kernels[0], run.sample.size  # pyright: ignore
         depth = thinning_depth(plan.rule, plan.schedule.dts.max(), budget.rtol)
         steps = 0 if has_tracers(plan.steps) else paths * float(plan.steps)
-        return cls(simulation, depth, budget.but(count=paths, progress=False), steps, columns)
+        return cls(
+            simulation, depth, budget.but(count=paths, progress=False), steps, columns
+        )
 
     def __call__(self, change: Change) -> Float[Array, "times 1"]:
         simulation = self.deepened(change)
@@ -84,7 +90,9 @@ class _Rerun(AbstractRerun):
     def _survival(self, simulation: Simulation) -> Float[Array, "times 1"]:
         rows, _, _, status = self.budget.sample(simulation, Cost(1, 0))
         weights = (rows if isinstance(rows, Weighted) else rows.values).weight
-        return raise_or_nan(mean(weights[:, self.columns])[:, None], status, self.budget.throw)
+        return raise_or_nan(
+            mean(weights[:, self.columns])[:, None], status, self.budget.throw
+        )
 
 
 @eqx.filter_custom_jvp

@@ -221,7 +221,9 @@ def discretise(
         (~valid, Status.invalid_input), step.status, (unaffordable, Status.invalid_input)
     )
     schedule = schedule.unless(has_failed(status))
-    return Discretisation(environment, schedule, step.dt, steps, crowding, step.rule, check, status)
+    return Discretisation(
+        environment, schedule, step.dt, steps, crowding, step.rule, check, status
+    )
 
 
 @eqx.filter_jit

@@ -138,7 +138,12 @@ def _volume_at_times(
         trial_for = functools.partial(problem.trial, unsettled, aimed)
         runs.append(run := refine(trial_for, budget, dt is None))
         columns[:, unsettled] = run.result.value, run.result.error, run.result.bias
-        left = unsettled & ~aimed & (columns[1] > budget.rtol * columns[0]) & (not budget.count)
+        left = (
+            unsettled
+            & ~aimed
+            & (columns[1] > budget.rtol * columns[0])
+            & (not budget.count)
+        )
         if has_tracers(varied):
             settled = np.where(unsettled & ~left, columns[0], 0)
             rerun = _Rerun.of(run, step, budget, unsettled & ~left)

@@ -87,7 +87,9 @@ def in_place(shape: AbstractShape, moves: bool) -> AbstractShape:
 
 def with_shape_derivative(value: Any, shape: AbstractShape, rerun: AbstractRerun) -> Any:
     """`value`, as a function of `shape`. Only differentiation runs anything."""
-    return _of_shape(shape, jnp.asarray(value, float), rerun) if has_tracers(shape) else value
+    return (
+        _of_shape(shape, jnp.asarray(value, float), rerun) if has_tracers(shape) else value
+    )
 
 
 @eqx.filter_custom_jvp
@@ -108,7 +110,7 @@ def _of_shape_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     shape = jax.tree.map(lambda x, v: jnp.asarray(x) if v else x, shape, varies)
     request = f"The derivative of {budget.caller} in {size} numbers of the shape"
     within_limit(request, 2 * size * rerun.steps, "steps", "max_steps", budget.max_steps)
-    # For a volume, which is cubic in a size, a central difference then errs by rtol at most.
+    # A volume is cubic in a size, so that its central difference errs by rtol at most.
     share = as_array(min(0.1, math.sqrt(3 * budget.rtol)))
 
     def slope(entry: Array) -> Array:
@@ -117,7 +119,9 @@ def _of_shape_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
     with outside_autodiff(shape, value, rerun):
         steps = _steps(*(parts := eqx.partition(shape, varies)), share)
-        slopes = _map(slope, np.arange(size, dtype=np.int32), under_jit_or_vmap(rerun, shape))
+        slopes = _map(
+            slope, np.arange(size, dtype=np.int32), under_jit_or_vmap(rerun, shape)
+        )
     return value, passed + jnp.tensordot(direction, slopes, 1, precision="highest")
 
 
@@ -168,7 +172,9 @@ def _changes(
         return eqx.combine(unravel(numbers + length * unit), fixed)
 
     sizes, rates = jax.jvp(lambda x: moved(x).rims()[0], (jnp.zeros(()),), (jnp.ones(()),))
-    room = jnp.where(rates != 0, _THINNING * sizes / jnp.where(rates != 0, abs(rates), 1), step)
+    room = jnp.where(
+        rates != 0, _THINNING * sizes / jnp.where(rates != 0, abs(rates), 1), step
+    )
     # A disc can only thicken.
     step, flat = jnp.minimum(step, jnp.where(room > 0, room, step / 8).min()), room == 0
     middle = step * jnp.sign(jnp.where(flat, rates, 0).sum())

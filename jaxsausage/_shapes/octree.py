@@ -216,7 +216,9 @@ def nearest_distance(parts: AbstractShape, index: Octree | None, x: Point) -> Sc
     return distance - jax.lax.stop_gradient(jnp.maximum(distance - bound, 0))
 
 
-def nearest_part(parts: AbstractShape, index: Octree | None, x: Point) -> tuple[Array, Scalar]:
+def nearest_part(
+    parts: AbstractShape, index: Octree | None, x: Point
+) -> tuple[Array, Scalar]:
     """Its number, if it is within reach, and a lower bound for the parts not tested."""
     fixed, point = detached((parts, x))
 

@@ -208,8 +208,9 @@ def test_walks_are_differentiable_in_a_prism_s_height():
 
 
 def test_derivatives_that_walks_cannot_serve_raise():
-    with pytest.raises(NotImplementedError, match="Balls"):
-        eqx.filter_grad(lambda s: js.capacity(s, key=0, walks=100).value)(hidden_ball())
+    union = js.Union(js.Ball(), js.Box([3, 1, 1]))
+    with pytest.raises(NotImplementedError, match="Union"):
+        eqx.filter_grad(lambda s: js.capacity(s, key=0, walks=100).value)(union)
     with pytest.raises(NotImplementedError, match="only first derivatives"):
         jax.hessian(lambda s: js.capacity(js.Box(s), key=0, walks=100).value)(jnp.ones(3))
 

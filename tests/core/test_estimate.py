@@ -54,3 +54,17 @@ def test_jit_does_not_hand_back_an_earlier_calls_settings():
     identity = jax.jit(lambda x: x)
     for paths in (1, 2):
         assert identity(make_estimate(1, 0.1, paths=paths)).settings == {"paths": paths}
+
+
+@pytest.mark.parametrize("jacobian", [jax.jacrev, jax.jacfwd])
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit])
+def test_an_errors_derivative_is_nan_and_leaves_the_values_alone(jacobian, wrap):
+    def both(radius):
+        estimate = js.capacity(js.Ball(radius))
+        return estimate.value, estimate.error
+
+    value, error = jacobian(wrap(both))(1.0)
+    assert value == pytest.approx(2 * np.pi)
+    assert np.isnan(error)
+    with jax.debug_nans(True):
+        assert jacobian(wrap(lambda r: both(r)[0]))(1.0) == pytest.approx(2 * np.pi)

@@ -32,7 +32,3 @@ def test_the_delta_method():
     slopes = 2 * np.array([y.mean(), x.mean()])
     product = Linearised(2 * x.mean() * y.mean(), slopes @ np.stack([x, y]))
     assert_allclose(product.noise**2, slopes @ np.cov(x, y) @ slopes / len(x), rtol=1e-4)
-    assert_allclose(product._replace(bias=0.3).error, np.hypot(product.noise, 0.3), 1e-6)
-    # The first factor's noise cancels from the ratio.
-    ratio = product.over(Linearised(x.mean(), x))
-    assert_allclose([ratio.value, ratio.noise], [2 * y.mean(), 2 * stats.sem(y)], rtol=1e-4)

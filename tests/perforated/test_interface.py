@@ -157,8 +157,6 @@ def test_derivatives_are_true_or_raise():
 
     np.testing.assert_allclose(jax.grad(total)(2.0), total(1.0), rtol=1e-5)
     for function in (
-        lambda r: survive(obstacles=js.Obstacles(js.Ball(r), 0.01)).value[1],
-        lambda rho: survive(obstacles=js.Obstacles(js.Ball(), rho)).value[1],
         lambda x: solve(points=[x, 0, 0]).value[1],
         lambda x: hit(start=[x, 0, 0]).ts[0],
         lambda a: js.mean_overlap(js.Diffusion(js.Shear(a), 1), js.Ball(), 1, key=0).value,

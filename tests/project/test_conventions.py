@@ -38,6 +38,7 @@ CALLS = {
     "capacity": (lambda p, s: (s,), {}),
     "effective_diffusivity": (lambda p, s: (p,), {"method": "monte-carlo", "rtol": 0.1}),
     "growth_rate": (lambda p, s: (p, s), {"rtol": 0.05}),
+    "growth_rate_gradient": (lambda p, s: (lambda r: (p, s.scaled(r)), 1), {"rtol": 0.1}),
     "hitting_times": (lambda p, s: (p, law(s)), {"paths": 128, "horizon": 20}),
     "homogenize": (lambda p, s: (p, law(s, 1e-4)), {"rtol": 0.05}),
     "mean_overlap": (lambda p, s: (p, s, TIMES), {"rtol": 0.2}),
@@ -86,7 +87,7 @@ def test_every_public_function_is_listed():
 
 def test_functions_that_step_paths_share_their_arguments():
     shared = taking("solver", "dt", "max_steps", "progress", "throw")
-    assert shared == taking("process")
+    assert set(shared) == {*taking("process"), "growth_rate_gradient"}
 
 
 @pytest.fixture(params=["float32", pytest.param("float64", marks=pytest.mark.slow)])

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from experiments.benchmarks import cases, run
-from experiments.validation import gradient_spread, random_problems
+from experiments.validation import gradient_spread, gradients, random_problems
 
 ROOT = Path(__file__).parents[2]
 NAMES = [
@@ -37,6 +37,9 @@ COSTLY = {
     "paper.sparse_solution",
     "paper.stopped_position",
     "paper.paper_settings",
+    "studies.elasticities",
+    "studies.fit_survival",
+    "validation.gradients",
     "validation.coverage",
     "validation.gradient_spread",
     "benchmarks.run",
@@ -62,7 +65,21 @@ def test_each_experiment_runs_quickly(name, tmp_path, capsys):
 def test_the_spread_of_one_gradient_is_tabulated(tmp_path):
     gradient_spread.main(["--quick", "--per-call", "--out", str(tmp_path)])
     (row,) = table(tmp_path / "gradient_spread_per_call.csv")
-    assert 0 < float(row["∂γ/∂r"].rstrip("%")) < 20
+    assert 0 < float(row["radius"]) < 5
+
+
+@pytest.mark.parametrize(
+    ("scores", "failure"),
+    [
+        ([0.3] * 36 + [-3] * 4, None),
+        ([0.3] * 35 + [-3] * 5, "Only 35 of 40"),
+        ([0.45] * 40, "mean score is"),
+        ([0.0] * 39 + [np.nan], "mean score is"),
+    ],
+)
+def test_the_verdict_on_gradients(scores, failure):
+    found = gradients.verdict(np.array(scores))
+    assert found is None if failure is None else failure in found
 
 
 @pytest.mark.parametrize(

@@ -19,6 +19,7 @@ from .stencil import Stencil
 _ATTEMPTS = 8
 _ROUGHEST = 0.02  # The rtol of a value. A rougher one would cost no less.
 _TRUNCATION = 0.5  # Its share of the tolerance, beyond which the step is halved.
+_USUAL_SLOPE = 0.35
 _LEAST_SLOPE = 0.1  # Beside which the cubic term is judged.
 
 
@@ -59,7 +60,7 @@ class Difference(NamedTuple):
             scale, moved = float(self.rate.value) * abs(self.speed), self.speed != 0
             return np.min(np.sqrt(np.maximum(left, least**2))[moved] / scale[moved])
 
-        step, target, result = STEP, 2 * tolerance(0.5), None
+        step, target, result = STEP, tolerance(_USUAL_SLOPE), None
         for attempt in range(_ATTEMPTS):
             stencil = Stencil.of(step, self.line.least)
             try:

@@ -19,7 +19,7 @@ from .pathwise import Pathwise
 from .score import Score
 from .slopes import Allowed, Slopes
 
-_GROUPS = 32  # Enough to know their spread.
+_GROUPS = 16  # Enough to know their spread.
 _POWER = 3  # γ's biases go as up to this power of a size.
 # The finite-time correction depends on how capacity varies over the cell, by up to this
 # share of γ. Its derivative leaves that out.
@@ -40,17 +40,22 @@ def checked_slopes(
     def trial_for(factors: Factors) -> Trial:
         sampler = sampler_for(plan.refined(factors.step))
         estimator = sampler.estimator
-        check, coarse = StepCheck.of(estimator.rule, estimator.dt), estimator.coarsened(plan.bias)
+        check, coarse = (
+            StepCheck.of(estimator.rule, estimator.dt),
+            estimator.coarsened(plan.bias),
+        )
         spacing = on_host(coarse.functional.lattice.spacing)  # pyright: ignore
         windows = estimator.window, estimator.window._replace(spacing=spacing)
-        uneven = _UNEVEN * min(float(estimator.rule.flow.energy > 0), (plan.rtol / 0.01) ** (1 / 3))
+        uneven = _UNEVEN * min(
+            float(estimator.rule.flow.energy > 0), (plan.rtol / 0.01) ** (1 / 3)
+        )
         doubt = np.hypot(float(rate.bias) / gamma * _POWER, uneven)
 
         def result_of(*rows: Counts) -> Checked:
             each = [sampler.gradients(*x) for x in zip(rows, windows, strict=True)]
-            means = [mean_and_error(parameters.pull_back_rows(x.leaves)) for x in each]
+            means = [_mean_and_noise(parameters.pull_back_rows(x.leaves)) for x in each]
             (value, noise), groups = means[0], len(rows[0].sites)
-            reaches.append(noise / max(mean_and_error(each[0].reference)[1], 1e-300))
+            reaches.append(noise / max(_mean_and_noise(each[0].reference)[1], 1e-300))
             exposure = np.hypot(value, gamma * reaches[-1])
             fine, other = (Mean(*x, exposure, exposure, groups) for x in means)
             result = check.extrapolate(fine, other, budget.rtol)
@@ -76,3 +81,9 @@ def checked_slopes(
     )
     paths = sample.size * sampler.estimator.simulation.cpu_width
     return Slopes(result.value, result.error, result.bias, reaches[-1], status, paths)
+
+
+def _mean_and_noise(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The noise is that of Student's t, since the rows may be few."""
+    value, error = mean_and_error(rows)
+    return value, error * np.sqrt((len(rows) - 1) / max(len(rows) - 3, 1))

@@ -55,7 +55,9 @@ def planned_slopes(
     ]
     rates = _rates(steppers, shape, plan, budget).reshape(len(lines), 1, len(nodes))
     xp, shares = namespace(rates, stencils), np.equal([nodes], np.arange(4)[:, None])
-    rates = (rates * (shares / shares.sum(1, keepdims=True)).astype(rates.dtype)[None]).sum(2)
+    rates = (rates * (shares / shares.sum(1, keepdims=True)).astype(rates.dtype)[None]).sum(
+        2
+    )
     # A few paths may hit nothing.
     logs = xp.log(xp.maximum(rates / rates.max(1, keepdims=True), 1e-3))
     return (xp.stack([stencil.weights for stencil in stencils]) * logs).sum(1)

@@ -112,7 +112,9 @@ class _Run(NamedTuple):
             # The elasticity in ε is twice what the amplitude's lacks of one.
             noisy = varies.epsilon or varies.kappa
             spread = _SPREAD / 2 if noisy else _SPREAD
-            yield self._in_strength(flags, spread if any_of(leaves.strength) else _WIDE_SPREAD)
+            yield self._in_strength(
+                flags, spread if any_of(leaves.strength) else _WIDE_SPREAD
+            )
         if leaves.geometry.flow.period:
             yield from self._along(_stretches(self.stepper.process), Stream.PERIOD)
         if leaves.geometry.covariance:
@@ -134,8 +136,13 @@ class _Run(NamedTuple):
 
     def _along(self, tangents: list[PyTree], stream: Stream) -> Iterator[PyTree]:
         lines = [Direction.of(self.stepper.process, tangent) for tangent in tangents]
-        for line, slope in zip(lines, self._slopes(lines, stream, _WIDE_SPREAD), strict=True):
-            (entries,), rise = jax.tree.leaves(line.tangent), self.value * slope * line.speed
+        for line, slope in zip(
+            lines, self._slopes(lines, stream, _WIDE_SPREAD), strict=True
+        ):
+            (entries,), rise = (
+                jax.tree.leaves(line.tangent),
+                self.value * slope * line.speed,
+            )
             share = rise / entries.sum()
             yield jax.tree.map(lambda x, share=share: share * x, line.tangent)
 
@@ -145,11 +152,15 @@ class _Run(NamedTuple):
 
     def in_shape(self, varies: PyTree) -> Iterator[PyTree]:
         stepper, shape, _, plan, budget = self
-        for numbers in by_thinning(shape, varies, plan, plan.rtol) if any_of(varies) else ():
+        for numbers in (
+            by_thinning(shape, varies, plan, plan.rtol) if any_of(varies) else ()
+        ):
             sampler = Pathwise.of(plan, stepper, shape, numbers)
             # Only the hits that graze the shape count, and their share goes as `finest`.
             if budget.count or under_jit_or_vmap(stepper, shape):
-                needed = (_THICKNESS_PATHS if numbers.bias else _SHAPE_PATHS) / numbers.finest
+                needed = (
+                    _THICKNESS_PATHS if numbers.bias else _SHAPE_PATHS
+                ) / numbers.finest
                 if needed > _PATIENCE:
                     _warn_of_noise(_SPREAD * plan.rtol * math.sqrt(needed / _PATIENCE))
                 yield self._mean(sampler, plan.paths * min(needed, _PATIENCE))
@@ -203,7 +214,9 @@ def _tangent(process: Diffusion, where: Any, entries: np.ndarray) -> PyTree:
 
 def _stretches(process: Diffusion) -> list[PyTree]:
     axes = sorted({*process.flow.axes, *process.flow.moved_axes})
-    return [_tangent(process, lambda p: p.flow.period, x) for x in np.eye(process.dim)[axes]]
+    return [
+        _tangent(process, lambda p: p.flow.period, x) for x in np.eye(process.dim)[axes]
+    ]
 
 
 def _covariances(process: Diffusion) -> list[PyTree]:

@@ -130,7 +130,7 @@ class Direction(NamedTuple):
 
     @property
     def matters(self) -> bool:
-        """Whether it is more than a stretch along axes that the flow has nothing to do with."""
+        """Whether it is more than a stretch along axes that the flow ignores."""
         flow, stretch = self.process.flow, self.tangent.flow.period
         only_stretches = stretch is not None and len(jax.tree.leaves(self.tangent)) == 1
         idle = only_stretches and not stretch[[*flow.axes, *flow.moved_axes]].any()
@@ -150,19 +150,25 @@ class Direction(NamedTuple):
             flow = eqx.apply_updates(flow, jax.tree.map(lambda x: length * x, tangent.flow))
             flow = eqx.tree_at(lambda f: f.period, flow, jnp.asarray(period))
         elif _change_of_pattern(tangent) is not None:
-            flow = Perturbed.of(flow, period, jax.tree.map(lambda x: length * x, tangent.flow))
+            flow = Perturbed.of(
+                flow, period, jax.tree.map(lambda x: length * x, tangent.flow)
+            )
         elif tangent.flow.period is not None:
             flow = Perturbed.of(flow, period)
         process = eqx.tree_at(lambda p: p.flow, process, flow)
         if tangent.covariance is None:
             return process
         rates, axes = _principal_rates(process, tangent.covariance)
-        covariance = (axes[:, None] * axes[None] * xp.exp(length * rates)[None, None]).sum(2)
+        covariance = (axes[:, None] * axes[None] * xp.exp(length * rates)[None, None]).sum(
+            2
+        )
         return eqx.tree_at(lambda p: p.covariance, process, jnp.asarray(covariance))
 
 
 def _change_of_pattern(tangent: Any) -> PyTree | None:
-    change = eqx.tree_at(lambda f: f.period, tangent.flow, None, is_leaf=lambda x: x is None)
+    change = eqx.tree_at(
+        lambda f: f.period, tangent.flow, None, is_leaf=lambda x: x is None
+    )
     return change if jax.tree.leaves(change) else None
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from ..._core.transforms import detached, has_tracers
+from ..._core.transforms import has_tracers
 from .leaves import leaves_and_gaps
 
 _ROWS = 16  # At once, so that more rows compile nothing new.
@@ -66,7 +66,9 @@ class Parameters(NamedTuple):
     def moving(self, flags: PyTree) -> Bool[np.ndarray, " size"]:
         """The numbers that move any of the flagged leaves."""
         random, leaves = np.random.default_rng(0), eqx.filter(self.tree, flags)
-        return self.pull_back(jax.tree.map(lambda x: random.normal(size=x.shape), leaves)) != 0
+        return (
+            self.pull_back(jax.tree.map(lambda x: random.normal(size=x.shape), leaves)) != 0
+        )
 
     def tangent(self, direction: Float[np.ndarray, " size"], flags: PyTree) -> Any:
         """The change in the flagged leaves, with `None` for those that stay."""
@@ -80,10 +82,12 @@ class Parameters(NamedTuple):
 def _linearised(fn: Callable[[Any], PyTree], at: PyTree) -> tuple[Any, Any, Callable]:
     found = []
 
-    def varied(at: PyTree) -> PyTree:
+    def arrays(at: PyTree) -> PyTree:
         tree = fn(at)
-        found.extend((detached(tree), jax.tree.map(has_tracers, tree)))
-        return eqx.filter(tree, found[1])
+        varies = jax.tree.map(has_tracers, tree)
+        found.extend((varies, eqx.filter(tree, varies, inverse=True)))
+        return eqx.filter(tree, varies)
 
-    _, transpose = jax.vjp(varied, at)
-    return *found, lambda gradient: transpose(gradient)[0]  # pyright: ignore
+    varied, transpose = jax.vjp(arrays, at)
+    varies, fixed = found
+    return eqx.combine(varied, fixed), varies, lambda gradient: transpose(gradient)[0]

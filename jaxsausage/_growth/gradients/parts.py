@@ -73,11 +73,15 @@ class Problem(NamedTuple):
         cost = relative_cost(plan, self.stepper, self.shape.tree, rate)
         return count * _DIFFERENCE_COST > cost
 
-    def _difference(self, line: Line, exact: Entries, speed: Entries, reach: Entries) -> Part:
+    def _difference(
+        self, line: Line, exact: Entries, speed: Entries, reach: Entries
+    ) -> Part:
         def rate_of(process: Diffusion, key: PRNGKeyArray, rtol: float) -> Rate:
             stepper, budget = Stepper(process, self.stepper.solver, key), self.budget
             dt = self.dt and self.dt * _step_ratio(self.stepper, stepper, self.shape.tree)
-            return unplanned_rate(stepper, self.shape.tree, budget.but(rtol=rtol), {"dt": dt})
+            return unplanned_rate(
+                stepper, self.shape.tree, budget.but(rtol=rtol), {"dt": dt}
+            )
 
         run = Difference(line, rate_of, self.rate, exact, speed, reach)
         return Part((exact != 0) | (speed != 0), run)
@@ -89,7 +93,7 @@ class Problem(NamedTuple):
         return self._difference(line, exact, speed, np.hypot(in_flow, exact / 2))
 
     def _along_directions(self, flags: PyTree) -> Iterator[Part]:
-        """Numbers that move the process alike share a run, as a covariance's two halves do."""
+        """Numbers that move the process alike share a run, as aᵢⱼ and aⱼᵢ do."""
         size, found = self.process.size, {}
         for i in np.flatnonzero(self.process.moving(flags)):
             tangent = self.process.tangent(np.arange(size) == i, flags)
@@ -106,7 +110,9 @@ class Problem(NamedTuple):
     def _by_score(self, varies: PyTree, allowed: Allowed, key: PRNGKeyArray) -> Slopes:
         process, size = self.process.tree, self.process.size
         if not has_free_leaves(process.flow):
-            tangent = self.process.tangent(np.random.default_rng(0).normal(size=size), varies)
+            tangent = self.process.tangent(
+                np.random.default_rng(0).normal(size=size), varies
+            )
             line = Direction.of(process, tangent)
             if line.matters and not line.at(STEP).is_valid():
                 return Slopes.zeros(size, Status.invalid_input)
@@ -131,7 +137,11 @@ class Problem(NamedTuple):
         return self._pathwise(stepper, self.shape, allowed, self.rate)
 
     def _pathwise(
-        self, stepper: Stepper, shape: Parameters, allowed: Allowed, rate: Rate | None = None
+        self,
+        stepper: Stepper,
+        shape: Parameters,
+        allowed: Allowed,
+        rate: Rate | None = None,
     ) -> Slopes:
         rate = rate or direct_rate(stepper, shape.tree, self._rate_budget, None, {})
         first, found = rate.settings["plan"].plain(), Slopes.zeros(shape.size)
@@ -157,7 +167,9 @@ class Problem(NamedTuple):
         weights = interpolation.terms(1.0, 1.0, 1.0)
         limit = self._of_limit(stepper, lambda own: 0.5 * allowed(own) / abs(weights[0]))
         each, keys = [limit], (Stream.SMALLER_COPY, Stream.LARGER_COPY)
-        for scale, weight, stream in zip(interpolation.scales, weights[1:], keys, strict=True):
+        for scale, weight, stream in zip(
+            interpolation.scales, weights[1:], keys, strict=True
+        ):
 
             def share(own: Slopes, weight: float = weight) -> Entries:
                 return 0.5 * allowed(limit._replace(reach=own.reach)) / abs(weight)
@@ -176,7 +188,9 @@ class Problem(NamedTuple):
     def _of_limit(self, stepper: Stepper, allowed: Allowed) -> Slopes:
         diffusivity = limit_diffusivity(stepper.process, self._rate_budget.rtol)
         if not has_closed_form(self.shape.tree):
-            still = Stepper.of(homogenized(diffusivity), None, subkey(stepper.key, Stream.LIMIT))
+            still = Stepper.of(
+                homogenized(diffusivity), None, subkey(stepper.key, Stream.LIMIT)
+            )
             return self._pathwise(still, self.shape, allowed)
 
         def limit(leaves: PyTree) -> jax.Array:

@@ -42,7 +42,9 @@ class Pathwise(NamedTuple):
     steps: int
 
     @classmethod
-    def of(cls, plan: Plan, stepper: Stepper, shape: AbstractShape, numbers: Numbers) -> Self:
+    def of(
+        cls, plan: Plan, stepper: Stepper, shape: AbstractShape, numbers: Numbers
+    ) -> Self:
         stream = Stream.PATHWISE if numbers.bias is None else Stream.THINNING
         estimator = RateEstimator.of(plan, stepper.independent(stream), shape)
         if numbers.bias is not None:
@@ -64,13 +66,17 @@ class Pathwise(NamedTuple):
     def kernel(self, simulation: Simulation) -> AbstractTwoPasses:
         count: GrowthCount = simulation.functional  # pyright: ignore
         first = _FirstPass(count.lattice, count.spreads, slots=count.slots)
-        return _Kernel(dataclasses.replace(simulation, functional=first), self.numbers.varies)
+        return _Kernel(
+            dataclasses.replace(simulation, functional=first), self.numbers.varies
+        )
 
     def gradients(self, rows: Counts, window: Window) -> Gradients:
         (leaves, reference), _ = through_hits(rows, window)
         if self.numbers.mask is not None:
             keep = namespace(leaves, self.numbers.mask).where
-            leaves = jax.tree.map(lambda x, m: keep(m[None], x, 0), leaves, self.numbers.mask)
+            leaves = jax.tree.map(
+                lambda x, m: keep(m[None], x, 0), leaves, self.numbers.mask
+            )
         return Gradients(leaves, reference)
 
 
@@ -175,7 +181,9 @@ class _SecondPass(AbstractFunctional):
             moved = tuple(c + shift - change.growth * (c - mid) for c, shift, mid in axes)
             miss = miss_chances(block.stepper.process, shape, moved, block.dt, parts)
             # A sure hit has no derivative.
-            return jnp.sum(weights * miss / jax.lax.stop_gradient(jnp.where(miss > 0, miss, 1)))
+            return jnp.sum(
+                weights * miss / jax.lax.stop_gradient(jnp.where(miss > 0, miss, 1))
+            )
 
         return jax.tree.map(jnp.add, total, jax.grad(surrogate)(self._unchanged))
 

@@ -66,7 +66,10 @@ class Score(NamedTuple):
         process, stepper = stepper.process, stepper.independent(Stream.SCORE)
         varies = eqx.tree_at(lambda p: p.flow.amplitude, varies, True)
         fixed = plan.solves_cell or under_jit_or_vmap(process)
-        cell = {"rtol": plan.diffusivity_rtol, "resolution": plan.resolution if fixed else None}
+        cell = {
+            "rtol": plan.diffusivity_rtol,
+            "resolution": plan.resolution if fixed else None,
+        }
 
         @eqx.filter_grad(has_aux=True)
         def log_det(varied: PyTree) -> tuple[Scalar, tuple[Array, Status]]:
@@ -138,7 +141,7 @@ class _Kernel(AbstractTwoPasses):
         return Counts((Observables(hits, None), Gradients(leaves, jnp.zeros(()))), sites)
 
 
-class _Hits(NamedTuple):
+class Hits(NamedTuple):
     """For each site that was hit, the `table` holds 2 plus the bin of its latest hit.
 
     So `Lattice.meet` never takes it for used up. `jumps` are those of the weights.
@@ -158,15 +161,15 @@ class FirstPass(AbstractSiteCount):
     def bin_of(self, block: Block) -> Int32[Array, ""]:
         return jnp.minimum(block.time / self.horizon * BINS, BINS - 1).astype(jnp.int32)
 
-    def init(self, stepper: Stepper, index: UInt32[Array, " paths"]) -> _Hits:
-        return _Hits(*super().init(stepper, index), jnp.zeros((BINS + 1, index.size)))
+    def init(self, stepper: Stepper, index: UInt32[Array, " paths"]) -> Hits:
+        return Hits(*super().init(stepper, index), jnp.zeros((BINS + 1, index.size)))
 
-    def update(self, state: _Hits, *blocks: Block) -> _Hits:  # pyright: ignore
+    def update(self, state: Hits, *blocks: Block) -> Hits:  # pyright: ignore
         (block,), now = blocks, self.bin_of(blocks[0])
         hashes, miss, end = self.lattice.meet(state.position, block, state.table)
         hashes, number = relevant(hashes, miss), block.first * jnp.uint32(_GOLDEN)
 
-        def meet_site(carry: tuple[_Hits, Array]) -> tuple[_Hits, Array]:
+        def meet_site(carry: tuple[Hits, Array]) -> tuple[Hits, Array]:
             state, site = carry
             chance = jnp.prod(jnp.where(hashes == site[None], miss, 1), axis=0)
             draw = block.index, site + number, 2, Stream.HIT_THRESHOLDS
@@ -177,14 +180,17 @@ class FirstPass(AbstractSiteCount):
         carry = state._replace(position=end), hashes.max(axis=0)
         return jax.lax.while_loop(lambda c: c[1].any(), meet_site, carry)[0]
 
-    def finalize(self, simulation: Simulation, index: Array, state: _Hits, saved: None):
+    def finalize(self, simulation: Simulation, index: Array, state: Hits, saved: None):
         return Counts((state.count, state.jumps.cumsum(0)), state.table.used)
 
 
 def record_hits(
-    state: _Hits, site: UInt32[Array, " paths"], now: Int32[Array, ""], counts: Bool[Array, ""]
-) -> _Hits:
-    """A first hit adds 1 to its bin's weight. A later one takes 1 from each since the last."""
+    state: Hits,
+    site: UInt32[Array, " paths"],
+    now: Int32[Array, ""],
+    counts: Bool[Array, ""],
+) -> Hits:
+    """A first hit adds 1 to its bin. A later one takes 1 from each since the last."""
     table, latest, _ = state.table.changed(site, lambda _: 2 + now.astype(float))
     hit, again = counts & (site != 0), latest >= 2
     fall = jnp.where(again, latest.astype(jnp.int32) - 2, now + 1)
@@ -192,7 +198,7 @@ def record_hits(
     paths = jnp.arange(len(site), dtype=jnp.int32)[None]
     sizes = jnp.where(hit[None], jnp.array([[1.0], [-1.0]]), 0)
     jumps = state.jumps.at[bins, paths].add(sizes, mode="promise_in_bounds")
-    return _Hits(state.position, table, state.count + jnp.where(again, 0, sizes[0]), jumps)
+    return Hits(state.position, table, state.count + jnp.where(again, 0, sizes[0]), jumps)
 
 
 class _SecondPass(AbstractFunctional):
@@ -230,7 +236,9 @@ def kick_midpoints(block: Block) -> Coordinates:
         x = process.flow.fold_shears(lambda y, s: _moved(y, s(y), half), x, reverse=False)  # pyright: ignore
     else:
         x = _moved(x, _velocity(process.flow, x), half)
-    return _moved(x, scale_noise(noise_factor(process), block.noise), jnp.sqrt(block.dt) / 2)
+    return _moved(
+        x, scale_noise(noise_factor(process), block.noise), jnp.sqrt(block.dt) / 2
+    )
 
 
 def log_ratio(flow: AbstractFlow, x: Coordinates, block: Block) -> Float[Array, " paths"]:

@@ -1,77 +1,146 @@
-"""The score's two parts, with no sampling noise."""
+"""The score's two parts with no sampling noise, and the whole against differences."""
 
 import itertools
 
+import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
 
 import jaxsausage as js
+from experiments.validation import known
 from jaxsausage._core.positions import TiledPoint
-from jaxsausage._growth.gradients.score import GROUP, log_density, score_weights
+from jaxsausage._growth.gradients import score
+from jaxsausage._sausage.site_table import SiteTable
 from jaxsausage._sde.integrate import Block
 from jaxsausage._sde.stepper import Stepper
+from jaxsausage._sde.terms import DrawnNoise, Drift, noise_factor
 
+from ...support.assertions import assert_mean_agrees
 from ...support.diffusivity import COVARIANCE
+from ...support.growth import BALL, difference
 
-STEPS, DT = 6, 0.05
+START = np.array([0.3, 0.9, -0.4])
 
 
-def test_the_score_is_the_gradient_of_a_gaussian_density():
-    """A path of trapezoid steps stretches with the period, and is weighed anew."""
-    process = js.Diffusion(js.Shear(0.8), covariance=COVARIANCE)
-    rng = np.random.default_rng(0)
-    xs = rng.normal(0, 0.2, (STEPS + 1, 3)).cumsum(0) + [0.3, 0.9, -0.4]
+def abc(a):
+    return js.Diffusion(js.ABC(1.0, a, 0.7, 1.3), covariance=COVARIANCE)
 
-    def residuals(amplitude, stretch):
-        velocity = amplitude * np.sin(xs[:, 1:2]) * [1, 0, 0]
-        return stretch * np.diff(xs, axis=0) - DT * (velocity[1:] + velocity[:-1]) / 2
 
-    def exact(x):
-        stretch, covariance = np.exp(x[1:4]), COVARIANCE + x[4] * change
-        density = stats.multivariate_normal(cov=covariance * DT)
-        return density.logpdf(residuals(0.8 + x[0], stretch)).sum() + STEPS * x[1:4].sum()
+def observable(x):
+    return jnp.sin(x[0] + 2 * x[1]) * jnp.cos(x[2])
 
-    def columns(rows):
-        return tuple(jnp.asarray(rows.T[..., None], float))
 
-    change = np.array([[0.5, 0.2, 0], [0.2, -0.3, 0.4], [0, 0.4, 0.1]])
-    noise = np.linalg.solve(np.linalg.cholesky(COVARIANCE * DT), residuals(0.8, 1).T).T
-    start = TiledPoint.of(columns(xs[0]), process.flow.period)
-    stepper, dt = Stepper.of(process, None, 0), jnp.asarray(DT, float)
-    block = Block(
-        stepper, None, 0, 0, 0, dt, 64, start, columns(xs - xs[0]), columns(noise), 0, 0
+def expansion(a, dt):
+    """E f(X_dt) to second order, from the generator alone."""
+
+    def generator(f):
+        def applied(x):
+            spread = jnp.sum(jax.hessian(f)(x) * COVARIANCE) / 2
+            return abc(a).flow.velocity(x) @ jax.grad(f)(x) + spread
+
+        return applied
+
+    first = generator(observable)
+    return dt * first(START) + dt**2 / 2 * generator(first)(START)
+
+
+def one_step(solver, dt):
+    """The score's mean, and that of its product with f, by Gauss–Hermite quadrature."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(10)
+    noise = np.array(list(itertools.product(nodes, repeat=3)))
+    weights = np.prod(list(itertools.product(weights / weights.sum(), repeat=3)), 1)
+    process, dt = abc(0.8), jnp.asarray(dt)
+
+    def end(z):
+        increment = diffrax.BrownianIncrement(dt, tuple(z * jnp.sqrt(dt)))
+        kick = DrawnNoise(noise_factor(process), increment)
+        terms = diffrax.MultiTerm(diffrax.ODETerm(Drift(process.flow)), kick)
+        x = tuple(jnp.asarray(START))
+        state = solver.init(terms, 0 * dt, dt, x, None)
+        return jnp.stack(solver.step(terms, 0 * dt, dt, x, None, state, False)[0])
+
+    ends = jax.vmap(end)(noise)
+    start = TiledPoint.of(
+        tuple(jnp.full(len(noise), c) for c in START), process.flow.period
     )
+    path = tuple(jnp.stack([0 * c, c]) for c in (ends - START[None]).T)
+    draws = tuple(jnp.asarray(z[None]) for z in noise.T)
+    stepper = Stepper.of(process, solver, 0)
+    block = Block(stepper, None, 0, 0, 0, dt, 1, start, path, draws, 0, 0)
+    x = score.kick_midpoints(block)
+    scores = jax.jacfwd(lambda a: score.log_ratio(abc(a).flow, x, block))(0.8)
+    return weights @ scores, weights @ (scores * jax.vmap(observable)(ends))
 
-    def ours(x):
-        stretch = jnp.exp(x[1:4])
-        varied = eqx.tree_at(
-            lambda p: (p.flow.amplitude, p.flow.period, p.covariance),
-            process,
-            (0.8 + x[0], process.flow.period * stretch, COVARIANCE + x[4] * change),
+
+@pytest.mark.parametrize(
+    "solver", [js.Splitting(), diffrax.Heun()], ids=["splitting", "heun"]
+)
+def test_the_score_has_no_mean_and_is_of_second_order(solver, x64):
+    steps = np.array([0.02, 0.01])
+    means, slopes = np.transpose(
+        [jax.jit(one_step, static_argnums=0)(solver, x) for x in steps]
+    )
+    assert_allclose(means, 0, atol=1e-13)
+    errors = slopes - np.array([jax.jit(jax.grad(expansion))(0.8, dt) for dt in steps])
+    assert 7 < errors[0] / errors[1] < 9
+
+
+def test_the_weights_leave_out_the_past_and_the_future():
+    paths, bins, early = 16, 12, 3
+    random = np.random.default_rng(0)
+    sites = 2 * random.integers(5, size=(bins, 3, paths)) + 1  # Up to three in a bin.
+    sites *= random.random(sites.shape) < 0.2
+    zeros = jnp.zeros((bins + 1, paths))
+    state = score.Hits(None, SiteTable.empty(paths, 1024), zeros[0], zeros)
+    for now, each in enumerate(sites):
+        for site in each:
+            hit = jnp.asarray(site, jnp.uint32), jnp.int32(now), jnp.asarray(now >= early)
+            state = jax.jit(score.record_hits)(state, *hit)
+
+    def count(sites):
+        return np.array([len(set(x) - {0}) for x in sites.reshape(-1, paths).T])
+
+    def weight(sites, i):
+        return count(sites) - count(sites[:i]) - count(sites[i + 1 :])
+
+    expected = [
+        weight(sites, i) - (i < early) * weight(sites[:early], i) for i in range(bins)
+    ]
+    assert_allclose(state.jumps.cumsum(0)[:bins], expected)
+    assert_allclose(state.count, count(sites) - count(sites[:early]))
+    assert np.min(expected) < 0 < np.max(expected)
+
+
+def test_the_derivative_in_the_width_of_cats_eyes():
+    def rate(delta, key):
+        return js.growth_rate(
+            js.Diffusion(js.ChildressSoward(1, delta), 0.25), BALL, key=key
         )
-        return log_density(varied, stretch, block)[0]
 
-    slopes = [(exact(step) - exact(-step)) / 2e-6 for step in 1e-6 * np.eye(5)]
-    assert_allclose(jax.jit(jax.grad(ours))(jnp.zeros(5)), slopes, rtol=1e-4, atol=1e-4)
+    slopes = [jax.grad(lambda x, k=k: rate(x, k).value)(0.5) for k in range(20)]
+    assert_mean_agrees(slopes, *known.BY_DELTA, rtol=0.012)
 
 
-def test_the_weights_leave_out_the_past_the_future_and_the_groups_other_paths():
-    survivals = np.random.default_rng(0).uniform(size=(4, 3, 2 * GROUP))
+def two_shears(x):
+    """Taylor–Green at x = 0, with energy moving from one of its shears to the other."""
+    flow = js.FourierFlow([[1, 1, 0], [1, -1, 0]], np.zeros((2, 3)), np.zeros((2, 3)))
+    sin = jnp.array([[-1, 1, 0], [-0.5, -0.5, 0]])
+    return eqx.tree_at(lambda f: f.sin, flow, sin * (1 + x * jnp.array([[0.25], [-1.0]])))
 
-    def hits(intervals):
-        return (1 - intervals.prod(0)).sum(0)
 
-    def weight(intervals, i):
-        return hits(intervals) - hits(intervals[:i]) - hits(intervals[i + 1 :])
+@pytest.mark.slow
+def test_the_score_against_differences():
+    """The change keeps the Péclet number to first order, so only the score sees it."""
 
-    raw = np.array([weight(survivals, i) for i in range(4)])
-    raw[:2] -= [weight(survivals[:2], i) for i in range(2)]
-    found = jax.jit(score_weights, static_argnums=1)(jnp.asarray(survivals, float), 2)
-    for group, i in itertools.product(range(2), (0, GROUP - 1)):
-        own = raw[:, group * GROUP : (group + 1) * GROUP]
-        expected = own[:, i] - np.delete(own, i, 1).mean(1)
-        assert_allclose(found[:, group * GROUP + i], expected, atol=1e-5)
+    def estimate(x, **settings):
+        return js.growth_rate(js.Diffusion(two_shears(x), 0.7), BALL, **settings)
+
+    slopes = [
+        jax.grad(lambda x, k=k: estimate(x, key=k, rtol=0.005).value)(0.0)
+        for k in range(12)
+    ]
+    assert_mean_agrees(slopes, *difference(estimate, 0.25, rtol=0.002), rtol=0.2)
