@@ -25,11 +25,15 @@ _SHARE, _CELL_SHARE = 0.45, 0.05  # Of the tolerance, for the capacity and for �
 _BATCHES = 32
 
 
+def limit_accuracy(rtol: float) -> float:
+    return max(_CELL_SHARE * rtol, 3e-5)
+
+
 def limit_diffusivity(
     process: Diffusion, rtol: float, resolution: tuple[int, ...] | None = None
 ) -> Estimate:
     """ā, for a γ that must meet `rtol`."""
-    accuracy = max(_CELL_SHARE * rtol, 3e-5)
+    accuracy = limit_accuracy(rtol)
     return effective_diffusivity(process, rtol=accuracy, resolution=resolution, throw=False)
 
 

@@ -19,6 +19,7 @@ from .._core.random import Stream
 from .._core.status import Status, first_failure, has_failed
 from .._core.transforms import detached, is_abstract, namespace, on_host
 from .._core.types import Scalar
+from .._diffusivity.resolution import MAX_POINTS, MAX_WORK, CellLimits, refine
 from .._flows.named import Still
 from .._sde.diffusion import Diffusion
 from .._sde.discretisation import as_array, step_for
@@ -26,19 +27,22 @@ from .._sde.stepper import Stepper
 from .._sde.whitening import mixing_time, white_shape
 from .._shapes.base import AbstractShape
 from .direct import Rate, direct_plan, direct_rate
-from .homogenized_limit import limit_diffusivity, limit_rate, limit_size
+from .homogenized_limit import limit_accuracy, limit_diffusivity, limit_rate, limit_size
 from .interpolation import Interpolation
-from .plan import Copies, Plan
+from .plan import Copies, Plan, draft_plan
 
 _FIRST_SIZE = 2.0  # Of the larger copy. It is doubled while the copies disagree too much.
 _ROUGHEST = 0.02  # The rtol of a copy.
+_STEPS_PER_WORK = 4  # So many steps of a path take as long as a grid point's iteration.
+_LEAST_WORK = 2e7  # It takes about as long as compiling does.
 
 
 def interpolated_rate(
     stepper: Stepper, shape: AbstractShape, budget: Budget
 ) -> Rate | None:
     """γ, unless copies of at most half the shape's size cannot give it."""
-    if not _may_be_large(detached(stepper), detached(shape), budget):
+    model = detached(stepper), detached(shape), budget
+    if not (_may_be_large(*model) and _is_worth_solving(*model)):
         return None
     try:
         diffusivity = limit_diffusivity(stepper.process, budget.rtol)
@@ -122,6 +126,21 @@ def _may_be_large(stepper: Stepper, shape: AbstractShape, budget: Budget) -> boo
         return False
     size = step.rule.shape.size * np.sqrt(step.rule.flow.square_wavenumber / 2)
     return bool(size >= 2 * _FIRST_SIZE)
+
+
+def _is_worth_solving(stepper: Stepper, shape: AbstractShape, budget: Budget) -> bool:
+    """Whether the limit's ā costs less than a direct run. At a high Pe it may not."""
+    try:
+        plan, _ = draft_plan(stepper, shape, budget)
+    except LimitError:
+        return True
+    work = max(plan.steps * plan.paths / _STEPS_PER_WORK, _LEAST_WORK)
+    limits = CellLimits(MAX_POINTS, min(work, MAX_WORK))
+    try:
+        _, (_, _, status) = refine(stepper.process, limit_accuracy(budget.rtol), limits)
+    except LimitError:
+        return False
+    return bool(status == Status.successful)
 
 
 def _scale(

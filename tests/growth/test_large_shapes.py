@@ -7,7 +7,10 @@ import pytest
 
 import jaxsausage as js
 from experiments.validation import known
+from jaxsausage._core.monte_carlo import MAX_BYTES, MAX_STEPS, Budget
+from jaxsausage._growth import large_shapes
 from jaxsausage._growth.interpolation import Interpolation
+from jaxsausage._sde.stepper import Stepper
 
 from ..support.assertions import assert_agrees, assert_mean_agrees
 from ..support.growth import CELLS, gamma, rate
@@ -121,3 +124,12 @@ def test_other_shapes_against_a_direct_run(make):
     assert "copies" in estimate.settings
     assert "copies" not in direct.settings
     assert_agrees(estimate, direct.value, direct.error)
+
+
+def test_a_direct_run_does_not_wait_for_a_costly_limit(monkeypatch):
+    """The ball is large against the noise alone, but ā would take a grid of 100³."""
+    monkeypatch.delattr(large_shapes, "limit_diffusivity")
+    stepper = Stepper.of(js.Diffusion(js.ABC(), 0.07), None, 0)
+    budget = Budget.of("growth_rate", None, None, MAX_STEPS, MAX_BYTES, False, True)
+    assert large_shapes._may_be_large(stepper, js.Ball(6), budget)
+    assert large_shapes.interpolated_rate(stepper, js.Ball(6), budget) is None
