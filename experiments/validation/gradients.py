@@ -92,8 +92,8 @@ def main(argv=None):
     scores = np.array([row["score"] for row in rows])
     print(
         f"{np.sum(abs(scores) <= 2)} of {len(scores)} scores are within two. Their mean is "
-        f"{scores.mean():+.2f}, their rms {np.sqrt(np.mean(scores**2)):.2f} and the largest "
-        f"{abs(scores).max():.1f}."
+        f"{scores.mean():+.2f}, their rms {np.sqrt(np.mean(scores**2)):.2f} and the "
+        f"largest {abs(scores).max():.1f}."
     )
     if not args.quick and (failure := verdict(scores)):
         sys.exit(failure)

@@ -78,6 +78,11 @@ def first_failure(*checks: tuple[Bool[ArrayLike, ""], Status] | Status) -> Statu
     return status
 
 
+def worst(*statuses: Status) -> Status:
+    """The first failure, or else the first caveat."""
+    return first_failure(*((has_failed(x), x) for x in statuses), *statuses)
+
+
 def has_failed(status: Status) -> Bool[Array, ""]:
     return _is_none_of(status, Status.successful, *_CAVEATS)
 

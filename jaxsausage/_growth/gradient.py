@@ -111,8 +111,7 @@ def rate_and_slopes(
     without_derivative(model.tree, refusal)  # In what `build` closes over.
     process, shape = (model.through(operator.itemgetter(i)) for i in range(2))
     stepper = Stepper.of(process.tree, solver, key)
-    # A bias in γ shows in its slopes at about its own size, however small they are.
-    accuracy = min(budget.rtol * min(floor, 0.1), RTOL)
+    accuracy = min(budget.rtol / 4, RTOL)
     rate = unplanned_rate(stepper, shape.tree, budget.but(rtol=accuracy), {"dt": dt})
     if has_failed(rate.status):
         return rate, Slopes.zeros(model.size, rate.status)

@@ -111,10 +111,11 @@ class Plan(eqx.Module):
         paths = math.ceil(self.paths * self.steps / steps)
         return dataclasses.replace(self, paths=paths, steps=steps)
 
-    def refined(self, factor: float) -> Self:
-        """With a step that is `factor` times as long, over the same horizon."""
-        steps = BLOCK * math.ceil(self.steps / BLOCK / factor)
-        return dataclasses.replace(self, steps=steps, step_factor=self.step_factor * factor)
+    def refined(self, factors: Factors) -> Self:
+        """With a step and a horizon that are so many times as long."""
+        steps = BLOCK * math.ceil(self.steps / BLOCK * factors.horizon / factors.step)
+        step_factor = self.step_factor * factors.step
+        return dataclasses.replace(self, steps=steps, step_factor=step_factor)
 
     @property
     def bias(self) -> float:

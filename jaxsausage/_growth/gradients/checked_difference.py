@@ -9,7 +9,7 @@ from jaxtyping import PRNGKeyArray
 
 from ..._core.checks import LimitError
 from ..._core.random import subkey
-from ..._core.status import Status, first_failure, has_failed
+from ..._core.status import Status, has_failed, worst
 from ..._sde.diffusion import Diffusion
 from ..direct import Rate
 from .lines import STEP, Line
@@ -19,8 +19,17 @@ from .stencil import Stencil
 _ATTEMPTS = 8
 _ROUGHEST = 0.02  # The rtol of a value. A rougher one would cost no less.
 _TRUNCATION = 0.5  # Its share of the tolerance, beyond which the step is halved.
+_OWN_SHARE = 0.35  # Of the tolerance, for γ's own error.
 _USUAL_SLOPE = 0.35
 _LEAST_SLOPE = 0.1  # Beside which the cubic term is judged.
+
+
+class _Slope(NamedTuple):
+    value: float
+    error: float
+    bias: float
+    status: Status = Status.successful
+    paths: int = 0
 
 
 class Difference(NamedTuple):
@@ -49,16 +58,23 @@ class Difference(NamedTuple):
         return Slopes(rate * factor, *errors, self.reach)  # pyright: ignore
 
     def __call__(self, allowed: Allowed, key: PRNGKeyArray) -> Slopes:
-        if not self.speed.any():
-            return self.slopes(0, 0, 0)
+        found = self._slope(allowed, key) if self.speed.any() else _Slope(0, 0, 0)
+        # γ's own error is small beside the slopes, unless they cancel against others.
+        known, rate = self.slopes(found.value, 0, 0), self.rate
+        limit = (_OWN_SHARE if self.speed.any() else 1) * allowed(known)
+        if not has_failed(found.status) and np.any(known.error > limit):
+            factor = 0.9 * np.min(limit[known.error > 0] / known.error[known.error > 0])
+            rtol = float(factor * rate.error / rate.value)
+            rate = self.rate_of(self.line.process, subkey(key, _ATTEMPTS), rtol)
+        slopes = self._replace(rate=rate).slopes(*found[:3])
+        return slopes._replace(status=worst(found.status, rate.status), paths=found.paths)
 
+    def _slope(self, allowed: Allowed, key: PRNGKeyArray) -> _Slope:
         def tolerance(*slopes: float) -> float:
             """For the slope, at whichever of these is the most demanding."""
-            known = [self.slopes(slope, 0, 0) for slope in slopes]
-            left = np.min([allowed(x) ** 2 - x.error**2 for x in known], 0)
-            least = np.min([allowed(x) for x in known], 0) / 2
+            limit = np.min([allowed(self.slopes(slope, 0, 0)) for slope in slopes], 0)
             scale, moved = float(self.rate.value) * abs(self.speed), self.speed != 0
-            return np.min(np.sqrt(np.maximum(left, least**2))[moved] / scale[moved])
+            return math.sqrt(1 - _OWN_SHARE**2) * np.min(limit[moved] / scale[moved])
 
         step, target, result = STEP, tolerance(_USUAL_SLOPE), None
         for attempt in range(_ATTEMPTS):
@@ -69,10 +85,8 @@ class Difference(NamedTuple):
                 if result is None:
                     raise
                 break
-            statuses = [x.status for x in rates]
-            status = first_failure(*((has_failed(x), x) for x in statuses), *statuses)
-            if has_failed(status):
-                return Slopes.zeros(len(self.speed), status)
+            if has_failed(status := worst(*(x.status for x in rates))):
+                return _Slope(0, 0, 0, status)
             values, errors, biases = np.array([x[:3] for x in rates], float).T
             logs, weights = np.log(values / float(self.rate.value)), stencil.weights
             slope, scale = weights @ logs, max(abs(weights @ logs), _LEAST_SLOPE)
@@ -81,7 +95,7 @@ class Difference(NamedTuple):
                 math.hypot(*weights * x / values, truncation) for x in (errors, biases)
             )
             paths = sum(x.settings["paths"] for x in rates)
-            result = self.slopes(slope, error, bias)._replace(status=status, paths=paths)
+            result = _Slope(slope, error, bias, status, paths)
             if error <= tolerance(slope) or status != Status.successful:
                 return result
             target = tolerance(*slope + error * np.linspace(-1, 1, 9))

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..._core.monte_carlo import Budget
+from ..._core.monte_carlo import RTOL, Budget
 from ..._core.statistics import mean_and_error
 from ..._core.status import Status, first_failure, has_failed
 from ..._core.transforms import on_host
@@ -33,12 +33,12 @@ def checked_slopes(
     allowed: Allowed,
     budget: Budget,
 ) -> Slopes:
-    """With the step and the horizon that passed their checks in finding `rate`."""
+    """From the step and the horizon that passed their checks in finding `rate`."""
     plan: Plan = dataclasses.replace(rate.settings["plan"], copies=None).plain()
     gamma, reaches = float(rate.value), []
 
     def trial_for(factors: Factors) -> Trial:
-        sampler = sampler_for(plan.refined(factors.step))
+        sampler = sampler_for(plan.refined(factors))
         estimator = sampler.estimator
         check, coarse = (
             StepCheck.of(estimator.rule, estimator.dt),
@@ -46,10 +46,10 @@ def checked_slopes(
         )
         spacing = on_host(coarse.functional.lattice.spacing)  # pyright: ignore
         windows = estimator.window, estimator.window._replace(spacing=spacing)
-        uneven = _UNEVEN * min(
-            float(estimator.rule.flow.energy > 0), (plan.rtol / 0.01) ** (1 / 3)
-        )
-        doubt = np.hypot(float(rate.bias) / gamma * _POWER, uneven)
+        # Each falls as a power of the horizon, as they would for a tighter rtol.
+        uneven = _UNEVEN * (plan.rtol / RTOL) ** (1 / 3) * factors.horizon ** (-1 / 2)
+        measured = _POWER * float(rate.bias) / gamma * factors.horizon ** (-3 / 2)
+        doubt = np.hypot(measured, uneven if estimator.rule.flow.energy > 0 else 0)
 
         def result_of(*rows: Counts) -> Checked:
             each = [sampler.gradients(*x) for x in zip(rows, windows, strict=True)]
@@ -60,7 +60,9 @@ def checked_slopes(
             fine, other = (Mean(*x, exposure, exposure, groups) for x in means)
             result = check.extrapolate(fine, other, budget.rtol)
             horizon = doubt * np.hypot(value, gamma * reaches[-1] / _POWER)
-            result = result._replace(bias=np.hypot(result.bias, horizon))
+            result = result._replace(
+                bias=np.hypot(result.bias, horizon), of_horizon=horizon
+            )
             found = Slopes(result.value, result.error, result.bias, reaches[-1])
             return result._replace(tolerance=allowed(found))
 
@@ -72,7 +74,7 @@ def checked_slopes(
         return Trial(kernels, sampler.cost, result_of, sampler, _GROUPS, excess=excess)
 
     with np.errstate(all="ignore"):  # The status will tell.
-        result, sample, sampler, _ = refine(trial_for, budget, plan.dt is None)
+        result, sample, sampler, _ = refine(trial_for, budget, *[plan.dt is None] * 2)
     status = first_failure(
         sampler.status,
         (not np.isfinite(result.error).all(), Status.not_finite),

@@ -27,6 +27,11 @@ _PATTERN = 0.3  # The velocity's relative change for a unit of t. Its effect ben
 
 class Line(Protocol):
     @property
+    def process(self) -> Diffusion:
+        """The one at t = 0."""
+        ...
+
+    @property
     def least(self) -> ScalarLike:
         """The least t."""
         ...

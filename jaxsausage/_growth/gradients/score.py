@@ -211,7 +211,7 @@ class _SecondPass(AbstractFunctional):
 
     def update(self, state: PyTree, *blocks: Block) -> PyTree:
         (block,), process = blocks, blocks[0].stepper.process
-        weights, x = self.weights[self.first.bin_of(block)], kick_midpoints(block)
+        weights, x = self.weights[self.first.bin_of(block)], beside_the_noise(block)
 
         def surrogate(leaves: PyTree) -> Scalar:
             return jnp.sum(weights * log_ratio(_varied(leaves, process).flow, x, block))
@@ -223,8 +223,8 @@ class _SecondPass(AbstractFunctional):
         return state
 
 
-def kick_midpoints(block: Block) -> Coordinates:
-    """Where each step is after half of its drift and half of its noise.
+def beside_the_noise(block: Block) -> Coordinates:
+    """Where each step is after half of its drift, and every other one after its noise too.
 
     A change δv of the flow, applied there, is a symmetric splitting: of second order. And
     the point moves with the noise alone, so the score's mean is exactly div δv = 0. Were δv
@@ -236,9 +236,8 @@ def kick_midpoints(block: Block) -> Coordinates:
         x = process.flow.fold_shears(lambda y, s: _moved(y, s(y), half), x, reverse=False)  # pyright: ignore
     else:
         x = _moved(x, _velocity(process.flow, x), half)
-    return _moved(
-        x, scale_noise(noise_factor(process), block.noise), jnp.sqrt(block.dt) / 2
-    )
+    after = jnp.where(jnp.arange(len(x[0]))[:, None] % 2 == 0, jnp.sqrt(block.dt), 0)
+    return _moved(x, scale_noise(noise_factor(process), block.noise), after)
 
 
 def log_ratio(flow: AbstractFlow, x: Coordinates, block: Block) -> Float[Array, " paths"]:

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, PRNGKeyArray
 
 from ..._core.random import subkey
-from ..._core.status import Status, first_failure, has_failed
+from ..._core.status import Status, has_failed, worst
 
 Entries: TypeAlias = Float[np.ndarray, " size"]
 
@@ -36,7 +36,7 @@ class Slopes(NamedTuple):
 
     def plus(self, *others: Self) -> Self:
         values, *spreads, statuses, paths = zip(self, *others, strict=True)
-        status = first_failure(*((has_failed(x), x) for x in statuses), *statuses)
+        status = worst(*statuses)
         spreads = (np.linalg.norm(x, axis=0) for x in spreads)
         return type(self)(np.sum(values, 0), *spreads, status, sum(paths))  # pyright: ignore
 

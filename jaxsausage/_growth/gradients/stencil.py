@@ -44,12 +44,12 @@ class Stencil(NamedTuple):
     ) -> tuple[float, float]:
         """An allowance for the higher terms, and the part of it that is not mere noise.
 
-        The cubic term is measured, and each further one is taken to be half as large. If
+        The cubic term is measured, and each further one is taken to be nearly as large. If
         it is no longer small beside the slope's `scale`, the series may not converge.
         """
         weights = self._cubic * self.step**2
         measured, noise = abs(weights @ values), np.linalg.norm(weights * errors)
         sure, nodes = max(measured - 2 * noise, 0), self.nodes / self.step
-        fourth = abs(sum(a * b * c for a, b, c in self._others())) / self.step**3 / 8
+        fourth = abs(sum(a * b * c for a, b, c in self._others())) / self.step**3 / 6
         share = np.hypot(fourth + abs(nodes.prod()) / 20, sure / (_CONVERGING * scale))
         return float(share * measured), float(share * sure)

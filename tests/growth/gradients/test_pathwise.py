@@ -26,6 +26,7 @@ def test_a_python_float_that_a_users_function_closes_over():
     assert jax.grad(custom)(1.0) == pytest.approx(math.tau, rel=0.03)
 
 
+@pytest.mark.slow
 def test_an_ellipsoids_axes_against_the_exact_capacity():
     def sampled(axes, key):
         return js.growth_rate(STILL, js.Ellipsoid(axes), key=key, rtol=0.02).value

@@ -67,12 +67,13 @@ def one_step(solver, dt):
     start = TiledPoint.of(
         tuple(jnp.full(len(noise), c) for c in START), process.flow.period
     )
-    path = tuple(jnp.stack([0 * c, c]) for c in (ends - START[None]).T)
-    draws = tuple(jnp.asarray(z[None]) for z in noise.T)
+    # The same step twice, as an even one and as an odd one.
+    path = tuple(jnp.stack([0 * c, 0 * c, c]) for c in (ends - START[None]).T)
+    draws = tuple(jnp.stack([z, z]) for z in noise.T)
     stepper = Stepper.of(process, solver, 0)
-    block = Block(stepper, None, 0, 0, 0, dt, 1, start, path, draws, 0, 0)
-    x = score.kick_midpoints(block)
-    scores = jax.jacfwd(lambda a: score.log_ratio(abc(a).flow, x, block))(0.8)
+    block = Block(stepper, None, 0, 0, 0, dt, 2, start, path, draws, 0, 0)
+    x = score.beside_the_noise(block)
+    scores = jax.jacfwd(lambda a: score.log_ratio(abc(a).flow, x, block) / 2)(0.8)
     return weights @ scores, weights @ (scores * jax.vmap(observable)(ends))
 
 
@@ -121,7 +122,7 @@ def test_the_derivative_in_the_width_of_cats_eyes():
             js.Diffusion(js.ChildressSoward(1, delta), 0.25), BALL, key=key
         )
 
-    slopes = [jax.grad(lambda x, k=k: rate(x, k).value)(0.5) for k in range(20)]
+    slopes = [jax.grad(lambda x, k=k: rate(x, k).value)(0.5) for k in range(30)]
     assert_mean_agrees(slopes, *known.BY_DELTA, rtol=0.012)
 
 
