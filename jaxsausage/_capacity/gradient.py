@@ -76,7 +76,10 @@ def _unit_jvp(primals: tuple, tangents: tuple, *, batches: int) -> tuple[Scalar,
     if change is None and not moves:
         return one, jnp.zeros_like(one)
     shape, covariance, walks = detached((shape, covariance, walks))
-    stretches, kernel = moves and isinstance(shape, AbstractSolid), _Forces(walks, batches)
+    stretches, kernel = (
+        moves and isinstance(shape, AbstractSolid),
+        _Forces(walks, jnp.int32(batches)),
+    )
     resolved = True
     if stretches:
         kernel, resolved = _for_thickness(kernel, shape, reshaped)
@@ -118,14 +121,14 @@ class _Sums(NamedTuple):
     """
 
     moments: Matrix
-    forces: tuple[Float[Array, "n d"], Float[Array, " n"]] | None
+    forces: tuple[Float[Array, "n ..."], ...] | None
 
 
 class _Forces(eqx.Module):
     """A kernel whose one row is the `_Sums` over so many `batches`."""
 
     walks: Walks
-    batches: Int32[Array, ""] = eqx.field(converter=jnp.int32)
+    batches: Int32[Array, ""]
 
     @kernel_jit
     def __call__(self, index: UInt32[Array, " 1"]) -> Total:
@@ -164,7 +167,7 @@ class _Forces(eqx.Module):
         each = forces, (forces * arms).sum(1)
         return _Sums(
             moments, tuple(jax.ops.segment_sum(f, ball, len(shape.centres)) for f in each)
-        )  # pyright: ignore
+        )
 
 
 def _repulsions(y: Float[Array, "n d"], charged: Bool[Array, " n"]) -> Float[Array, "n d"]:
@@ -197,7 +200,8 @@ def _for_thickness(
     ratios = jnp.where(rates != 0, jnp.minimum(widths / shape.feature_size(), 1), 1)
     needed, launch = _THIN_BATCHES / ratios**2, kernel.walks.launch
     resolved = needed <= _MOST_BATCHES
-    batches = jnp.maximum(kernel.batches, jnp.ceil(jnp.where(resolved, needed, 0).max()))
+    most = jnp.ceil(jnp.where(resolved, needed, 0).max()).astype(jnp.int32)
+    batches = jnp.maximum(kernel.batches, most)
     least = 2 * jnp.finfo(widths.dtype).eps * launch.radius
     shell = jnp.clip(_THIN_SHELL * widths.min(), least, launch.shell)
     kernel = _Forces(eqx.tree_at(lambda w: w.launch.shell, kernel.walks, shell), batches)

@@ -32,7 +32,7 @@ class Perturbed(AbstractFlow):
 
     @classmethod
     def of(cls, flow: AbstractFlow, period: Point, change: PyTree | None = None) -> Self:
-        return cls(flow, change, period, jnp.ones(()))
+        return cls(flow=flow, change=change, period=period, amplitude=jnp.ones(()))
 
     @property
     def axes(self) -> tuple[int, ...]:

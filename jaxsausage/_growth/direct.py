@@ -10,7 +10,6 @@ import numpy as np
 from .._core.monte_carlo import PILOT, Budget
 from .._core.status import Status, first_failure, has_failed, raise_or_nan
 from .._core.transforms import detached, is_abstract, on_host
-from .._core.types import ScalarLike
 from .._sausage.site_table import slots_for
 from .._sde.extrapolation import Checked
 from .._sde.refinement import Factors, Run, Trial, refine
@@ -26,9 +25,9 @@ _PILOT_RTOL = 0.005  # A plan's pilot run is no more precise than this.
 class Rate(NamedTuple):
     """The parts of an `Estimate`, before its status has been acted on."""
 
-    value: ScalarLike
-    error: ScalarLike
-    bias: ScalarLike
+    value: Any
+    error: Any
+    bias: Any
     status: Status
     settings: dict[str, Any]
 

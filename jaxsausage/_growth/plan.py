@@ -206,7 +206,7 @@ def draft_plan(
         step_factor=factors.step,
         plain_steps=BLOCK * math.ceil(blocks * relaxation) if extrapolated else None,
         finest=finest / float(step.rule.shape.size),
-        rim=float(step.rule.rim),
+        rim=np.asarray(step.rule.rim).item(),
         **fixed,
     )
     return plan, diffusivity if solved else None

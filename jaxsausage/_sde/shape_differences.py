@@ -64,7 +64,7 @@ class AbstractRerun(eqx.Module):
     steps: float = eqx.field(static=True)  # Of one repeat, over all its paths.
 
     @abc.abstractmethod
-    def __call__(self, change: Change) -> Float[Array, "..."]: ...
+    def __call__(self, change: Change) -> Float[Array | np.ndarray, "..."]: ...
 
     def deepened(self, change: Change) -> Simulation:
         xp, depth = namespace(change, self.depth), self.simulation.schedule.depth
@@ -114,8 +114,8 @@ def _of_shape_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     share = as_array(min(0.1, math.sqrt(3 * budget.rtol)))
 
     def slope(entry: Array) -> Array:
-        changes, span = _changes(*parts, steps, entry, share)
-        return difference(value, *map(rerun, changes), span)
+        (low, high), span = _changes(*parts, steps, entry, share)
+        return difference(value, rerun(low), rerun(high), span)
 
     with outside_autodiff(shape, value, rerun):
         steps = _steps(*(parts := eqx.partition(shape, varies)), share)
@@ -162,7 +162,7 @@ def _steps(varied: PyTree, fixed: PyTree, share: ScalarLike) -> Float[Array, " e
 
 @brief_jit
 def _changes(
-    varied: PyTree, fixed: PyTree, steps: Array, entry: Array, share: ScalarLike
+    varied: PyTree, fixed: PyTree, steps: Array, entry: Array, share: Scalar
 ) -> tuple[list[Change], Scalar]:
     """The shape with one `entry` lowered and raised, and the gap between the two."""
     (numbers, unravel), step = ravel_pytree(varied), steps[entry]

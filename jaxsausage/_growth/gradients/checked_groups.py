@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -85,7 +86,7 @@ def checked_slopes(
     return Slopes(result.value, result.error, result.bias, reaches[-1], status, paths)
 
 
-def _mean_and_noise(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _mean_and_noise(rows: Any) -> tuple[np.ndarray, np.ndarray]:
     """The noise is that of Student's t, since the rows may be few."""
     value, error = mean_and_error(rows)
     return value, error * np.sqrt((len(rows) - 1) / max(len(rows) - 3, 1))

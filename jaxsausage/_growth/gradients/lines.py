@@ -77,7 +77,7 @@ class Strength(NamedTuple):
 
     def at(self, t: ScalarLike) -> Diffusion:
         xp = namespace(self.square, t)
-        square = xp.maximum(xp.expm1(2 * (t - self.least)), 0)
+        square = xp.maximum(xp.expm1(2 * t + xp.log1p(self.square)), 0)
         amplitude = xp.sqrt(square / xp.where(self.unit > 0, self.unit, np.inf))
         return eqx.tree_at(lambda p: p.flow.amplitude, self.process, _rounded(amplitude))
 
@@ -115,8 +115,8 @@ class Direction(NamedTuple):
 
     process: Diffusion
     tangent: Any
-    size: ScalarLike
-    speed: ScalarLike
+    size: Any
+    speed: Any
 
     @classmethod
     def of(cls, process: Diffusion, tangent: Any) -> Self:
@@ -137,9 +137,9 @@ class Direction(NamedTuple):
     def matters(self) -> bool:
         """Whether it is more than a stretch along axes that the flow ignores."""
         flow, stretch = self.process.flow, self.tangent.flow.period
-        only_stretches = stretch is not None and len(jax.tree.leaves(self.tangent)) == 1
-        idle = only_stretches and not stretch[[*flow.axes, *flow.moved_axes]].any()
-        return bool(self.speed > 0) and not idle
+        if stretch is not None and len(jax.tree.leaves(self.tangent)) == 1:
+            return stretch[[*flow.axes, *flow.moved_axes]].any()
+        return self.speed > 0
 
     @property
     def least(self) -> ScalarLike:

@@ -149,7 +149,7 @@ class Hits(NamedTuple):
 
     position: TiledPoint
     table: SiteTable
-    count: Float[Array, " paths"]
+    firsts: Float[Array, " paths"]
     jumps: Float[Array, "bins paths"]
 
 
@@ -162,7 +162,8 @@ class FirstPass(AbstractSiteCount):
         return jnp.minimum(block.time / self.horizon * BINS, BINS - 1).astype(jnp.int32)
 
     def init(self, stepper: Stepper, index: UInt32[Array, " paths"]) -> Hits:
-        return Hits(*super().init(stepper, index), jnp.zeros((BINS + 1, index.size)))
+        position, table, firsts = super().init(stepper, index)
+        return Hits(position, table, firsts, jnp.zeros((BINS + 1, index.size)))
 
     def update(self, state: Hits, *blocks: Block) -> Hits:  # pyright: ignore
         (block,), now = blocks, self.bin_of(blocks[0])
@@ -181,7 +182,7 @@ class FirstPass(AbstractSiteCount):
         return jax.lax.while_loop(lambda c: c[1].any(), meet_site, carry)[0]
 
     def finalize(self, simulation: Simulation, index: Array, state: Hits, saved: None):
-        return Counts((state.count, state.jumps.cumsum(0)), state.table.used)
+        return Counts((state.firsts, state.jumps.cumsum(0)), state.table.used)
 
 
 def record_hits(
@@ -198,7 +199,7 @@ def record_hits(
     paths = jnp.arange(len(site), dtype=jnp.int32)[None]
     sizes = jnp.where(hit[None], jnp.array([[1.0], [-1.0]]), 0)
     jumps = state.jumps.at[bins, paths].add(sizes, mode="promise_in_bounds")
-    return Hits(state.position, table, state.count + jnp.where(again, 0, sizes[0]), jumps)
+    return Hits(state.position, table, state.firsts + jnp.where(again, 0, sizes[0]), jumps)
 
 
 class _SecondPass(AbstractFunctional):

@@ -32,7 +32,7 @@ class Slopes(NamedTuple):
 
     @classmethod
     def zeros(cls, size: int, status: Status = Status.successful) -> Self:
-        return cls(*np.zeros((4, size)), status)
+        return cls(*np.zeros((4, size)))._replace(status=status)
 
     def plus(self, *others: Self) -> Self:
         values, *spreads, statuses, paths = zip(self, *others, strict=True)

@@ -112,7 +112,7 @@ def test_the_weights_leave_out_the_past_and_the_future():
         weight(sites, i) - (i < early) * weight(sites[:early], i) for i in range(bins)
     ]
     assert_allclose(state.jumps.cumsum(0)[:bins], expected)
-    assert_allclose(state.count, count(sites) - count(sites[:early]))
+    assert_allclose(state.firsts, count(sites) - count(sites[:early]))
     assert np.min(expected) < 0 < np.max(expected)
 
 
