@@ -170,6 +170,7 @@ def test_walks_are_differentiable_in_scale_and_noise(build):
     np.testing.assert_allclose(slopes, [found / 2, 2 * found / 0.5], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_walks_are_differentiable_in_the_covariance():
     def gradient(shape, key=None):
         return jax.grad(lambda a: js.capacity(shape, key, 3e-3, covariance=a).value)(SKEWED)

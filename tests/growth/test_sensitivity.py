@@ -40,7 +40,10 @@ def test_sensitivity_ends_where_the_derivative_is_zero(amplitude):
     slopes = js.sensitivity(
         js.Diffusion(js.TaylorGreen(amplitude), 0.5), js.Ball(2), key=1, rtol=0.02
     )
-    assert_agrees(slopes.elasticity.amplitude, 0.0, atol=0.1 * 0.02)
+    # A large ball's would be that of the mean of ā = ε² diag(1 + 8A², 1 + 8A², 1).
+    weak = slopes.elasticity.amplitude
+    assert amplitude**2 <= weak.value <= 32 * amplitude**2 / 3
+    assert weak.error <= 0.021 * weak.value
     assert_agrees(slopes.radius, math.tau * 0.25, rtol=0.02)
     assert_agrees(slopes.scale, math.tau * 0.5, rtol=0.02)
 

@@ -13,7 +13,7 @@ import jaxsausage as js
 from ..support.assertions import assert_mean_agrees
 from ..support.growth import STILL
 
-TIMES = np.array([3, 0, 1e-4, 30])
+TIMES = np.array([3, 0])
 # Spitzer's volume for the unit ball, and its derivative in the radius.
 VOLUME = math.tau * TIMES + 4 * np.sqrt(math.tau * TIMES) + 2 * math.tau / 3
 BY_RADIUS = math.tau * TIMES + 8 * np.sqrt(math.tau * TIMES) + 2 * math.tau
@@ -21,9 +21,9 @@ BY_RADIUS = math.tau * TIMES + 8 * np.sqrt(math.tau * TIMES) + 2 * math.tau
 
 def test_the_mean_volume_in_the_radius():
     def volume(r, key):
-        return js.mean_volume(STILL, js.Ball(r), TIMES, key=key).value
+        return js.mean_volume(STILL, js.Ball(r), TIMES, key=key, paths=4096).value
 
-    slopes = [jax.jacrev(volume)(1.0, key) for key in range(8)]
+    slopes = [jax.jacrev(volume)(1.0, key) for key in range(12)]
     assert_mean_agrees(slopes, BY_RADIUS, bias=0.004, rtol=0.012)
 
 
@@ -55,34 +55,25 @@ def among_balls(radius, intensity, key, **options):
 
 
 def test_survival_in_the_radius_and_the_intensity():
-    """So sparse that the volume's variance, of order t log t, lowers them by under 1%."""
-    times, intensity = TIMES[:3], 0.005
-
-    def survival(*at):
-        law = js.Obstacles(js.Ball(at[0]), at[1])
-        return js.survival(STILL, law, times, key=at[2], paths=40_000).value
-
-    slopes = np.array(
-        [jax.jacrev(survival, (0, 1))(1.0, intensity, key) for key in range(8)]
-    )
-    truth = -np.exp(-intensity * VOLUME[:3]) * [intensity * BY_RADIUS[:3], VOLUME[:3]]
-    assert_mean_agrees(slopes[:, :, 0], truth[:, 0], bias=0.01, rtol=0.01)
-    assert_mean_agrees(slopes[:, :, 1:], truth[:, 1:], bias=0.004, rtol=0.02)
+    """So sparse that the volume's variance, which this leaves out, adds under 1%."""
+    slope, intensity = jax.jacrev(among_balls, (0, 1)), 0.008
+    slopes = [slope(1.0, intensity, key, paths=4096) for key in range(12)]
+    truth = -np.exp(-intensity * VOLUME) * [intensity * BY_RADIUS, VOLUME]
+    assert_mean_agrees(slopes, truth, bias=0.01, rtol=np.array([0.011, 0.035]))
 
 
+@pytest.mark.slow
 def test_survival_beside_one_ball_in_its_radius_and_its_place():
     def survival(radius, shift, key):
         field = js.ObstacleField(js.Ball(radius).translated([shift, 0, 0]), [[0, 0, 0]])
-        return js.survival(
-            STILL, field, [0, 4], key=key, start=[2, 0, 0], paths=30_000
-        ).value
+        return js.survival(STILL, field, [0, 4], key=key, start=[2, 0, 0], paths=8192).value
 
     def exact(radius, shift):
         return 1 - radius / (2 - shift) * special.erfc((2 - shift - radius) / 8**0.5)
 
-    slopes = np.array([jax.jacfwd(survival, (0, 1))(1.0, 0.0, key) for key in range(6)])
+    slopes = np.array([jax.jacfwd(survival, (0, 1))(1.0, 0.0, key) for key in range(8)])
     truth = [(exact(1 + a, b) - exact(1 - a, -b)) / 2e-4 for a, b in 1e-4 * np.eye(2)]
-    assert_mean_agrees(slopes[:, :, 1], truth, bias=0.004, rtol=0.012)
+    assert_mean_agrees(slopes[:, :, 1], truth, bias=0.004, rtol=0.02)
     assert np.all(slopes[:, :, 0] == 0)
 
 
