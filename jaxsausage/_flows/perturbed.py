@@ -8,14 +8,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from .._core.types import Point, Scalar
-from .base import AbstractFlow
-from .custom import CustomFlow
+from .base import AbstractFlow, AbstractShearSum
+from .grid import GridFlow
 
 
 def has_free_leaves(flow: AbstractFlow) -> bool:
     """Whether it stays a flow along any straight line through its leaves."""
-    kind = type(flow)
-    return kind.__module__.startswith(f"{__package__}.") and kind is not CustomFlow
+    return isinstance(flow, AbstractShearSum) or type(flow) is GridFlow
 
 
 class Perturbed(AbstractFlow):

@@ -128,7 +128,7 @@ class RateEstimator(NamedTuple):
         window = on_host(Window(spacing, window_of(schedule), noise, solved))
         outside = (window.spacing < on_host(least)).any() | has_failed(cell)
         status = first_failure(
-            (strict or status != Status.step_too_long, status),
+            (has_failed(status) & (strict or status != Status.step_too_long), status),
             (strict and dt > plan.most_dt * needed, Status.step_too_long),
             (strict and outside, Status.outside_plan),
         )
