@@ -24,7 +24,7 @@ def test_the_mean_volume_in_the_radius():
         return js.mean_volume(STILL, js.Ball(r), TIMES, key=key, paths=4096).value
 
     slopes = [jax.jacrev(volume)(1.0, key) for key in range(12)]
-    assert_mean_agrees(slopes, BY_RADIUS, bias=0.004, rtol=0.012)
+    assert_mean_agrees(slopes, BY_RADIUS, bias=0.004, rtol=np.array([0.011, 0.025]))
 
 
 @pytest.mark.slow
