@@ -13,8 +13,16 @@ from experiments.validation import known
 from jaxsausage._growth.gradients import parts
 
 from ..support.assertions import assert_agrees
-from ..support.growth import BALL, CELLS, SLOPE_ERRORS, SLOPES, STILL
-from .gradients.test_finite_difference import BY_PERIOD, PERIOD_ERROR, Cells
+from ..support.growth import (
+    BALL,
+    BY_PERIOD,
+    CELLS,
+    PERIOD_ERROR,
+    SLOPE_ERRORS,
+    SLOPES,
+    STILL,
+    Cells,
+)
 
 
 def cells(amplitude=1.0, epsilon=0.25, radius=1.0):

@@ -1,5 +1,8 @@
 """The models and known values that the tests of γ share, and so compile only once."""
 
+import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 import jaxsausage as js
@@ -12,6 +15,20 @@ BALL = js.Ball()
 RATE, RATE_ERROR = known.TAYLOR_GREEN[1]
 SLOPES = np.array([known.BY_AMPLITUDE, known.BY_EPSILON, known.BY_RADIUS])
 SLOPE_ERRORS = known.SLOPE_ERROR * np.array([1, 8, 1])
+# A period s times as long gives s γ(s A, r/s).
+BY_PERIOD, PERIOD_ERROR = RATE + SLOPES[0] - SLOPES[2], np.hypot(*SLOPE_ERRORS[::2])
+
+
+class Cells(eqx.Module):
+    """The Taylor–Green field, as a user would write it."""
+
+    wavenumber: jax.Array
+
+    def __call__(self, x):
+        (sin_x, sin_y), (cos_x, cos_y) = (
+            f(self.wavenumber * x[:2]) for f in (jnp.sin, jnp.cos)
+        )
+        return jnp.array([-sin_x * cos_y, cos_x * sin_y, 0.0])
 
 
 def rate(amplitude, epsilon, radius, key=0, **settings):

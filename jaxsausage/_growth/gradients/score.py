@@ -1,10 +1,4 @@
-"""The likelihood-ratio estimator, for the flow's pattern: ∂ E N = E[N ∂ log p].
-
-Any function of the past alone is uncorrelated with a step's score; and since the flow
-preserves volume, so is any function of the future alone. So the count N of sites hit is
-replaced by N − N(past) − N(future): the sites that are hit at that time alone, less those
-that are hit both before and after it.
-"""
+"""The likelihood-ratio estimator, for the flow's pattern: ∂ E N = E[N ∂ log p]."""
 
 import dataclasses
 import math
@@ -13,37 +7,29 @@ from typing import Any, NamedTuple, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int32, PyTree, UInt32
+from jaxtyping import Array, Float, PyTree, UInt32
 
 from ..._core.monte_carlo import Cost
-from ..._core.positions import TiledPoint
-from ..._core.random import Stream, normals
-from ..._core.rewriting import with_polynomial_sines
+from ..._core.random import Stream
 from ..._core.status import Status, first_failure, has_failed
 from ..._core.transforms import namespace, on_host, under_jit_or_vmap
-from ..._core.types import Coordinates, Scalar
-from ..._core.vectors import dot
+from ..._core.types import Scalar
 from ..._diffusivity.effective_diffusivity import effective_diffusivity
-from ..._flows.base import AbstractFlow, AbstractShearSum, ShearField
 from ..._flows.perturbed import in_own_cell
 from ..._sausage.site_count import AbstractSiteCount
-from ..._sausage.site_table import Counts, SiteTable, next_hash, relevant
+from ..._sausage.site_table import Counts
 from ..._sde.diffusion import Diffusion
 from ..._sde.integrate import AbstractFunctional, Block, Simulation
-from ..._sde.splitting import Splitting
 from ..._sde.stepper import BLOCK, Stepper
-from ..._sde.terms import noise_factor, scale_noise
-from ..._sde.whitening import whiten
 from ..._shapes.base import AbstractShape
 from ..estimator import RateEstimator, Window
 from ..finite_time import limiting_rate
 from ..observables import Observables
 from ..plan import Plan
+from .girsanov import beside_the_noise, log_ratio
 from .lines import Strength
+from .score_weights import FirstPass
 from .two_passes import AbstractTwoPasses, Gradients, through_hits
-
-BINS = 256  # Of the horizon. The steps in one share a weight.
-_GOLDEN = 0x9E3779B1
 
 
 class Score(NamedTuple):
@@ -141,67 +127,6 @@ class _Kernel(AbstractTwoPasses):
         return Counts((Observables(hits, None), Gradients(leaves, jnp.zeros(()))), sites)
 
 
-class Hits(NamedTuple):
-    """For each site that was hit, the `table` holds 2 plus the bin of its latest hit.
-
-    So `Lattice.meet` never takes it for used up. `jumps` are those of the weights.
-    """
-
-    position: TiledPoint
-    table: SiteTable
-    firsts: Float[Array, " paths"]
-    jumps: Float[Array, "bins paths"]
-
-
-class FirstPass(AbstractSiteCount):
-    """The sites that each path is first to hit within the window, and each bin's weight."""
-
-    horizon: Scalar
-
-    def bin_of(self, block: Block) -> Int32[Array, ""]:
-        return jnp.minimum(block.time / self.horizon * BINS, BINS - 1).astype(jnp.int32)
-
-    def init(self, stepper: Stepper, index: UInt32[Array, " paths"]) -> Hits:
-        position, table, firsts = super().init(stepper, index)
-        return Hits(position, table, firsts, jnp.zeros((BINS + 1, index.size)))
-
-    def update(self, state: Hits, *blocks: Block) -> Hits:  # pyright: ignore
-        (block,), now = blocks, self.bin_of(blocks[0])
-        hashes, miss, end = self.lattice.meet(state.position, block, state.table)
-        hashes, number = relevant(hashes, miss), block.first * jnp.uint32(_GOLDEN)
-
-        def meet_site(carry: tuple[Hits, Array]) -> tuple[Hits, Array]:
-            state, site = carry
-            chance = jnp.prod(jnp.where(hashes == site[None], miss, 1), axis=0)
-            draw = block.index, site + number, 2, Stream.HIT_THRESHOLDS
-            u, v = normals(block.stepper.key, *draw)
-            hit = jnp.where(jnp.exp(-(u * u + v * v) / 2) > chance, site, 0)
-            return record_hits(state, hit, now, block.interval > 0), next_hash(hashes, site)
-
-        carry = state._replace(position=end), hashes.max(axis=0)
-        return jax.lax.while_loop(lambda c: c[1].any(), meet_site, carry)[0]
-
-    def finalize(self, simulation: Simulation, index: Array, state: Hits, saved: None):
-        return Counts((state.firsts, state.jumps.cumsum(0)), state.table.used)
-
-
-def record_hits(
-    state: Hits,
-    site: UInt32[Array, " paths"],
-    now: Int32[Array, ""],
-    counts: Bool[Array, ""],
-) -> Hits:
-    """A first hit adds 1 to its bin. A later one takes 1 from each since the last."""
-    table, latest, _ = state.table.changed(site, lambda _: 2 + now.astype(float))
-    hit, again = counts & (site != 0), latest >= 2
-    fall = jnp.where(again, latest.astype(jnp.int32) - 2, now + 1)
-    bins = jnp.stack([jnp.full_like(fall, now), fall])
-    paths = jnp.arange(len(site), dtype=jnp.int32)[None]
-    sizes = jnp.where(hit[None], jnp.array([[1.0], [-1.0]]), 0)
-    jumps = state.jumps.at[bins, paths].add(sizes, mode="promise_in_bounds")
-    return Hits(state.position, table, state.firsts + jnp.where(again, 0, sizes[0]), jumps)
-
-
 class _SecondPass(AbstractFunctional):
     first: FirstPass
     weights: Float[Array, "bins paths"]
@@ -222,46 +147,3 @@ class _SecondPass(AbstractFunctional):
 
     def finalize(self, simulation: Simulation, index: Array, state: PyTree, saved: None):
         return state
-
-
-def beside_the_noise(block: Block) -> Coordinates:
-    """Where each step is after half of its drift, and every other one after its noise too.
-
-    A change δv of the flow, applied there, is a symmetric splitting: of second order. And
-    the point moves with the noise alone, so the score's mean is exactly div δv = 0. Were δv
-    read at the step's end, the mean would be Δt² tr(∇δv ∇v)/4: a bias of first order.
-    """
-    process, half = block.stepper.process, block.dt / 2
-    x = tuple(c[None] + y[:-1] for c, y in zip(block.start.offset, block.path, strict=True))
-    if isinstance(block.stepper.solver, Splitting):
-        x = process.flow.fold_shears(lambda y, s: _moved(y, s(y), half), x, reverse=False)  # pyright: ignore
-    else:
-        x = _moved(x, _velocity(process.flow, x), half)
-    after = jnp.where(jnp.arange(len(x[0]))[:, None] % 2 == 0, jnp.sqrt(block.dt), 0)
-    return _moved(x, scale_noise(noise_factor(process), block.noise), after)
-
-
-def log_ratio(flow: AbstractFlow, x: Coordinates, block: Block) -> Float[Array, " paths"]:
-    """Girsanov's ∫ σ⁻¹v·dW over a block, whose derivative in the `flow` is the score."""
-    velocity = whiten(noise_factor(block.stepper.process), _velocity(flow, x))
-    terms = jnp.where(block.taken, dot(velocity, block.noise), 0)
-    return jnp.sqrt(block.dt) * terms.sum(0)
-
-
-def _moved(x: Coordinates, velocity: Any, time: Any) -> Coordinates:
-    return tuple(c if v is None else c + time * v for c, v in zip(x, velocity, strict=True))
-
-
-def _velocity(flow: AbstractFlow, x: Coordinates) -> Coordinates:
-    if not isinstance(flow, AbstractShearSum):
-
-        def at_point(*x: Scalar) -> Coordinates:
-            return tuple(with_polynomial_sines(flow.velocity, jnp.stack(x)))
-
-        return jax.vmap(jax.vmap(at_point))(*x)
-
-    def add(total: Coordinates, shear: ShearField) -> Coordinates:
-        return _moved(total, shear(x), 1)
-
-    # Shear by shear over all the points, which vectorises where a sum over modes does not.
-    return flow.fold_shears(add, tuple(map(jnp.zeros_like, x)), reverse=False)

@@ -11,11 +11,18 @@ import pytest
 import jaxsausage as js
 
 from ...support.assertions import assert_mean_agrees
-from ...support.growth import BALL, CELLS, RATE, SLOPE_ERRORS, SLOPES, difference, gamma
+from ...support.growth import (
+    BALL,
+    BY_PERIOD,
+    CELLS,
+    PERIOD_ERROR,
+    RATE,
+    Cells,
+    difference,
+    gamma,
+)
 
 UNEVEN = [[2, 0.9, 0], [0.9, 1, 0], [0, 0, 0.2]]
-# A period s times as long gives s γ(s A, r/s).
-BY_PERIOD, PERIOD_ERROR = RATE + SLOPES[0] - SLOPES[2], np.hypot(*SLOPE_ERRORS[::2])
 
 
 def test_in_still_fluid_the_derivatives_are_exact():
@@ -89,16 +96,6 @@ def test_the_period_against_the_scaling_law():
     slopes = np.array([jax.grad(sampled)(jnp.ones(3), key) for key in range(10)])
     assert_mean_agrees(slopes.sum(1), BY_PERIOD, PERIOD_ERROR, rtol=0, atol=0.025)
     assert np.all(slopes[:, 2] == 0)  # The flow has nothing to do with z.
-
-
-class Cells(eqx.Module):
-    wavenumber: jax.Array
-
-    def __call__(self, x):
-        (sin_x, sin_y), (cos_x, cos_y) = (
-            f(self.wavenumber * x[:2]) for f in (jnp.sin, jnp.cos)
-        )
-        return jnp.array([-sin_x * cos_y, cos_x * sin_y, 0.0])
 
 
 @pytest.mark.slow
