@@ -72,8 +72,9 @@ def at_equal_rtol(build, truth, quick):
     return Case(call, truth, sampled=False)
 
 
-def of_shape(shape, *arguments):
-    return lambda: (taylor_green(), shape(*arguments))
+def of_shape(name, *arguments):
+    """Looked up late, since another checkout need not have every shape."""
+    return lambda: (taylor_green(), getattr(js, name)(*arguments))
 
 
 def molecule():
@@ -277,18 +278,18 @@ for r in C_RUNS:
     add(f"γ, r = {r}: sausage.c", in_c, r, to=PEERS)
 add("the paper's recipe: diffeqsolve and cKDTree", by_recipe, to=PEERS)
 for method, build, truth in [
-    ("ball", of_shape(js.Ball), true_rate(1)),
-    ("disc", of_shape(js.Ellipsoid, [1, 1, 0]), known.ADAPTIVE["disc"][0]),
-    ("needle", of_shape(js.Cylinder, 0.02, 2), known.ADAPTIVE["needle"][0]),
-    ("needle a tenth as thick", of_shape(js.Cylinder, 0.002, 2), None),
-    ("ball and speck", of_shape(js.Balls, [[0, 0, 0], [1.5, 0, 0]], [1, 0.002]), None),
-    ("molecule", of_shape(molecule), None),
+    ("ball", of_shape("Ball"), true_rate(1)),
+    ("disc", of_shape("Ellipsoid", [1, 1, 0]), known.ADAPTIVE["disc"][0]),
+    ("needle", of_shape("Cylinder", 0.02, 2), known.ADAPTIVE["needle"][0]),
+    ("needle a tenth as thick", of_shape("Cylinder", 0.002, 2), None),
+    ("ball and speck", of_shape("Balls", [[0, 0, 0], [1.5, 0, 0]], [1, 0.002]), None),
+    ("molecule", lambda: (taylor_green(), molecule()), None),
     ("ball in a CustomFlow", custom_taylor_green, true_rate(1)),
 ]:
     add(f"{SHAPES}: {method}", at_equal_rtol, build, truth)
 for r in (3, 100, 10_000):
     truth = true_rate(r) if r == 3 else known.large_ball(r)
-    add(f"{LARGE}: r = {r:,}", at_equal_rtol, of_shape(js.Ball, r), truth)
+    add(f"{LARGE}: r = {r:,}", at_equal_rtol, of_shape("Ball", r), truth)
 add(f"{SCRIPT}: import jax", script, "import jax", None, to=PEERS)
 add(f"{SCRIPT}: print γ", script, _SCRIPT + "print(rate(1.0))", true_rate(1))
 code = _SCRIPT + "print(jax.grad(rate)(1.0))"

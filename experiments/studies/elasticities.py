@@ -55,7 +55,9 @@ def draw_map(ax, values, amplitudes, radii, title):
 def draw_curves(ax, xs, values, errors, labels):
     colours = colormaps["plasma"](np.linspace(0, 0.85, len(labels)))
     for *curve, colour, label in zip(values, errors, colours, labels, strict=True):
-        ax.errorbar(xs, *curve, "o-", color=colour, markersize=3, linewidth=1, label=label)
+        ax.errorbar(
+            xs, *curve, fmt="o-", color=colour, markersize=3, linewidth=1, label=label
+        )
     ax.set_xscale("log")
 
 

@@ -155,7 +155,7 @@ def ball_in_a_flow(random, r):
     start, rates = [r, random.uniform(0.5, 2), _noise(random) / 2], random.uniform(-1, 1, 3)
 
     def build(theta, _):
-        radius, amplitude, epsilon = start * jnp.exp(theta * rates)
+        radius, amplitude, epsilon = np.array(start) * jnp.exp(theta * rates)
         return js.Diffusion(js.TaylorGreen(amplitude), epsilon), js.Ball(radius)
 
     return Case("a ball, the amplitude and ε", r, build)

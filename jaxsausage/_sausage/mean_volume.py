@@ -135,6 +135,8 @@ def _volume_at_times(
     # settled first, and further paths stop short of them.
     while unsettled.any():
         aimed = unsettled & (ends * _SPAN > ends[unsettled].max())
+        # Far earlier times have shorter steps, and gain from a lattice of their own.
+        aimed &= ordered * BLOCK >= ordered[unsettled].max()
         trial_for = functools.partial(problem.trial, unsettled, aimed)
         runs.append(run := refine(trial_for, budget, dt is None))
         columns[:, unsettled] = run.result.value, run.result.error, run.result.bias
@@ -227,7 +229,9 @@ class _Problem(NamedTuple):
         def excess(result: Checked) -> float:
             hopeless = result.needs_more_than(4 * budget.limit(cost))
             spared = ~aimed[reported] | hopeless & (result.paths >= _PATIENCE)
-            return result.eased(spared).noise_excess()
+            excess = result.eased(spared).noise_excess()
+            # A volume of zero would call for the largest round that is allowed.
+            return min(excess, 2) if np.any(hopeless & ~spared) else excess
 
         kernels, sizes = (
             (fine, check.coarsened(coarse)),

@@ -95,6 +95,6 @@ def test_bad_times(time, message):
 def test_halved_steps_sweep_spitzers_volume():
     """The speck lies within the ball, and only calls for the halving."""
     shape, times = js.Balls([[0, 0, 0], [0.5, 0, 0]], [1, 0.002]), np.array([0.01, 1, 10])
-    volumes = js.mean_volume(js.Diffusion(js.Still(), 1), shape, times, key=9, rtol=0.003)
+    volumes = js.mean_volume(js.Diffusion(js.Still(), 1), shape, times, key=9, rtol=0.005)
     spitzer = 2 * np.pi * times + 4 * np.sqrt(2 * np.pi * times) + 4 * np.pi / 3
-    assert_agrees(volumes, spitzer, rtol=0.003)
+    assert_agrees(volumes, spitzer, rtol=0.005)

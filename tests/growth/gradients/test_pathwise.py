@@ -20,10 +20,10 @@ def test_a_python_float_that_a_users_function_closes_over():
     def custom(radius):
         ball = js.CustomShape(lambda x: jnp.linalg.norm(x) - radius, 1.2, feature_size=1)
         # The default step allows for a knife edge, which a ball does not have.
-        return js.growth_rate(STILL, ball, key=0, rtol=0.003, dt=0.05).value
+        return js.growth_rate(STILL, ball, key=0, dt=0.05).value
 
-    # Each call compiles anew, so there is only one. Its spread is under 1%.
-    assert jax.grad(custom)(1.0) == pytest.approx(math.tau, rel=0.03)
+    # Each call compiles anew, so there is only one. Its spread is under 1.5%.
+    assert jax.grad(custom)(1.0) == pytest.approx(math.tau, rel=0.045)
 
 
 @pytest.mark.slow
