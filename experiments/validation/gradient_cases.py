@@ -95,7 +95,7 @@ def custom_flow(random, r):
 
 def period(random, r):
     flow, epsilon = js.TaylorGreen(random.uniform(0.7, 2)), _noise(random)
-    axes = np.array([[1, 1, 1], [1, 0, 0], [0, 1, 0]])[random.integers(3)]
+    axes = np.array([[1.0, 1, 1], [1, 0, 0], [0, 1, 0]])[random.integers(3)]
 
     def build(theta, _):
         wider = eqx.tree_at(lambda f: f.period, flow, flow.period * (1 + theta * axes))

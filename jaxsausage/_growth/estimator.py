@@ -155,19 +155,22 @@ class RateEstimator(NamedTuple):
 
     def rate(self, rows: Counts, **changes: object) -> Linearised:
         """γ at this step, with any `changes` to the window."""
-        spread = variation(rows.values.places.value)
+        spread, _ = variation(rows.values.places.value)
         return self.window._replace(**changes).linearised(rows.values.observables, spread)
 
     def result(self, fine: Counts, coarse: Counts, spacing: Point, rtol: float) -> Checked:
         """γ, from both sets of paths. `spacing` is that of the second."""
         (late, early, places), window, paths = fine.values, self.window, len(fine.sites)
-        rate, xp, spread = self.rate(fine), namespace(fine), variation(places.value)
+        xp, (spread, doubt) = namespace(fine), variation(places.value)
+        rate = window.linearised(late, spread)
         other = window._replace(spacing=spacing).linearised(
             coarse.values.observables, spread
         )
         # One hit more, so that a set with none does not pass for an exact zero.
         one = window.spacing[0] / (paths * window.times[1]) * window.spacing[1:].prod()
-        first = Mean(rate.value, xp.hypot(rate.noise, one), rate.value, rate.value, paths)
+        uneven = window.linearised(late, spread + doubt).value - rate.value
+        noise = xp.hypot(rate.noise, xp.hypot(one, uneven))
+        first = Mean(rate.value, noise, rate.value, rate.value, paths)
         second = first._replace(value=other.value, noise=other.noise)
         result = StepCheck.of(self.rule, self.dt).extrapolate(first, second, rtol)
 

@@ -16,6 +16,8 @@ from jaxtyping import Array, Float
 from .._core.transforms import namespace
 from .._core.types import Point, Scalar, ScalarLike
 
+_USUAL_VARIATION = 0.1
+
 
 def tile_over_spread(
     sides: Point, diffusivity: Float[Array, "d d"], time: ScalarLike
@@ -26,16 +28,18 @@ def tile_over_spread(
     return xp.exp(xp.log(lengths).sum() - xp.linalg.slogdet(diffusivity / scale)[1] / 2)
 
 
-def variation(places: Float[Array, "2 bins"]) -> Scalar:
-    """The relative variance of the hit rate over the cell, from two sets of paths.
+def variation(places: Float[Array, "2 bins"]) -> tuple[Scalar, Scalar]:
+    """The relative variance of the hit rate over the cell, and its error.
 
-    Their product is free of each bin's own noise. Even so, few hits say little.
+    The product of two sets of paths is free of each bin's own noise. Even so, few paths say
+    little: the sites of one lie on a lattice, so their noise gathers in a few modes.
     """
     xp, bins = namespace(places), places.shape[1]
-    totals = xp.maximum(places.sum(1, keepdims=True), 1)
-    measured = bins * (places / totals - 1 / bins).prod(0).sum()
-    # Its variance is about 4 bins / hits², and the true value is of order 0.1.
-    return xp.maximum(measured, 0) / (1 + 400 * bins / totals.sum() ** 2)
+    shares = places / xp.maximum(places.sum(1, keepdims=True), 1)
+    measured = bins * (shares - 1 / bins).prod(0).sum()
+    variance = (abs(xp.fft.fft(shares[0] - shares[1])) ** 4).sum() / 8
+    trust = 1 / (1 + variance / _USUAL_VARIATION**2)
+    return trust * xp.maximum(measured, 0), xp.sqrt(trust * variance)
 
 
 def limiting_rate(

@@ -105,7 +105,21 @@ def test_the_variation_over_the_cell_is_free_of_sampling_noise():
         rates = 20 * (1 + depth * np.cos(math.tau * x))
         places = random.poisson(rates, (2, 4096)).astype(np.float32)
         # The noise of each bin alone would add 0.05. The standard error is 0.002.
-        assert variation(places) == pytest.approx(depth**2 / 2, abs=0.006)
+        assert variation(places)[0] == pytest.approx(depth**2 / 2, abs=0.006)
+
+
+def test_the_error_of_the_variation_allows_for_sites_on_a_lattice():
+    """Hits are even over the cell, but each path's fall in a few evenly spaced clumps."""
+    random, bins, found = np.random.default_rng(0), 4096, []
+    for _ in range(200):
+        shifts = random.integers(bins, size=(2, 128, 1))
+        hits = shifts + 512 * random.integers(8, size=(2, 128, 50))
+        hits += random.integers(4, size=hits.shape)
+        places = np.stack([np.bincount(x.ravel() % bins, minlength=bins) for x in hits])
+        found.append(variation(places.astype(float)))
+    values, errors = np.transpose(found)
+    assert np.mean(values <= 2 * errors) > 0.93
+    assert values.max() > errors.mean()
 
 
 def test_the_correction_allows_for_the_variation():

@@ -97,7 +97,8 @@ def test_gradients_near_those_of_the_limit():
     r = 1e4
     slopes = np.array([jax.grad(gamma, (0, 1, 2))(1.0, 0.25, r, key=k) for k in range(4)])
     truth = r * LIMIT_SLOPE, r * 2 * (LIMIT - LIMIT_SLOPE) / 0.25, LIMIT
-    assert_mean_agrees(slopes, truth, bias=1e-4, rtol=0.002)
+    # ā's grid is chosen for its value, so its slope is only within a share of rtol.
+    assert_mean_agrees(slopes, truth, bias=np.array([0.003, 0.003, 1e-4]), rtol=0.002)
 
 
 @pytest.mark.slow

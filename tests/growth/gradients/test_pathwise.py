@@ -48,7 +48,7 @@ def test_a_gradient_does_not_depend_on_the_width_of_a_batch(monkeypatch):
 
     usual = gradient()
     monkeypatch.setattr(AbstractTwoPasses, "width", lambda *_: 3)
-    assert gradient() == pytest.approx(usual, rel=1e-3)
+    assert gradient() == pytest.approx(float(usual), rel=1e-3)
 
 
 @pytest.mark.slow
