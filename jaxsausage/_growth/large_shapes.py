@@ -144,7 +144,8 @@ def _may_be_large(stepper: Stepper, shape: AbstractShape, budget: Budget) -> boo
 def _is_worth_solving(stepper: Stepper, shape: AbstractShape, budget: Budget) -> bool:
     """Whether the limit's ā costs less than a direct run. At a high Pe it may not."""
     try:
-        plan, _ = draft_plan(stepper, shape, budget)
+        with np.errstate(over="ignore"):  # A vast shape's horizon.
+            plan, _ = draft_plan(stepper, shape, budget)
     except LimitError:
         return True
     work = max(plan.steps * plan.paths / _STEPS_PER_WORK, _LEAST_WORK)

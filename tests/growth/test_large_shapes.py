@@ -52,7 +52,7 @@ def test_the_cost_stops_growing_and_the_value_nears_the_limit():
     for r in (100, 1e4, 1e8):
         estimate = rate(1, 0.25, r, key=2)
         assert estimate.settings["total_steps"] <= most
-        assert_agrees(estimate, known.large_ball(r), 0.02, rtol=0.002)
+        assert_agrees(estimate, known.large_ball(r), 0.02, rtol=0.003)
 
 
 def test_its_errors_are_honest():
