@@ -32,7 +32,8 @@ class Slopes(NamedTuple):
 
     @classmethod
     def zeros(cls, size: int, status: Status = Status.successful) -> Self:
-        return cls(*np.zeros((4, size)))._replace(status=status)
+        zero = np.zeros(size)
+        return cls(zero, zero, zero, zero, status)
 
     def plus(self, *others: Self) -> Self:
         values, *spreads, statuses, paths = zip(self, *others, strict=True)
