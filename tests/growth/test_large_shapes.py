@@ -121,7 +121,7 @@ def test_sensitivity_has_errors_of_its_own():
 )
 def test_other_shapes_against_a_direct_run(make):
     estimate = js.growth_rate(CELLS, make(), key=6)
-    direct = js.growth_rate(CELLS, make(), key=7, paths=256)
+    direct = js.growth_rate(CELLS, make(), key=7, paths=1024)
     assert "copies" in estimate.settings
     assert "copies" not in direct.settings
     assert_agrees(estimate, direct.value, direct.error)
