@@ -66,14 +66,16 @@ def test_survival_in_the_radius_and_the_intensity():
 def test_survival_beside_one_ball_in_its_radius_and_its_place():
     def survival(radius, shift, key):
         field = js.ObstacleField(js.Ball(radius).translated([shift, 0, 0]), [[0, 0, 0]])
-        return js.survival(STILL, field, [0, 4], key=key, start=[2, 0, 0], paths=8192).value
+        return js.survival(
+            STILL, field, [0, 4], key=key, start=[2, 0, 0], paths=30_000
+        ).value
 
     def exact(radius, shift):
         return 1 - radius / (2 - shift) * special.erfc((2 - shift - radius) / 8**0.5)
 
-    slopes = np.array([jax.jacfwd(survival, (0, 1))(1.0, 0.0, key) for key in range(8)])
+    slopes = np.array([jax.jacfwd(survival, (0, 1))(1.0, 0.0, key) for key in range(6)])
     truth = [(exact(1 + a, b) - exact(1 - a, -b)) / 2e-4 for a, b in 1e-4 * np.eye(2)]
-    assert_mean_agrees(slopes[:, :, 1], truth, bias=0.004, rtol=0.02)
+    assert_mean_agrees(slopes[:, :, 1], truth, bias=0.004, rtol=0.012)
     assert np.all(slopes[:, :, 0] == 0)
 
 
