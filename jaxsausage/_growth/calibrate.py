@@ -11,7 +11,7 @@ import numpy as np
 from .._core.checks import as_floats, as_setting, quote, require_concrete
 from .._core.estimate import Estimate, make_estimate
 from .._core.monte_carlo import MAX_BYTES, MAX_STEPS, Budget
-from .._core.status import Status, first_failure, has_failed, raise_or_nan
+from .._core.status import Status, has_failed, raise_or_nan, worst
 from .._core.transforms import without_derivative
 from .._core.types import KeyLike
 from .._sde.diffusion import Diffusion
@@ -175,9 +175,7 @@ def _try(run: _Run, vary: str, at: float, target: float, rtol: float, n: int) ->
     slope, error, _ = elasticity(found[name], 1.0 if name == "scale" else at, rough)
     # γ never falls as the flow or the obstacle grows.
     slope = slope if vary == "epsilon" else max(slope, 1e-3)
-    status = first_failure(
-        (has_failed(found[name].status), found[name].status), rate.status
-    )
+    status = worst(found[name].status, rate.status)
     if has_failed(status):
         raise_or_nan(None, status, budget.throw)
     return _Trial(at, rate, math.log(float(rate) / target), slope, error, status)

@@ -153,10 +153,10 @@ class RateEstimator(NamedTuple):
         )
         return eqx.tree_at(lambda s: s.functional.lattice, coarse, lattice)
 
-    def rate(self, rows: Counts, **changes: object) -> Linearised:
-        """γ at this step, with any `changes` to the window."""
+    def rate(self, rows: Counts) -> Linearised:
+        """γ at this step."""
         spread, _ = variation(rows.values.places.value)
-        return self.window._replace(**changes).linearised(rows.values.observables, spread)
+        return self.window.linearised(rows.values.observables, spread)
 
     def result(self, fine: Counts, coarse: Counts, spacing: Point, rtol: float) -> Checked:
         """γ, from both sets of paths. `spacing` is that of the second."""

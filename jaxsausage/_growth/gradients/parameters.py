@@ -41,16 +41,16 @@ class Parameters(NamedTuple):
 
     def pull_back(self, gradient: PyTree) -> Float[np.ndarray, " size"]:
         """A gradient in some of the leaves, with `None` in the others."""
-        return np.asarray(self.transpose(self._filled(gradient)), float)
+        return np.asarray(self._pulled(gradient), float)
 
     def pull_back_rows(self, rows: PyTree) -> Float[np.ndarray, "rows size"]:
-        count, transpose = len(jax.tree.leaves(rows)[0]), jax.vmap(self._of_row)
+        count, transpose = len(jax.tree.leaves(rows)[0]), jax.vmap(self._pulled)
         starts = range(0, count, _ROWS)
         picks = (np.minimum(start + np.arange(_ROWS), count - 1) for start in starts)
         chunks = [transpose(jax.tree.map(lambda x, i=i: x[i], rows)) for i in picks]
         return np.concatenate(chunks, dtype=float)[:count]
 
-    def _of_row(self, gradient: PyTree) -> Float[Array, " size"]:
+    def _pulled(self, gradient: PyTree) -> Float[Array, " size"]:
         return self.transpose(self._filled(gradient))
 
     def _filled(self, gradient: PyTree) -> PyTree:
