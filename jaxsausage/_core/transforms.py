@@ -1,6 +1,7 @@
 """Telling values that Python can read from those that only a compiled kernel can."""
 
 import contextlib
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -51,6 +52,22 @@ def namespace(*trees: PyTree) -> Any:
 def on_host(tree: _Tree) -> _Tree:
     """`tree` in NumPy arrays, unless it is traced."""
     return tree if has_tracers(tree) else jax.device_get(tree)
+
+
+def stacked_map(fn: Callable[[Any], Array], items: Sequence[PyTree], staged: bool) -> Any:
+    """If `staged`, `fn` is traced once. If not, it runs on each item and may read it."""
+    if not staged:
+        return np.stack([fn(item) for item in items])
+    arrays, static = zip(*(eqx.partition(x, eqx.is_array) for x in items), strict=True)
+    stacked = jax.tree.map(lambda *x: namespace(x).stack(x), *arrays)
+    return jax.lax.map(lambda x: fn(eqx.combine(x, static[0])), stacked)
+
+
+def with_flags(primal: _Tree, tangent: PyTree) -> tuple[_Tree, Any]:
+    """A derivative rule's `primal`, and flags on its leaves that have a `tangent`."""
+    varies = jax.tree.map(lambda _, t: t is not None, primal, tangent)
+    # A Python float that is being differentiated arrives as one, and would count as static.
+    return jax.tree.map(lambda x, v: jnp.asarray(x) if v else x, primal, varies), varies
 
 
 class NoDerivativeError(NotImplementedError, TypeError):

@@ -7,7 +7,6 @@ where the steps are very short, and at time zero.
 
 import abc
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -25,7 +24,9 @@ from .._core.transforms import (
     has_tracers,
     namespace,
     outside_autodiff,
+    stacked_map,
     under_jit_or_vmap,
+    with_flags,
     without_derivative,
 )
 from .._core.types import Scalar, ScalarLike
@@ -105,9 +106,7 @@ def _of_shape_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     passed = jnp.zeros_like(value) if tangents[1] is None else tangents[1]
     if not (size := (direction := ravel_pytree(tangents[0])[0]).size):
         return value, passed
-    varies = jax.tree.map(lambda _, t: t is not None, shape, tangents[0])
-    # A Python float that is being differentiated arrives as one, and would count as static.
-    shape = jax.tree.map(lambda x, v: jnp.asarray(x) if v else x, shape, varies)
+    shape, varies = with_flags(shape, tangents[0])
     request = f"The derivative of {budget.caller} in {size} numbers of the shape"
     within_limit(request, 2 * size * rerun.steps, "steps", "max_steps", budget.max_steps)
     # A volume is cubic in a size, so that its central difference errs by rtol at most.
@@ -119,9 +118,8 @@ def _of_shape_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
     with outside_autodiff(shape, value, rerun):
         steps = _steps(*(parts := eqx.partition(shape, varies)), share)
-        slopes = _map(
-            slope, np.arange(size, dtype=np.int32), under_jit_or_vmap(rerun, shape)
-        )
+        entries = [np.array(i, np.int32) for i in range(size)]
+        slopes = stacked_map(slope, entries, under_jit_or_vmap(rerun, shape))
     return value, passed + jnp.tensordot(direction, slopes, 1, precision="highest")
 
 
@@ -131,10 +129,6 @@ def difference(value: Any, low: Any, high: Any, span: ScalarLike) -> Any:
     positive = (low > 0) & (high > 0)
     ratio = xp.where(positive, high, 1) / xp.where(positive, low, 1)
     return xp.where(positive, value * xp.log(ratio), high - low) / span
-
-
-def _map(fn: Callable[[Array], Array], xs: np.ndarray, staged: bool) -> Any:
-    return jax.lax.map(fn, xs) if staged else np.stack([fn(np.array(x)) for x in xs])  # pyright: ignore
 
 
 @brief_jit

@@ -10,6 +10,7 @@ import pytest
 
 import jaxsausage as js
 from experiments.validation import known
+from jaxsausage._growth.direct import Rate
 from jaxsausage._growth.gradients import parts
 
 from ..support.assertions import assert_agrees
@@ -177,3 +178,17 @@ def test_a_failure_gives_nan_and_a_status():
     slope = js.growth_rate_gradient(build, -1.0, key=0, throw=False)
     assert slope.status == js.Status.invalid_input
     assert np.isnan([slope.value, slope.error]).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("scored", [False, True])
+def test_a_failed_run_for_a_large_shape_is_told(scored, monkeypatch):
+    def build(x):
+        return (cats_eyes(x)[0], js.Ball(100)) if scored else cells(radius=200 * x)
+
+    failed = Rate(math.nan, math.nan, math.nan, js.Status.table_full, {})
+    monkeypatch.setattr(parts, "direct_rate", lambda *_: failed)
+    monkeypatch.setattr(parts.Problem, "_prefers_score", lambda *_: scored)
+    slope = js.growth_rate_gradient(build, 0.5, key=0, rtol=0.2, throw=False)
+    assert slope.status == js.Status.table_full
+    assert np.isnan(slope.value)

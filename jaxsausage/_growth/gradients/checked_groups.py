@@ -35,16 +35,16 @@ def checked_slopes(
     budget: Budget,
 ) -> Slopes:
     """From the step and the horizon that passed their checks in finding `rate`."""
+    if has_failed(rate.status):
+        return Slopes.zeros(parameters.size, rate.status)
     plan: Plan = dataclasses.replace(rate.settings["plan"], copies=None).plain()
     gamma, reaches = float(rate.value), []
 
     def trial_for(factors: Factors) -> Trial:
         sampler = sampler_for(plan.refined(factors))
         estimator = sampler.estimator
-        check, coarse = (
-            StepCheck.of(estimator.rule, estimator.dt),
-            estimator.coarsened(plan.bias),
-        )
+        check = StepCheck.of(estimator.rule, estimator.dt)
+        coarse = estimator.coarsened(plan.bias)
         spacing = on_host(coarse.functional.lattice.spacing)  # pyright: ignore
         windows = estimator.window, estimator.window._replace(spacing=spacing)
         # Each falls as a power of the horizon, as they would for a tighter rtol.

@@ -9,16 +9,13 @@ import dataclasses
 import math
 from collections.abc import Sequence
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from ..._core.monte_carlo import PILOT, Budget
 from ..._core.random import subkey
 from ..._core.status import first_failure, raise_or_nan
-from ..._core.transforms import namespace, under_jit_or_vmap
+from ..._core.transforms import namespace, stacked_map, under_jit_or_vmap
 from ..._core.types import Scalar
 from ..._sde.stepper import Stepper
 from ..._shapes.base import AbstractShape
@@ -55,9 +52,8 @@ def planned_slopes(
     ]
     rates = _rates(steppers, shape, plan, budget).reshape(len(lines), 1, len(nodes))
     xp, shares = namespace(rates, stencils), np.equal([nodes], np.arange(4)[:, None])
-    rates = (rates * (shares / shares.sum(1, keepdims=True)).astype(rates.dtype)[None]).sum(
-        2
-    )
+    shares = (shares / shares.sum(1, keepdims=True)).astype(rates.dtype)
+    rates = (rates * shares[None]).sum(2)
     # A few paths may hit nothing.
     logs = xp.log(xp.maximum(rates / rates.max(1, keepdims=True), 1e-3))
     return (xp.stack([stencil.weights for stencil in stencils]) * logs).sum(1)
@@ -76,8 +72,4 @@ def _rates(
         status = first_failure(estimator.status, sample.status)
         return raise_or_nan(estimator.rate(sample.rows).value, status, budget.throw)
 
-    if not staged:
-        return np.stack([rate(stepper) for stepper in steppers])  # pyright: ignore
-    arrays, static = zip(*(eqx.partition(x, eqx.is_array) for x in steppers), strict=True)
-    stacked = jax.tree.map(lambda *x: jnp.stack(x), *arrays)
-    return jax.lax.map(lambda x: rate(eqx.combine(x, static[0])), stacked)
+    return stacked_map(rate, steppers, staged)

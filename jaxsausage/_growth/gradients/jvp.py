@@ -23,6 +23,7 @@ from ..._core.transforms import (
     has_tracers,
     outside_autodiff,
     under_jit_or_vmap,
+    with_flags,
     without_derivative,
 )
 from ..._core.types import Scalar
@@ -81,9 +82,7 @@ def _growth_rate_jvp(primals: tuple, tangents: tuple, *, plan: Plan, budget: Bud
     model, value, key = without_derivative(
         primals, "growth_rate has a first derivative only. Take differences of that."
     )
-    varies = jax.tree.map(lambda _, t: t is not None, model, tangents[0])
-    # A Python float that is being differentiated arrives as one, and would count as static.
-    process, shape = jax.tree.map(lambda x, v: jnp.asarray(x) if v else x, model, varies)
+    (process, shape), varies = with_flags(model, tangents[0])
     with outside_autodiff(model, value, key):
         run = _Run(Stepper(process, plan.solver, key), shape, as_array(value), plan, budget)
         gradients = list(run.in_process(varies[0])), list(run.in_shape(varies[1]))
@@ -136,14 +135,10 @@ class _Run(NamedTuple):
 
     def _along(self, tangents: list[PyTree], stream: Stream) -> Iterator[PyTree]:
         lines = [Direction.of(self.stepper.process, tangent) for tangent in tangents]
-        for line, slope in zip(
-            lines, self._slopes(lines, stream, _WIDE_SPREAD), strict=True
-        ):
-            (entries,), rise = (
-                jax.tree.leaves(line.tangent),
-                self.value * slope * line.speed,
-            )
-            share = rise / entries.sum()
+        slopes = self._slopes(lines, stream, _WIDE_SPREAD)
+        for line, slope in zip(lines, slopes, strict=True):
+            (entries,) = jax.tree.leaves(line.tangent)
+            share = self.value * slope * line.speed / entries.sum()
             yield jax.tree.map(lambda x, share=share: share * x, line.tangent)
 
     def _in_pattern(self, varies: PyTree) -> PyTree:
@@ -152,15 +147,14 @@ class _Run(NamedTuple):
 
     def in_shape(self, varies: PyTree) -> Iterator[PyTree]:
         stepper, shape, _, plan, budget = self
-        for numbers in (
-            by_thinning(shape, varies, plan, plan.rtol) if any_of(varies) else ()
-        ):
+        if not any_of(varies):
+            return
+        for numbers in by_thinning(shape, varies, plan, plan.rtol):
             sampler = Pathwise.of(plan, stepper, shape, numbers)
             # Only the hits that graze the shape count, and their share goes as `finest`.
             if budget.count or under_jit_or_vmap(stepper, shape):
-                needed = (
-                    _THICKNESS_PATHS if numbers.bias else _SHAPE_PATHS
-                ) / numbers.finest
+                share = _THICKNESS_PATHS if numbers.bias else _SHAPE_PATHS
+                needed = share / numbers.finest
                 if needed > _PATIENCE:
                     _warn_of_noise(_SPREAD * plan.rtol * math.sqrt(needed / _PATIENCE))
                 yield self._mean(sampler, plan.paths * min(needed, _PATIENCE))

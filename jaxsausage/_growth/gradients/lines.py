@@ -164,9 +164,8 @@ class Direction(NamedTuple):
         if tangent.covariance is None:
             return process
         rates, axes = _principal_rates(process, tangent.covariance)
-        covariance = (axes[:, None] * axes[None] * xp.exp(length * rates)[None, None]).sum(
-            2
-        )
+        factors = xp.exp(length * rates)[None, None]
+        covariance = (axes[:, None] * axes[None] * factors).sum(2)
         return eqx.tree_at(lambda p: p.covariance, process, jnp.asarray(covariance))
 
 

@@ -13,7 +13,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 from ..._capacity.capacity import capacity, has_closed_form
 from ..._core.monte_carlo import RTOL, Budget
 from ..._core.random import Stream, subkey
-from ..._core.status import Status
+from ..._core.status import Status, has_failed
 from ..._flows.perturbed import has_free_leaves
 from ..._sde.diffusion import Diffusion
 from ..._sde.discretisation import step_for
@@ -144,6 +144,8 @@ class Problem(NamedTuple):
         rate: Rate | None = None,
     ) -> Slopes:
         rate = rate or direct_rate(stepper, shape.tree, self._rate_budget, None, {})
+        if has_failed(rate.status):
+            return Slopes.zeros(shape.size, rate.status)
         first, found = rate.settings["plan"].plain(), Slopes.zeros(shape.size)
         kinds = by_thinning(shape.tree, shape.varies, first, self.budget.rtol / 8)
 
@@ -166,6 +168,8 @@ class Problem(NamedTuple):
         interpolation = Interpolation(self.rate.settings["copies"][-1], self.shape.tree.dim)
         weights = interpolation.terms(1.0, 1.0, 1.0)
         limit = self._of_limit(stepper, lambda own: 0.5 * allowed(own) / abs(weights[0]))
+        if has_failed(limit.status):
+            return limit
         each, keys = [limit], (Stream.SMALLER_COPY, Stream.LARGER_COPY)
         for scale, weight, stream in zip(
             interpolation.scales, weights[1:], keys, strict=True
@@ -187,6 +191,8 @@ class Problem(NamedTuple):
 
     def _of_limit(self, stepper: Stepper, allowed: Allowed) -> Slopes:
         diffusivity = limit_diffusivity(stepper.process, self._rate_budget.rtol)
+        if has_failed(diffusivity.status):
+            return Slopes.zeros(self.shape.size, diffusivity.status)
         if not has_closed_form(self.shape.tree):
             still = Stepper.of(
                 homogenized(diffusivity), None, subkey(stepper.key, Stream.LIMIT)
