@@ -51,7 +51,7 @@ def _planar_modes(random):
 def _fourier(random, r, many):
     waves, across, sizes = _planar_modes(random)
     change = sizes * random.uniform(-0.5, 1.5, sizes.shape)
-    epsilon = 2 * _noise(random) if many else _noise(random)
+    epsilon = (2 if many else 0.7) * _noise(random)
 
     def build(theta, extra):
         cos, sin = (sizes + theta * change + (0 if extra is None else extra)) * across[None]
@@ -61,13 +61,14 @@ def _fourier(random, r, many):
 
 
 def one_fourier_direction(random, r):
-    return Case("Fourier, one direction", r, _fourier(random, r, False)[0], 0.15)
+    return Case("Fourier, one direction", r, _fourier(random, r, False)[0])
 
 
 def all_fourier_coefficients(random, r):
     """Enough of them, at a low enough Péclet number, for the score to be the cheaper."""
     build, extra = _fourier(random, r := min(r, 1.0), True)
-    return Case("Fourier, every coefficient", r, build, 0.15, extra=extra)
+    # In so weak a flow γ is nearly quadratic, and a long step does no harm.
+    return Case("Fourier, every coefficient", r, build, 0.4, extra=extra)
 
 
 class _Jet(eqx.Module):
