@@ -10,6 +10,7 @@ import pytest
 
 import jaxsausage as js
 from experiments.validation import known
+from jaxsausage._growth import gradient
 from jaxsausage._growth.direct import Rate
 from jaxsausage._growth.gradients import parts
 
@@ -23,6 +24,7 @@ from ..support.growth import (
     SLOPES,
     STILL,
     Cells,
+    cats_eyes,
 )
 
 
@@ -30,8 +32,8 @@ def cells(amplitude=1.0, epsilon=0.25, radius=1.0):
     return js.Diffusion(js.TaylorGreen(amplitude), epsilon), js.Ball(radius)
 
 
-def cats_eyes(delta):
-    return js.Diffusion(js.ChildressSoward(1, delta), 0.25), BALL
+def in_delta(delta):
+    return cats_eyes(delta), BALL
 
 
 def test_any_pytree_of_numbers_gives_the_same_one_of_estimates():
@@ -50,13 +52,37 @@ def test_any_pytree_of_numbers_gives_the_same_one_of_estimates():
 
 
 def test_a_pattern_by_differences():
-    slope = js.growth_rate_gradient(cats_eyes, 0.5, key=1, rtol=0.013)
+    slope = js.growth_rate_gradient(in_delta, 0.5, key=1, rtol=0.013)
     assert_agrees(slope, *known.BY_DELTA, rtol=0.013)
+
+
+@pytest.mark.parametrize("at", [(0.3, 0.25, 0.5), (3.0, 1.0, -0.2), (0.01, 0.5, 0.7)])
+def test_the_differences_of_a_rate_that_has_no_noise(at, monkeypatch):
+    """Like γ, it is even in the flow, and in proportion to the speed of the clock."""
+
+    def exact(process):
+        speeds = jax.vmap(process.flow.velocity)(jnp.array([[0.3, 1, 0], [2, 0.5, 0]]))
+        return process.variance * (1 + jnp.sum((speeds / process.variance) ** 2)) ** 0.3
+
+    def stand_in(stepper, shape, budget, overrides):
+        value = float(exact(stepper.process))
+        return Rate(value, 1e-6 * value, 0, js.Status.successful, {"paths": 0})
+
+    def build(at):
+        return js.Diffusion(js.ChildressSoward(at[0], at[2]), at[1]), BALL
+
+    for module in (parts, gradient):
+        monkeypatch.setattr(module, "unplanned_rate", stand_in)
+    at = jnp.array(at)
+    slopes = js.growth_rate_gradient(build, at, key=0, rtol=0.005, floor=1e-6)
+    np.testing.assert_allclose(
+        slopes.value, jax.grad(lambda x: exact(build(x)[0]))(at), 0.01
+    )
 
 
 def test_a_pattern_by_the_score(monkeypatch):
     monkeypatch.setattr(parts.Problem, "_prefers_score", lambda *_: True)
-    slope = js.growth_rate_gradient(cats_eyes, 0.5, key=2)
+    slope = js.growth_rate_gradient(in_delta, 0.5, key=2)
     assert_agrees(slope, *known.BY_DELTA, rtol=0.05)
 
 
@@ -184,7 +210,7 @@ def test_a_failure_gives_nan_and_a_status():
 @pytest.mark.parametrize("scored", [False, True])
 def test_a_failed_run_for_a_large_shape_is_told(scored, monkeypatch):
     def build(x):
-        return (cats_eyes(x)[0], js.Ball(100)) if scored else cells(radius=200 * x)
+        return (cats_eyes(x), js.Ball(100)) if scored else cells(radius=200 * x)
 
     failed = Rate(math.nan, math.nan, math.nan, js.Status.table_full, {})
     monkeypatch.setattr(parts, "direct_rate", lambda *_: failed)

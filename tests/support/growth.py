@@ -31,6 +31,10 @@ class Cells(eqx.Module):
         return jnp.array([-sin_x * cos_y, cos_x * sin_y, 0.0])
 
 
+def cats_eyes(delta, amplitude=1, epsilon=0.25):
+    return js.Diffusion(js.ChildressSoward(amplitude, delta), epsilon)
+
+
 def rate(amplitude, epsilon, radius, key=0, **settings):
     process = js.Diffusion(js.TaylorGreen(amplitude), epsilon)
     return js.growth_rate(process, js.Ball(radius), key=key, **settings)

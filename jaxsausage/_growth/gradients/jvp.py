@@ -187,10 +187,13 @@ class _Run(NamedTuple):
             ratio = found[-1] / _SPREAD
             return 0 if ratio**2 * len(reference) > 4 * _PATIENCE * groups else ratio
 
+        # Beforehand, since this run is the longest that is allowed.
+        if (expected := _SPREAD * math.sqrt(least / _PATIENCE)) > _SPREAD:
+            _warn_of_noise(rtol * expected)
         pilot = max(2 * math.ceil(min(least, _PATIENCE) * groups / 2), _GROUPS)
         sample = self.budget.sample(kernel, sampler.cost, excess, pilot)
-        if found and (found[-1] > _SPREAD or least > _PATIENCE):
-            _warn_of_noise(rtol * max(found[-1], _SPREAD * math.sqrt(least / _PATIENCE)))
+        if found and found[-1] > max(expected, _SPREAD):
+            _warn_of_noise(rtol * found[-1])
         return self._of_rows(sampler, sample.rows, sample.status)
 
 

@@ -61,8 +61,9 @@ def test_a_thin_plates_height(height):
 
 
 @pytest.mark.slow
-def test_a_plate_that_is_too_thin_says_so():
-    with pytest.warns(RuntimeWarning, match="so thin"):
+@pytest.mark.filterwarnings("error:.*so thin")
+def test_a_plate_that_is_too_thin_says_so_before_its_long_run():
+    with pytest.raises(RuntimeWarning, match="so thin"):
         jax.grad(lambda h: js.growth_rate(STILL, js.Cylinder(1, h), key=0).value)(1e-6)
 
 

@@ -1,6 +1,8 @@
 """The score's two parts with no sampling noise, and the whole against differences."""
 
+import functools
 import itertools
+import warnings
 
 import diffrax
 import equinox as eqx
@@ -14,14 +16,16 @@ import jaxsausage as js
 from experiments.validation import known
 from jaxsausage._core.positions import TiledPoint
 from jaxsausage._growth.gradients import girsanov, score_weights
+from jaxsausage._growth.gradients.leaves import flagged
+from jaxsausage._growth.gradients.score import Score
 from jaxsausage._sausage.site_table import SiteTable
 from jaxsausage._sde.integrate import Block
 from jaxsausage._sde.stepper import Stepper
 from jaxsausage._sde.terms import DrawnNoise, Drift, noise_factor
 
-from ...support.assertions import assert_mean_agrees
+from ...support.assertions import assert_mean_agrees, mean_of
 from ...support.diffusivity import COVARIANCE
-from ...support.growth import BALL, difference
+from ...support.growth import BALL, cats_eyes, difference
 
 START = np.array([0.3, 0.9, -0.4])
 
@@ -116,14 +120,60 @@ def test_the_weights_leave_out_the_past_and_the_future():
     assert np.min(expected) < 0 < np.max(expected)
 
 
-def test_the_derivative_in_the_width_of_cats_eyes():
-    def rate(delta, key):
-        return js.growth_rate(
-            js.Diffusion(js.ChildressSoward(1, delta), 0.25), BALL, key=key
-        )
+noisy_eyes = functools.partial(cats_eyes, epsilon=0.45)
 
-    slopes = [jax.grad(lambda x, k=k: rate(x, k).value)(0.5) for k in range(30)]
-    assert_mean_agrees(slopes, *known.BY_DELTA, rtol=0.012)
+
+@pytest.fixture(scope="module")
+def scored():
+    """The score in δ in much noise and a short time, where it is precise, and its rows."""
+    process = noisy_eyes(0.5)
+    with warnings.catch_warnings(action="ignore"):
+        plan = js.plan(process, BALL, dt=0.1, horizon=25.6, paths=256).plain()
+    varies = eqx.tree_at(lambda p: p.flow.delta, flagged(process, False), True)
+    score = Score.of(plan, Stepper.of(process, None, 0), BALL, varies)
+    kernel = score.kernel(score.estimator.simulation)
+    groups = 2**17 // kernel.group
+    return score, kernel.extend(None, 0, groups, groups, None)
+
+
+def test_the_score_is_the_derivative_of_the_hits(scored):
+    score, rows = scored
+
+    def hits(delta, paths):
+        simulation = score.estimator.simulation
+        moved = eqx.tree_at(lambda s: s.stepper.process, simulation, noisy_eyes(delta))
+        return moved.extend(None, 0, paths, paths, None).values.observables.hits
+
+    inner, outer = (
+        mean_of((hits(0.5 + h, n) - hits(0.5 - h, n)) / (2 * h))
+        for h, n in [(0.2, 2**17), (0.4, 2**14)]
+    )
+    truth = (4 * inner.value - outer.value) / 3, np.hypot(4 * inner.error, outer.error) / 3
+    assert_mean_agrees(rows.values[1].leaves.flow.delta, *truth, rtol=0.009)
+
+
+def test_the_score_gives_the_slope_of_the_corrected_rate_at_a_fixed_peclet_number(scored):
+    score, rows = scored
+    means, gradients = jax.tree.map(np.mean, rows.values)
+    flow, window = gradients.leaves.flow, score.estimator.window
+
+    def rate(delta):
+        amplitude = (1.25 / (1 + delta**2)) ** 0.5
+        hits = means.hits + flow.delta * (delta - 0.5) + flow.amplitude * (amplitude - 1)
+        solved = np.asarray(js.effective_diffusivity(noisy_eyes(delta, amplitude)).value)
+        return window._replace(solved=solved).rate(means._replace(hits=hits))[0]
+
+    slope = score.gradients(rows, window).leaves.flow.delta.mean()
+    assert slope == pytest.approx((rate(0.52) - rate(0.48)) / 0.04, rel=0.01)
+
+
+@pytest.mark.parametrize("keys", [14, pytest.param(30, marks=pytest.mark.slow)])
+def test_the_derivative_in_the_width_of_cats_eyes(keys):
+    def rate(delta, key):
+        return js.growth_rate(cats_eyes(delta), BALL, key=key).value
+
+    slopes = [jax.grad(rate)(0.5, key) for key in range(keys)]
+    assert_mean_agrees(slopes, *known.BY_DELTA, rtol=0.066 / keys**0.5)
 
 
 def two_shears(x):
