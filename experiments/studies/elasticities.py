@@ -63,7 +63,7 @@ def draw_curves(ax, xs, values, errors, labels):
 
 def main(argv=None):
     args = parser(__doc__).parse_args(argv)
-    amplitudes = [0.3, 1] if args.quick else [0.01, 0.03, 0.1, 0.3, 1, 3]
+    amplitudes = [0.3, 1] if args.quick else [0.03, 0.1, 0.3, 1, 3]
     radii = [1] if args.quick else [0.03, 0.1, 0.3, 1, 3, 30]
     rtol, points = 0.3 if args.quick else 0.05, product(amplitudes, radii, disable=None)
     rows = [measure(*x, 1000 * args.seed + i, rtol) for i, x in enumerate(points)]

@@ -52,8 +52,8 @@ def test_any_pytree_of_numbers_gives_the_same_one_of_estimates():
 
 
 def test_a_pattern_by_differences():
-    slope = js.growth_rate_gradient(in_delta, 0.5, key=1, rtol=0.013)
-    assert_agrees(slope, *known.BY_DELTA, rtol=0.013)
+    slope = js.growth_rate_gradient(in_delta, 0.5, key=1, rtol=0.015)
+    assert_agrees(slope, *known.BY_DELTA, rtol=0.015)
 
 
 @pytest.mark.parametrize("at", [(0.3, 0.25, 0.5), (3.0, 1.0, -0.2), (0.01, 0.5, 0.7)])

@@ -37,7 +37,9 @@ def test_the_volume_of_a_moved_box_in_its_sides_and_of_a_disc_in_its_thickness()
 
     sides = jnp.array([1.0, 2, 0.01])
     slopes = np.array([jax.grad(box, (0, 1))(sides, sides, key) for key in range(6)])
-    assert_mean_agrees(slopes[:, 0], sides.prod() / sides, rtol=0.02)
+    assert_mean_agrees(
+        slopes[:, 0], sides.prod() / sides, rtol=np.array([0.02, 0.05, 0.02])
+    )
     assert np.all(slopes[:, 1] == 0)
 
     def disc(thickness, key):

@@ -22,6 +22,7 @@ _TRUNCATION = 0.5  # Its share of the tolerance, beyond which the step is halved
 _OWN_SHARE = 0.35  # Of the tolerance, for γ's own error.
 _USUAL_SLOPE = 0.35
 _LEAST_SLOPE = 0.1  # Beside which the cubic term is judged.
+_UNSEEN = 0.005  # Of that, for the quintic term: it remains where the cubic one is zero.
 
 
 class _Slope(NamedTuple):
@@ -76,7 +77,7 @@ class Difference(NamedTuple):
             scale, moved = float(self.rate.value) * abs(self.speed), self.speed != 0
             return math.sqrt(1 - _OWN_SHARE**2) * np.min(limit[moved] / scale[moved])
 
-        step, target, result = STEP, tolerance(_USUAL_SLOPE), None
+        step, target, result = float(self.line.step), tolerance(_USUAL_SLOPE), None
         for attempt in range(_ATTEMPTS):
             stencil = Stencil.of(step, self.line.least)
             try:
@@ -90,7 +91,8 @@ class Difference(NamedTuple):
             values, errors, biases = np.array([x[:3] for x in rates], float).T
             logs, weights = np.log(values / float(self.rate.value)), stencil.weights
             slope, scale = weights @ logs, max(abs(weights @ logs), _LEAST_SLOPE)
-            truncation, lasting = stencil.truncation(logs, errors / values, scale)
+            seen = stencil.truncation(logs, errors / values, scale)
+            truncation, lasting = np.hypot(seen, _UNSEEN * scale * (step / STEP) ** 4)
             error, bias = (
                 math.hypot(*weights * x / values, truncation) for x in (errors, biases)
             )

@@ -40,7 +40,7 @@ def planned_slopes(
     repeats = min(math.ceil(paths / unit), _REPEATS)
     budget = budget.but(count=unit * max(round(paths / repeats / unit), 1))
     nodes = np.repeat(range(4), [repeats, repeats, 1, 1])
-    stencils = [Stencil.of(STEP, line.least) for line in lines]
+    stencils = [Stencil.of(line.step, line.least) for line in lines]
     processes = [
         line.at(stencil.nodes[i])
         for line, stencil in zip(lines, stencils, strict=True)

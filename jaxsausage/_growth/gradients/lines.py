@@ -36,6 +36,11 @@ class Line(Protocol):
         """The least t."""
         ...
 
+    @property
+    def step(self) -> ScalarLike:
+        """The longest step in t."""
+        ...
+
     def at(self, t: ScalarLike) -> Diffusion: ...
 
 
@@ -70,6 +75,11 @@ class Strength(NamedTuple):
     @property
     def least(self) -> ScalarLike:
         return -namespace(self.square).log1p(self.square) / 2
+
+    @property
+    def step(self) -> ScalarLike:
+        """Shorter near rest. The stencil is one-sided there, and log γ bends at Pe ≈ 2."""
+        return namespace(self.square).clip(-self.least / 2, STEP / 2, STEP)
 
     @property
     def of_t(self) -> PyTree:
@@ -144,6 +154,10 @@ class Direction(NamedTuple):
     @property
     def least(self) -> ScalarLike:
         return -np.inf
+
+    @property
+    def step(self) -> ScalarLike:
+        return STEP
 
     def at(self, t: ScalarLike) -> Diffusion:
         process, tangent, length = self.process, self.tangent, as_array(t / self.speed)

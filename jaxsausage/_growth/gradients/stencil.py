@@ -16,10 +16,10 @@ class Stencil(NamedTuple):
     """The cubic through the `nodes`. The two inner ones come first."""
 
     nodes: Any
-    step: float
+    step: Any
 
     @classmethod
-    def of(cls, step: float, least: ScalarLike = -np.inf) -> Self:
+    def of(cls, step: ScalarLike, least: ScalarLike = -np.inf) -> Self:
         """Central, unless that would take a node below `least`."""
         shift = namespace(least).maximum(least + 2 * step, 0)
         return cls(step * as_array(_OFFSETS) + shift, step)
@@ -50,6 +50,6 @@ class Stencil(NamedTuple):
         weights = self._cubic * self.step**2
         measured, noise = abs(weights @ values), np.linalg.norm(weights * errors)
         sure, nodes = max(measured - 2 * noise, 0), self.nodes / self.step
-        fourth = abs(sum(a * b * c for a, b, c in self._others())) / self.step**3 / 6
+        fourth = abs(sum(a * b * c for a, b, c in self._others())) / self.step**3 / 4
         share = np.hypot(fourth + abs(nodes.prod()) / 20, sure / (_CONVERGING * scale))
         return float(share * measured), float(share * sure)

@@ -70,7 +70,8 @@ def test_a_plate_that_is_too_thin_says_so_before_its_long_run():
 @pytest.mark.slow
 def test_a_needles_radius_and_length_in_float64(x64):
     def sampled(axes, key):
-        return js.growth_rate(js.Diffusion(js.Still(), 1), needle(axes), key=key).value
+        process = js.Diffusion(js.Still(), 1)
+        return js.growth_rate(process, needle(axes), key=key, rtol=0.03).value
 
     def needle(axes):
         return js.Ellipsoid(axes[jnp.array([0, 0, 1])])

@@ -1,6 +1,12 @@
+import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import jaxsausage as js
+from jaxsausage._growth.gradients.leaves import flagged
+from jaxsausage._growth.gradients.lines import Strength, with_amplitude
 from jaxsausage._growth.gradients.stencil import Stencil
 
 EXACT = np.zeros(4)
@@ -38,3 +44,25 @@ def test_noise_alone_seldom_passes_for_a_lasting_error():
     draws = np.random.default_rng(1).normal(size=(1000, 4)) * errors
     lasting = np.array([stencil.truncation(x, errors, 0.5)[1] for x in draws])
     assert 0.02 < np.mean(lasting > 0) < 0.07
+
+
+@pytest.mark.parametrize("peclet", [1e-3, 0.6, 0.9, 1.2, 1.5, 1.9, 2.5, 5, 8])
+def test_a_large_balls_limit_where_the_flow_begins_to_matter(peclet):
+    """It has no noise. Towards rest its slope in t is 2/3, since ā₁₁ ≈ ε² (1 + Pe²/2)."""
+    process = js.Diffusion(js.TaylorGreen(peclet / 16), 0.25)
+    varies = eqx.tree_at(lambda p: p.flow.amplitude, flagged(process, False), True)
+    line = Strength.of(process, varies)
+
+    def log_limit(process):
+        diffusivity = js.effective_diffusivity(process, resolution=64).value
+        return jnp.log(js.capacity(js.Ball(), covariance=diffusivity).value)
+
+    def stronger(factor):
+        return log_limit(with_amplitude(process, factor))
+
+    stencil = Stencil.of(line.step, line.least)
+    logs = np.array([log_limit(line.at(t)) for t in stencil.nodes]) - log_limit(process)
+    exact = jax.grad(stronger)(1.0) * (1 + peclet**-2) if peclet > 0.1 else 2 / 3
+    allowance, _ = stencil.truncation(logs, EXACT, exact)
+    gap = abs(stencil.weights @ logs - exact)
+    assert gap < min(0.015 * exact, 1.2 * allowance + 0.005 * exact)
