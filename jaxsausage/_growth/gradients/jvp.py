@@ -44,7 +44,9 @@ _Model = tuple[Diffusion, AbstractShape]
 
 # The spread that is aimed at in an elasticity, over rtol.
 _SPREAD = 1.4  # For the amplitude, ε and the shape.
-_WIDE_SPREAD = 3.0  # For the period and a covariance, and beside the score.
+_WIDE_SPREAD = 3.0  # For the period and a covariance.
+_SPREAD_BESIDE_SCORE = 4.5  # The score has about as much in each other direction.
+_SCORE_STEPS = 2.2  # Over those for γ.
 _SCORE_SHORTENING = 4  # The score's variance grows with the horizon, and hides its bias.
 _GROUPS = 16  # Enough to know their spread.
 _GRAZES = 30  # Enough for the spread to show at all.
@@ -111,9 +113,8 @@ class _Run(NamedTuple):
             # The elasticity in ε is twice what the amplitude's lacks of one.
             noisy = varies.epsilon or varies.kappa
             spread = _SPREAD / 2 if noisy else _SPREAD
-            yield self._in_strength(
-                flags, spread if any_of(leaves.strength) else _WIDE_SPREAD
-            )
+            asked = any_of(leaves.strength)
+            yield self._in_strength(flags, spread if asked else _SPREAD_BESIDE_SCORE)
         if leaves.geometry.flow.period:
             yield from self._along(_stretches(self.stepper.process), Stream.PERIOD)
         if leaves.geometry.covariance:
@@ -143,7 +144,8 @@ class _Run(NamedTuple):
 
     def _in_pattern(self, varies: PyTree) -> PyTree:
         plan = self.plan.shortened(_SCORE_SHORTENING)
-        return self._mean(Score.of(plan, self.stepper, self.shape, varies), plan.paths)
+        score = Score.of(plan, self.stepper, self.shape, varies)
+        return self._mean(score, _SCORE_STEPS * plan.paths)
 
     def in_shape(self, varies: PyTree) -> Iterator[PyTree]:
         stepper, shape, _, plan, budget = self
