@@ -37,7 +37,7 @@ class Line(Protocol):
         ...
 
     @property
-    def step(self) -> ScalarLike:
+    def step(self) -> float | Scalar:
         """The longest step in t."""
         ...
 
@@ -73,11 +73,11 @@ class Strength(NamedTuple):
         return cls(process, *on_host(_strength(*eqx.partition(process, varies))))
 
     @property
-    def least(self) -> ScalarLike:
+    def least(self) -> Scalar:
         return -namespace(self.square).log1p(self.square) / 2
 
     @property
-    def step(self) -> ScalarLike:
+    def step(self) -> Scalar:
         """Shorter near rest. The stencil is one-sided there, and log γ bends at Pe ≈ 2."""
         return namespace(self.square).clip(-self.least / 2, STEP / 2, STEP)
 
@@ -156,7 +156,7 @@ class Direction(NamedTuple):
         return -np.inf
 
     @property
-    def step(self) -> ScalarLike:
+    def step(self) -> float:
         return STEP
 
     def at(self, t: ScalarLike) -> Diffusion:

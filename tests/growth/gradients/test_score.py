@@ -167,13 +167,13 @@ def test_the_score_gives_the_slope_of_the_corrected_rate_at_a_fixed_peclet_numbe
     assert slope == pytest.approx((rate(0.52) - rate(0.48)) / 0.04, rel=0.01)
 
 
-@pytest.mark.parametrize("keys", [14, pytest.param(30, marks=pytest.mark.slow)])
-def test_the_derivative_in_the_width_of_cats_eyes(keys):
+@pytest.mark.slow
+def test_the_derivative_in_the_width_of_cats_eyes():
     def rate(delta, key):
         return js.growth_rate(cats_eyes(delta), BALL, key=key).value
 
-    slopes = [jax.grad(rate)(0.5, key) for key in range(keys)]
-    assert_mean_agrees(slopes, *known.BY_DELTA, rtol=0.066 / keys**0.5)
+    slopes = [jax.grad(rate)(0.5, key) for key in range(30)]
+    assert_mean_agrees(slopes, *known.BY_DELTA, rtol=0.012)
 
 
 def two_shears(x):
