@@ -51,17 +51,16 @@ def gradient(case, key, rtol):
     return js.growth_rate_gradient(lambda x: case.build(*x), at, key=key, rtol=rtol)[0]
 
 
-def by_differences(case, error, key):
+def by_differences(case, pilot, error, key):
     nodes, weights, errors = stencil(case)
-    rtols = np.minimum(errors * error / float(rate(case, 0.0, 8 * key + 4, PILOT)), PILOT)
+    rtols = np.minimum(errors * error / float(pilot), PILOT)
     rates = [rate(case, nodes[i], 8 * key + i, rtols[i]) for i in range(4)]
     values, errors = np.array([(x.value, x.error) for x in rates]).T
     return float(weights @ values), math.hypot(*weights * errors)
 
 
-def affordable_rtol(case, key, steps):
+def affordable_rtol(case, pilot, key, steps):
     """For the gradient, so that no value of the differences takes many more `steps`."""
-    pilot = rate(case, 0.0, 8 * key + 4, PILOT)
     # A tighter value also has a shorter step, so its cost rises faster than the square.
     least = float(pilot.error) * (pilot.settings["total_steps"] / steps) ** (1 / 2.3)
     rough = gradient(case, 8 * key + 6, LOOSEST)
@@ -70,12 +69,13 @@ def affordable_rtol(case, key, steps):
 
 
 def compare(case, key, steps):
-    rtol = RTOL if case.is_exact else affordable_rtol(case, key, steps)
+    pilot = None if case.is_exact else rate(case, 0.0, 8 * key + 4, PILOT)
+    rtol = RTOL if case.is_exact else affordable_rtol(case, pilot, key, steps)
     start = time.perf_counter()
     slope = gradient(case, 8 * key + 5, rtol)
     value, error, seconds = float(slope), float(slope.error), time.perf_counter() - start
     truth, doubt = (
-        exact(case) if case.is_exact else by_differences(case, SHARE * error, key)
+        exact(case) if case.is_exact else by_differences(case, pilot, SHARE * error, key)
     )
     return {
         "family": case.family,

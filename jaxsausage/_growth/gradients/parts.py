@@ -117,9 +117,7 @@ class Problem(NamedTuple):
             if line.matters and not line.at(STEP).is_valid():
                 return Slopes.zeros(size, Status.invalid_input)
         model = dataclasses.replace(self.stepper, key=key), self.shape.tree
-        rate = self.rate
-        if "copies" in rate.settings:
-            rate = direct_rate(*model, self._rate_budget, None, {})
+        rate = self._direct_rate(*model) if "copies" in self.rate.settings else self.rate
 
         def score(plan: Plan) -> Score:
             return Score.of(plan, *model, varies)
@@ -129,6 +127,9 @@ class Problem(NamedTuple):
     @property
     def _rate_budget(self) -> Budget:
         return self.budget.but(rtol=self.rate.settings["rtol"])
+
+    def _direct_rate(self, stepper: Stepper, shape: AbstractShape) -> Rate:
+        return direct_rate(stepper, shape, self._rate_budget, None, {})
 
     def _in_shape(self, allowed: Allowed, key: PRNGKeyArray) -> Slopes:
         stepper = dataclasses.replace(self.stepper, key=key)
@@ -143,7 +144,7 @@ class Problem(NamedTuple):
         allowed: Allowed,
         rate: Rate | None = None,
     ) -> Slopes:
-        rate = rate or direct_rate(stepper, shape.tree, self._rate_budget, None, {})
+        rate = rate or self._direct_rate(stepper, shape.tree)
         if has_failed(rate.status):
             return Slopes.zeros(shape.size, rate.status)
         first, found = rate.settings["plan"].plain(), Slopes.zeros(shape.size)
