@@ -9,6 +9,8 @@ from ._core.status import Status as Status
 from ._diffusivity.effective_diffusivity import (
     effective_diffusivity as effective_diffusivity,
 )
+from ._files.bod import read_bod as read_bod
+from ._files.read import read_shape as read_shape
 from ._flows.base import AbstractFlow as AbstractFlow
 from ._flows.custom import CustomFlow as CustomFlow
 from ._flows.fourier import FourierFlow as FourierFlow
@@ -44,9 +46,9 @@ from ._sde.sample import Paths as Paths, sample_paths as sample_paths
 from ._sde.splitting import Splitting as Splitting
 from ._sde.terms import sde_terms as sde_terms
 from ._shapes.base import AbstractShape as AbstractShape
-from ._shapes.bod import read_bod as read_bod
 from ._shapes.custom import CustomShape as CustomShape
 from ._shapes.ellipsoid import Ellipsoid as Ellipsoid
+from ._shapes.mesh import Mesh as Mesh
 from ._shapes.solids import (
     Ball as Ball,
     Box as Box,
@@ -54,6 +56,7 @@ from ._shapes.solids import (
     HexPrism as HexPrism,
 )
 from ._shapes.unions import Balls as Balls, Union as Union
+from ._shapes.voxels import Voxels as Voxels
 from ._subcubes.volume import (
     SausageMask as SausageMask,
     sausage_mask as sausage_mask,

@@ -1,4 +1,4 @@
-"""Pictures of flows, sausages and results. They need the `plot` extra, matplotlib.
+"""Pictures of flows, shapes, sausages and results. They need the `plot` extra, matplotlib.
 
 Each function draws on `ax`, or on a new figure, and returns the Axes.
 """
@@ -15,6 +15,7 @@ from ._core.estimate import Estimate
 from ._core.types import Numbers
 from ._flows.base import AbstractFlow
 from ._shapes.base import AbstractShape
+from ._shapes.rendering import render
 from ._subcubes.volume import SausageMask, sausage_mask
 
 try:
@@ -33,7 +34,7 @@ except ModuleNotFoundError as error:
 if TYPE_CHECKING:
     from xarray import Dataset
 
-__all__ = ["flow", "growth_curve", "sausage", "solution_slice", "survival"]
+__all__ = ["flow", "growth_curve", "sausage", "shape", "solution_slice", "survival"]
 
 _FLOW_POINTS = 97
 _PIXELS = 600
@@ -72,6 +73,41 @@ def flow(
     _add_colour_bar(ax, image, "speed")
     ax.streamplot(x, y, velocity[..., across], velocity[..., up], color="k", linewidth=0.6)
     ax.set(xlim=(0, x[-1]), ylim=(0, y[-1]))
+    return ax
+
+
+def shape(
+    shape: AbstractShape,
+    *,
+    elevation: float = 25.0,
+    azimuth: float = -60.0,
+    ax: Axes | None = None,
+) -> Axes:
+    """A shaded view of any shape, without perspective, and in its own lengths.
+
+    Arrows show the axes x, y and z. In more than three dimensions it is the section
+    through the middle of the shape's bounding box, and in two the shape itself.
+
+    Args:
+        shape: The set K.
+        elevation: The eye's angle above the x–y plane, in degrees.
+        azimuth: Its angle from the x axis, towards y.
+    """
+    expect("shape", shape, AbstractShape, "a shape, such as read_shape(path)")
+    if shape.dim < 3:
+        elevation, azimuth = 90, -90
+    angles = as_floats("elevation", elevation, 0), as_floats("azimuth", azimuth, 0)
+    view = render(shape, *np.radians(np.array(angles, float)))
+    ax = _axes(ax)
+    style = {"cmap": "Blues_r", "vmin": -0.1, "vmax": 1.3, "interpolation": "antialiased"}
+    ax.imshow(view.brightness.T, origin="lower", extent=view.extent, **style)
+    if shape.dim < 3:
+        return _plane_axes(ax, (0, 1))
+    for name, arrow in zip("xyz", view.axes.T, strict=True):
+        style = {"arrowprops": {"arrowstyle": "<-"}, "ha": "center", "va": "center"}
+        places = {"xycoords": "axes fraction", "textcoords": "offset points"}
+        ax.annotate(name, (0.11, 0.11), tuple(26 * arrow), **style, **places)
+    ax.set(aspect="equal", xlabel="across the view", ylabel="up the view")
     return ax
 
 

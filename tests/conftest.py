@@ -54,6 +54,14 @@ def xla_accepts(flags):
     return run.returncode == 0
 
 
+@pytest.fixture(autouse=True)
+def few_functions():
+    """Each test counts its own functions, as a script would."""
+    from jaxsausage._core.eviction import forget
+
+    forget()
+
+
 @pytest.fixture
 def x64():
     """Runs a test in float64. All others run in float32, as users do by default."""

@@ -143,3 +143,20 @@ def test_only_the_plots_need_matplotlib():
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert run.stdout.strip() == "imported"
     assert "jaxsausage.plot needs matplotlib" in run.stderr
+
+
+@pytest.mark.parametrize(
+    ("shape", "elevation", "area"),
+    [
+        (js.Ball(2).translated([1e3, 0, 0]), 25, 4 * np.pi),
+        (js.Ellipsoid([1, 1, 0]), 30, np.pi / 2),
+        (js.Box([1, 2]), 25, 2),
+        (js.Voxels([[[1], [0]], [[1], [1]]]), 90, 3),
+    ],
+    ids=["ball", "disc", "plane", "voxels"],
+)
+def test_a_shapes_picture_has_the_area_of_its_shadow(shape, elevation, area):
+    (image,) = js.plot.shape(shape, elevation=elevation).images
+    left, right, bottom, top = image.get_extent()
+    covered = 1 - np.ma.getmaskarray(image.get_array()).mean()
+    assert covered * (right - left) * (top - bottom) == pytest.approx(area, rel=0.02)

@@ -26,7 +26,7 @@ from .._core.transforms import (
 from .._core.types import Coordinates, Matrix, Scalar
 from .._core.vectors import dot
 from .._shapes.base import AbstractShape
-from .._shapes.octree import nearest_part
+from .._shapes.nearest import nearest_part
 from .._shapes.solids import AbstractSolid
 from .._shapes.unions import Balls
 from .walk_on_spheres import Walks

@@ -4,14 +4,21 @@ Values hidden by `jit` or `vmap` pass unchecked. The kernels catch those, throug
 model's `is_valid` and their own status.
 """
 
+import reprlib
+from collections.abc import Sequence
 from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
+from .estimate import values_of
 from .transforms import detached, float_leaves, has_tracers, is_abstract, under_jit_or_vmap
 from .types import Numbers
+
+MAX_DIM, MAX_TIMES = 256, 10**7
+MAX_INPUT_BYTES = 8e9  # What building one shape or flow may take, by default.
 
 _T = TypeVar("_T")
 _Array = TypeVar("_Array", Array, np.ndarray)
@@ -21,20 +28,28 @@ def quote(value: Any) -> str:
     """A value as an error message quotes it."""
     if is_abstract(value):
         return "a traced value"
-    return np.array2string(np.asarray(detached(value)), threshold=12, separator=", ")
+    array = np.asarray(detached(value))
+    if array.ndim > 1 and array.size > 16:
+        return f"an array of shape {array.shape}"
+    return np.array2string(array, threshold=16, separator=", ")
 
 
 def as_floats(name: str, value: Numbers, ndim: int | None = None) -> Float[Array, "..."]:
     """`value` as a finite array of JAX's default float type, with `ndim` axes."""
+    value = value if isinstance(value, np.ndarray) else values_of(value)
     xp = jnp if has_tracers(value) else np
+    refuse_masked(name, value)
     try:
         array = xp.asarray(value)
     except (TypeError, ValueError) as error:
         raise TypeError(
-            f"{name} = {value!r} is no regular array. Pass numbers, in rows of one length."
+            f"{name} = {reprlib.repr(value)} is no regular array. Pass numbers, in rows of "
+            "one length."
         ) from error
-    if array.dtype.kind not in "iuf":
-        raise TypeError(f"{name} = {value!r} is not real. Pass real numbers.")
+    if array.dtype.kind not in "iuf" and not jnp.issubdtype(array.dtype, jnp.floating):
+        raise TypeError(f"{name} = {reprlib.repr(value)} is not real. Pass real numbers.")
+    if array.dtype.itemsize < 4:  # Not all of NumPy can read bfloat16.
+        array = array.astype(np.float32)
     if ndim is not None and array.ndim != ndim:
         wanted = "a single number" if ndim == 0 else f"an array with {ndim} axes"
         raise ValueError(f"{name} has shape {array.shape}. Pass {wanted}.")
@@ -42,13 +57,31 @@ def as_floats(name: str, value: Numbers, ndim: int | None = None) -> Float[Array
     if not is_abstract(array):
         largest = np.max(np.abs(np.asarray(detached(array))), initial=0.0)
         if not np.isfinite(largest):
-            raise ValueError(f"{name} = {quote(array)} is not finite. Remove NaN and inf.")
+            where = located(~np.isfinite(detached(array))) if array.size > 16 else ""
+            raise ValueError(
+                f"{name} = {quote(array)} is not finite{where}. Remove NaN and inf."
+            )
         if largest > np.finfo(dtype).max or 0 < largest < np.finfo(dtype).tiny:
             raise ValueError(
                 f"{name} = {quote(array)} does not fit in {dtype}. "
                 "Use other units, or enable jax_enable_x64."
             )
     return jnp.asarray(xp.asarray(array, dtype), dtype)
+
+
+def located(faulty: Bool[np.ndarray, "..."]) -> str:
+    first = tuple(map(int, np.unravel_index(faulty.argmax(), faulty.shape)))
+    return f" at {faulty.sum():,} of its entries, first at {first}"
+
+
+def refuse_masked(name: str, value: Any) -> None:
+    """NumPy would drop the mask, and keep whatever lies under it."""
+    for leaf in jax.tree.leaves(value):
+        if np.ma.is_masked(leaf):
+            raise ValueError(
+                f"{name} is masked{located(leaf.mask)}. Every entry needs a value: give "
+                "those one, as by the array's filled()."
+            )
 
 
 def as_positive(name: str, value: Numbers, ndim: int | None = 0) -> Float[Array, "..."]:
@@ -116,7 +149,13 @@ def as_setting(name: str, value: Any) -> float:
             "Pass a Python number, or mark it static."
         )
     as_positive(name, value)
-    return float(detached(value))
+    return float(detached(values_of(value)))
+
+
+def as_dim(value: Any, minimum: int = 1) -> int:
+    if (dim := as_count("dim", value, minimum)) > MAX_DIM:
+        raise LimitError(f"dim = {dim} is beyond the limit of {MAX_DIM}. Pass fewer.")
+    return dim
 
 
 def as_count(name: str, value: Any, minimum: int = 1) -> int:
@@ -126,7 +165,7 @@ def as_count(name: str, value: Any, minimum: int = 1) -> int:
             f"{name} is traced, but it sets an array's size. "
             "Pass a Python integer, or mark it static."
         )
-    as_floats(name, value, 0)
+    as_floats(name, value := values_of(value), 0)
     if value != int(value) or value < minimum:
         raise ValueError(f"{name} = {value}. Pass a whole number, at least {minimum}.")
     return int(value)
@@ -138,11 +177,26 @@ def as_times(name: str, value: Numbers) -> np.ndarray:
         raise ValueError(
             f"{name} is traced, but it sets the number of steps. Pass Python numbers."
         )
+    refuse_many(name, value, MAX_TIMES)
     as_floats(name, value)
     times = np.atleast_1d(np.asarray(value, np.float64))
     if times.ndim != 1 or times.size == 0 or np.any(times < 0):
         raise ValueError(f"{name} = {quote(value)}. Pass a list of one or more times ≥ 0.")
     return times
+
+
+def rows_in(values: Any) -> int:
+    """Without a copy."""
+    return len(values) if isinstance(values, Sequence) else (*np.shape(values), 1)[0]
+
+
+def refuse_many(name: str, values: Any, limit: int) -> None:
+    """Before they are copied, since a range or a broadcast array takes no memory."""
+    count = len(values) if isinstance(values, Sequence) else getattr(values, "size", 1)
+    if count > limit:
+        raise LimitError(
+            f"{name} has {count:,} entries, beyond the limit of {limit:,}. Pass fewer."
+        )
 
 
 def expect(name: str, value: Any, kind: type[_T], example: str) -> _T:

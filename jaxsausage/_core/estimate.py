@@ -1,84 +1,55 @@
 """The result of every computation: a value, its error, and how it was obtained."""
 
-import math
-import sys
-from collections.abc import Iterator, Mapping
+import dataclasses
+import functools
+import operator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from .status import Status, raise_or_nan
+from .printing import plus_minus
+from .settings import Settings
+from .status import Status, name_of, raise_or_nan, worse_of_each
 from .transforms import detached, is_abstract, undefined
 
-_TREE_MAP = jax.tree_util.tree_map.__code__
+# NumPy's functions that carry an error. The others see the value alone.
+_SMOOTH = {
+    *("add", "subtract", "multiply", "divide", "power", "negative", "positive"),
+    *("absolute", "reciprocal", "square", "sqrt", "cbrt", "hypot", "exp", "expm1"),
+    *("log", "log1p", "log2", "log10", "sin", "cos", "tan", "tanh"),
+}
 
 
-class _Choices(dict[str, Any]):
-    """The part of `Settings` that belongs to an estimate's tree structure."""
+def _arithmetic(fn: Callable, reflected: bool = False) -> Callable[..., "Estimate"]:
+    def method(*operands: Any) -> "Estimate":
+        if not all(map(_is_numeric, operands)):
+            return NotImplemented
+        return _propagate(fn, *(operands[::-1] if reflected else operands))
 
-    has_bias = False
-
-    def __eq__(self, other: Any) -> bool:
-        # `jit` must tell choices apart, or it would hand back those of an earlier call,
-        # while `jax.tree.map` must not. JAX asks both questions through this method, so
-        # the asker decides.
-        asker = sys._getframe(1).f_code
-        if asker in (_TREE_MAP, *_TREE_MAP.co_consts) and asker.co_name != "<genexpr>":
-            return True
-        return super().__eq__(other) and self.has_bias == other.has_bias
-
-    __ne__ = object.__ne__
-
-    def __hash__(self) -> int:  # pyright: ignore
-        return hash(frozenset(self))
+    return method
 
 
-@jax.tree_util.register_pytree_node_class
-class Settings(Mapping[str, Any]):
-    """The choices behind a result, and its `"bias"`.
+def _comparison(fn: Callable) -> Callable[["Estimate", Any], Any]:
+    def method(self: "Estimate", other: Any) -> Any:
+        if not _is_numeric(other):
+            return NotImplemented
+        result = fn(*_broadcast(self, other))
+        return result if result.ndim or is_abstract(result) else bool(result)
 
-    That is a result and no choice. So it is a leaf, which `jit` may trace, and iteration
-    leaves it out, so that `**settings` can still be passed as arguments.
-    """
-
-    def __init__(self, choices: _Choices, bias: Any):
-        self._choices, self._bias = choices, bias
-
-    @classmethod
-    def of(cls, items: Mapping[str, Any]) -> "Settings":
-        return items if isinstance(items, Settings) else cls(_Choices(items), None)
-
-    def tree_flatten(self) -> tuple[tuple[Any], _Choices]:
-        return (self._bias,), self._choices
-
-    @classmethod
-    def tree_unflatten(cls, choices: _Choices, leaves: Any) -> "Settings":
-        return cls(choices, *leaves)
-
-    def __getitem__(self, name: str) -> Any:
-        return (
-            self._bias if name == "bias" and self._choices.has_bias else self._choices[name]
-        )
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._choices)
-
-    def __len__(self) -> int:
-        return len(self._choices)
-
-    def __hash__(self) -> int:
-        return hash(self._choices)
-
-    def __repr__(self) -> str:
-        return repr({name: self[name] for name in (*self, "bias") if name in self})
+    return method
 
 
 class Estimate(eqx.Module):
     """A computed quantity with its error. It prints like `1.250 ± 0.003`.
+
+    It behaves as a number, or as an array of them. It can be formatted, indexed, compared,
+    converted by NumPy, and passed wherever this package takes a number. Arithmetic carries
+    the error to first order, and takes any two estimates to be independent.
 
     Attributes:
         value: The quantity.
@@ -95,33 +66,158 @@ class Estimate(eqx.Module):
     status: Status
     settings: Mapping[str, Any] = eqx.field(converter=Settings.of)
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return np.shape(self.value)
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The value, error, status and settings in Python's own types, as JSON takes."""
+        return _plain({x.name: getattr(self, x.name) for x in dataclasses.fields(self)})
+
+    def __getitem__(self, index: Any) -> "Estimate":
+        if not is_abstract(index):  # JAX would clamp an index that is out of range.
+            np.broadcast_to(False, self.shape)[index]
+            index = np.asarray(index) if isinstance(index, list) else index
+
+        def picked(leaf: ArrayLike) -> Any:
+            # Only a batch of estimates has a status for each entry.
+            if not (axes := np.shape(leaf)):
+                return leaf
+            leaf = jnp.reshape(leaf, axes + (1,) * (self.ndim - len(axes)))
+            return jnp.broadcast_to(leaf, self.shape)[index]
+
+        return jax.tree.map(picked, self)
+
+    def __len__(self) -> int:
+        return len(np.broadcast_to(False, self.shape))
+
+    def __iter__(self) -> Iterator["Estimate"]:
+        return (self[i] for i in range(len(self)))
+
+    def __bool__(self) -> bool:
+        return True  # As any result is, whatever its length.
+
     def __float__(self) -> float:
         return float(self.value)
 
-    def __repr__(self) -> str:
+    def __int__(self) -> int:
+        return int(self.value)
+
+    def __round__(self, digits: int | None = None) -> float:
+        return round(float(self), digits)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.value, dtype, copy=copy)
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any):
+        if any(isinstance(x, Estimate) for x in options.get("out", ())):
+            return NotImplemented
+        if method == "__call__" and ufunc.__name__ in _SMOOTH and not options:
+            return _arithmetic(getattr(jnp, ufunc.__name__))(*inputs)
+        values = (np.asarray(x) if isinstance(x, Estimate) else x for x in inputs)
+        return getattr(ufunc, method)(*values, **options)
+
+    __add__, __radd__ = _arithmetic(jnp.add), _arithmetic(jnp.add, True)
+    __sub__, __rsub__ = _arithmetic(jnp.subtract), _arithmetic(jnp.subtract, True)
+    __mul__, __rmul__ = _arithmetic(jnp.multiply), _arithmetic(jnp.multiply, True)
+    __truediv__, __rtruediv__ = _arithmetic(jnp.divide), _arithmetic(jnp.divide, True)
+    __pow__, __rpow__ = _arithmetic(jnp.power), _arithmetic(jnp.power, True)
+    __neg__, __pos__ = _arithmetic(jnp.negative), _arithmetic(jnp.positive)
+    __abs__ = _arithmetic(jnp.abs)
+    __lt__, __le__ = _comparison(operator.lt), _comparison(operator.le)
+    __gt__, __ge__ = _comparison(operator.gt), _comparison(operator.ge)
+    __hash__ = eqx.Module.__hash__
+
+    def __eq__(self, other: Any) -> Any:
+        """Two estimates are equal if all their fields are. A number meets the value."""
+        if isinstance(other, Estimate):
+            return eqx.tree_equal(self, other)
+        return _comparison(operator.eq)(self, other)
+
+    def __ne__(self, other: Any) -> Any:
+        if isinstance(other, Estimate):
+            return not self == other
+        return _comparison(operator.ne)(self, other)
+
+    def __format__(self, specification: str) -> str:
         if is_abstract(self):
-            return f"Estimate(traced, shape {self.value.shape})"
+            return f"Estimate(traced, shape {self.shape})"
         value, error = (np.asarray(detached(x)) for x in (self.value, self.error))
-        pairs = np.vectorize(_plus_minus, otypes=[object])(value, error)
+        pairs = np.vectorize(plus_minus, otypes=[object])(value, error, specification)
         text = np.array2string(pairs, separator=", ", formatter={"all": str})
         for name in ("short_of_rtol", "biased", "unresolved"):
             if np.any(self.status == getattr(Status, name)):
                 return f"{text} ({name.replace('_', ' ')})"
         return text
 
+    def __repr__(self) -> str:
+        return format(self)
 
-def _plus_minus(value: float, error: float) -> str:
-    if not (math.isfinite(value) and math.isfinite(error) and error > 0):
-        return f"{value:.7g} ± {error:.1g}"
-    place = math.floor(math.log10(error))
-    if error < 2 * 10.0**place:  # One digit of a leading 1 could be a third out.
-        place -= 1
-    power = math.floor(math.log10(max(abs(value), error)) + 1e-6)
-    if -3 <= power < 6:
-        digits = max(-place, 0)
-        return f"{value:z.{digits}f} ± {error:.{digits}f}"
-    digits, unit = power - place, 10.0**power
-    return f"({value / unit:z.{digits}f} ± {error / unit:.{digits}f})e{power}"
+
+def values_of(numbers: PyTree) -> PyTree:
+    """With each `Estimate` replaced by its value."""
+
+    def is_estimate(x: Any) -> bool:
+        return isinstance(x, Estimate)
+
+    return jax.tree.map(
+        lambda x: x.value if is_estimate(x) else x, numbers, is_leaf=is_estimate
+    )
+
+
+def _is_numeric(x: Any) -> bool:
+    return isinstance(x, Estimate | list | tuple) or eqx.is_array_like(x)
+
+
+def _broadcast(*operands: Any) -> list[Array]:
+    return list(jnp.broadcast_arrays(*(jnp.asarray(values_of(x), float) for x in operands)))
+
+
+def _propagate(fn: Callable, *operands: Any) -> Estimate:
+    """`fn` of the `operands`, which acts on each entry alone."""
+    if any(
+        isinstance(y, Estimate) for x in operands if type(x) in (list, tuple) for y in x
+    ):
+        raise TypeError("A list of estimates is no array. Combine them one at a time.")
+    values = _broadcast(*operands)
+    fixed, value = detached(values), fn(*values)
+    estimates = {i: x for i, x in enumerate(operands) if isinstance(x, Estimate)}
+
+    def spread(size_of: Callable[[Estimate], Any]) -> Array:
+        def change(i: int) -> Array:
+            size = jnp.broadcast_to(
+                jnp.asarray(detached(size_of(estimates[i])), float), value.shape
+            )
+            slope = jax.jvp(
+                lambda x: fn(*fixed[:i], x, *fixed[i + 1 :]), [fixed[i]], [size]
+            )[1]
+            return jnp.where(size == 0, 0, abs(slope))
+
+        return functools.reduce(jnp.hypot, map(change, estimates))
+
+    error, bias = spread(lambda x: x.error), spread(lambda x: x.settings.get("bias", 0))
+    first, *others = estimates.values()
+    # A result of two runs has the choices of neither.
+    settings = Settings.of({} if others else first.settings)
+    settings = settings.with_bias(bias, any("bias" in x.settings for x in (first, *others)))
+    status = functools.reduce(worse_of_each, (x.status for x in estimates.values()))
+    return Estimate(value, _error_of(value, error), status, settings)
+
+
+def _plain(x: Any) -> Any:
+    if isinstance(x, Status):
+        return name_of(x)
+    if isinstance(x, Mapping):
+        return {name: _plain(x[name]) for name in (*x, "bias") if name in x}
+    if isinstance(x, tuple | list):
+        return list(map(_plain, x))
+    if isinstance(x, np.generic) or eqx.is_array(x):
+        return np.asarray(detached(x)).tolist()
+    return x if x is None or isinstance(x, str | int | float) else repr(x)
 
 
 @jax.custom_jvp
@@ -152,6 +248,5 @@ def make_estimate(
         for x in (error, 0 if bias is None else bias)
     )
     values, errors, biases = raise_or_nan((values, errors, biases), status, throw, errors)
-    choices = _Choices(settings)
-    choices.has_bias = bias is not None
-    return Estimate(values, _error_of(values, errors), status, Settings(choices, biases))
+    choices = Settings.of(settings).with_bias(biases, bias is not None)
+    return Estimate(values, _error_of(values, errors), status, choices)

@@ -65,16 +65,27 @@ class Points(NamedTuple):
         rounded, rest = on_host(self[:2])
         return (rounded - rounded[:1]) + (rest - rest[:1])
 
-    def placed(self, moves: Float[ArrayLike, "rows ... d"]) -> Any:
+    def blurs(self, moves: Float[ArrayLike, "rows ... d"]) -> bool:
+        """Whether these points are too far for JAX's floats to show the `moves`."""
+        if has_tracers(self.rounded, self.rest, moves):
+            return False
+        start, flat = np.asarray(self.rounded), np.ravel(moves)
+        furthest = max(np.fmax.reduce(flat, initial=0), -np.fmin.reduce(flat, initial=0))
+        return 0 < RESOLVED * furthest < np.abs(start).max() * np.finfo(start.dtype).eps
+
+    def placed(self, moves: Float[ArrayLike, "rows ... d"], in_place: bool = False) -> Any:
         """Row i of `moves` from point i modulo n, in float64 if less would blur them."""
         count, *axes, _ = np.shape(moves)
-        rows = (np.arange(count) % len(self.rest)).reshape(-1, *(1 for _ in axes))
+        rows = np.arange(count if len(self.rest) > 1 else 1) % len(self.rest)
+        rows = rows.reshape(-1, *(1 for _ in axes))
         start, rest, moves = on_host((*self[:2], moves))  # pyright: ignore
-        if not has_tracers(start, rest, moves):
-            furthest = np.abs(moves).max(where=np.isfinite(moves), initial=0)
-            if 0 < RESOLVED * furthest < np.abs(start).max() * np.finfo(start.dtype).eps:
-                return in_float64(start[rows]) + rest[rows] + moves
-        return jnp.asarray(start[rows] + (rest[rows] + moves))
+        if self.blurs(moves):
+            return in_float64(start[rows]) + rest[rows] + moves
+        if not in_place:
+            return jnp.asarray(start[rows] + (rest[rows] + moves))
+        moves += rest[rows]
+        moves += start[rows]
+        return jax.device_put(moves, may_alias=True)
 
 
 class TiledPoint(NamedTuple):

@@ -15,7 +15,19 @@ from jaxtyping import Array, ArrayLike, Bool, PyTree
 from .transforms import has_tracers, under_jit_or_vmap
 
 
-class Status(eqx.Enumeration):
+class _NoMessage(str):
+    """It is empty, but Equinox's `repr` of a success formats it as a word."""
+
+    def __format__(self, specification: str) -> str:
+        return format("successful", specification)
+
+
+class _Messages(type(eqx.Enumeration)):
+    def __getitem__(cls, status: Any) -> str:
+        return super().__getitem__(status) or _NoMessage()
+
+
+class Status(eqx.Enumeration, metaclass=_Messages):
     """The outcome of a computation. `Status[estimate.status]` gives the message."""
 
     successful = ""
@@ -66,6 +78,11 @@ class Status(eqx.Enumeration):
 _CAVEATS = Status.short_of_rtol, Status.biased, Status.unresolved  # The value still holds.
 
 
+def name_of(status: Any) -> str | list:
+    """Or a list of names, for a batch."""
+    return np.array([*Status._name_to_item])[np.asarray(status._value)].tolist()
+
+
 def first_failure(*checks: tuple[Bool[ArrayLike, ""], Status] | Status) -> Status:
     """The first status that is no success and whose condition, if it has one, is true."""
     ok = Status.successful
@@ -83,12 +100,19 @@ def worst(*statuses: Status) -> Status:
     return first_failure(*((has_failed(x), x) for x in statuses), *statuses)
 
 
+def worse_of_each(first: Status, second: Status) -> Status:
+    """`worst`, for statuses that may be batches."""
+    ok = Status.successful
+    is_second = has_failed(second) & ~has_failed(first) | ~_is_none_of(first, ok)
+    return jax.tree.map(lambda a, b: jnp.where(is_second, b, a), first, second)
+
+
 def has_failed(status: Status) -> Bool[Array, ""]:
     return _is_none_of(status, Status.successful, *_CAVEATS)
 
 
 def _is_none_of(status: Status, *others: Status) -> Any:
-    if has_tracers(status):
+    if has_tracers(status) or np.ndim(jax.tree.leaves(status)[0]):
         return functools.reduce(and_, [status != other for other in others])
     # By their messages, since comparing two members costs a call to JAX.
     return np.bool_(Status[status] not in [Status[other] for other in others])

@@ -13,6 +13,6 @@ Matrix: TypeAlias = Float[Array, "d d"]
 # A point as one array per axis. XLA vectorises these far better than a short last axis.
 Coordinates: TypeAlias = tuple[Float[Array, "..."], ...]
 
-# What users may pass: numbers, nested lists, NumPy or JAX arrays.
+# What users may pass: numbers, nested lists, NumPy or JAX arrays, and estimates.
 Numbers: TypeAlias = ArrayLike | Sequence["Numbers"]
 KeyLike: TypeAlias = ArrayLike

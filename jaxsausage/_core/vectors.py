@@ -10,6 +10,14 @@ def dot(x: Coordinates, y: Coordinates) -> Float[Array, "..."]:
     return jnp.asarray(sum(a * b for a, b in zip(x, y, strict=True)))
 
 
+def minus(x: Coordinates, y: Coordinates) -> Coordinates:
+    return tuple(a - b for a, b in zip(x, y, strict=True))
+
+
+def cross(x: Coordinates, y: Coordinates) -> Coordinates:
+    return tuple(x[i - 2] * y[i - 1] - x[i - 1] * y[i - 2] for i in range(3))
+
+
 def matvec(matrix: Matrix, x: Coordinates) -> Coordinates:
     return tuple(dot(tuple(row), x) for row in matrix)
 

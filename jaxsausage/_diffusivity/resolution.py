@@ -72,13 +72,16 @@ def _first_points(flow: AbstractFlow) -> np.ndarray:
 def _refine(
     process: Diffusion, start: Grid, rtol: float, limits: CellLimits, *, rough: bool
 ) -> tuple[Grid, Solution]:
-    flow, resolution, previous = process.flow, start, math.inf
-    target = max(rtol, 2 * ROUNDING * float(jnp.finfo(jnp.result_type(float)).eps))
+    flow, resolution, previous, setbacks = process.flow, start, math.inf, 0
+    floor = 2 * ROUNDING * float(jnp.finfo(jnp.result_type(float)).eps)
+    target = max(rtol, floor)
     while True:
         value, error, status = solution = solve_cell_problem(process, resolution, rtol)
         with np.errstate(invalid="ignore"):
             excess = np.max(np.diag(error) / np.diag(value)) / target
-        stalled = previous / 1.2 < excess < 100
+        # Well above rounding, aliasing can raise the error once before it falls again.
+        setbacks = setbacks + 1 if previous / 1.2 < excess < 100 else 0
+        stalled = setbacks >= (1 if excess * target < 10 * floor else 2)
         if not excess > 1 or stalled or Status[status] == Status[Status.invalid_input]:
             return resolution, solution
         survey = survey_of(process, start)

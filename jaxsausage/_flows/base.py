@@ -13,6 +13,8 @@ from jaxtyping import Array, Bool, Float
 
 from .._core.checks import all_finite, as_floats, as_positive, per_axis
 from .._core.closures import as_function
+from .._core.estimate import values_of
+from .._core.printing import AbstractModel
 from .._core.transforms import detached, is_abstract
 from .._core.types import Coordinates, Numbers, Point, Scalar
 from . import validation
@@ -43,7 +45,7 @@ class FlowScales(NamedTuple):
     wavenumber: Scalar
 
 
-class AbstractFlow(eqx.Module):
+class AbstractFlow(AbstractModel):
     """A periodic, mean-zero, divergence-free velocity field.
 
     A subclass gives the fields `amplitude` and `period`, the method `velocity` and, if it
@@ -124,7 +126,7 @@ class AbstractFlow(eqx.Module):
 
     def __call__(self, x: Numbers) -> Float[Array, "*batch d"]:
         """The velocity at a point, or at each point of an array `(..., d)`."""
-        points = jnp.asarray(x, jnp.result_type(float))
+        points = jnp.asarray(values_of(x), jnp.result_type(float))
         if points.shape[-1:] != (self.dim,):
             raise ValueError(
                 f"x has shape {points.shape}, but the flow has dim = {self.dim}. "

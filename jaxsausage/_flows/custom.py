@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._core.checks import as_count, as_floats
+from .._core.checks import as_dim, as_floats
 from .._core.closures import as_function
+from .._core.eviction import make_room_for
 from .._core.transforms import detached, has_tracers, is_abstract
 from .._core.types import Numbers, Point, Scalar
 from . import validation
@@ -48,9 +49,10 @@ class CustomFlow(AbstractFlow):
         *,
         amplitude: Numbers = 1.0,
     ):
-        dim = as_count("dim", dim, 2)
+        dim = as_dim(dim, 2)
         fn = as_function("fn", fn, dim, (dim,), "; or give samples to GridFlow")
         self.fn = jax.tree_util.Partial(fn) if jax.tree_util.all_leaves([fn]) else fn
+        make_room_for(self.fn)
         self.period = as_period(period, dim)
         self.amplitude = as_floats("amplitude", amplitude, 0)
         if has_tracers(period):

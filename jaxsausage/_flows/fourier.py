@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from .._core.checks import as_count, as_floats, quote, within_limit
+from .._core.checks import as_count, as_dim, as_floats, quote, rows_in, within_limit
 from .._core.random import as_key
 from .._core.sine import cos_turns, sin_turns
 from .._core.transforms import detached, is_abstract
@@ -94,20 +94,20 @@ class FourierFlow(AbstractShearSum):
             dim: The number of axes.
             max_modes: More modes are refused. Each one adds to the cost of a step.
         """
-        dim = as_count("dim", dim, 2)
+        dim = as_dim(dim, 2)
         as_period(period, dim)
         if is_abstract(period):
             raise ValueError("period is traced, but it decides the modes. Pass numbers.")
         sides = np.broadcast_to(np.asarray(detached(period), np.float64), (dim,))
         spacing = math.tau / sides.max()
+        stretch, is_function = sides.max() / sides, callable(spectrum)
+        count = as_count("shells", shells if is_function else rows_in(spectrum))
+        waves, shell = _shell_modes(count, stretch, max_modes)
         if callable(spectrum):
-            count = as_count("shells", shells)
             spectrum = [spectrum(n * spacing) for n in range(1, count + 1)]
         energies = as_floats("spectrum", spectrum, 1)
         if not is_abstract(energies) and not np.min(detached(energies), initial=1) >= 0:
             raise ValueError(f"spectrum = {quote(energies)}. Pass energies ≥ 0.")
-        stretch = sides.max() / sides
-        waves, shell = _shell_modes(len(energies), stretch, max_modes)
         cos, sin = _draw(as_key(key), waves * stretch, shell, energies * spacing)
         return cls(waves, cos, sin, period, amplitude=amplitude)
 
@@ -282,13 +282,19 @@ def _shell_modes(
     shells: int, stretch: np.ndarray, max_modes: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """One of each pair ±k out to the last shell, and its shell's index from 0."""
-    reach = ((as_count("shells", shells) + 0.5) / stretch).astype(int)
-    dim = np.count_nonzero(reach)
-    ball_share = math.pi ** (dim / 2) / math.gamma(dim / 2 + 1) / 2**dim
-    count = ball_share * np.prod(2.0 * reach + 1) / 2
-    within_limit(f"A flow of {shells} shells", count, "modes", "max_modes", max_modes)
-    box = np.indices(tuple(2 * reach + 1)).reshape(len(reach), -1).T - reach
-    waves = box[len(box) // 2 + 1 :]
+    waves, squares = np.zeros((1, 0), np.int32), np.zeros(1)
+    # Axis by axis, since in many dimensions a ball fills almost none of its box.
+    for factor in stretch:
+        reach = np.floor(np.sqrt(np.maximum((shells + 0.5) ** 2 - squares, 0)) / factor)
+        modes = (2 * reach + 1).sum() // 2
+        within_limit(
+            f"A flow of {shells} shells", modes, "modes or more", "max_modes", max_modes
+        )
+        counts = 2 * reach.astype(int) + 1
+        rows = np.repeat(np.arange(len(waves)), counts)
+        new = np.arange(len(rows)) - (np.cumsum(counts) - 1 - counts // 2)[rows]
+        waves, squares = np.c_[waves[rows], new], squares[rows] + (new * factor) ** 2
+    waves = waves[len(waves) // 2 + 1 :]
     shell = np.rint(np.linalg.norm(waves * stretch, axis=1)).astype(int) - 1
     return waves[shell < shells], shell[shell < shells]
 

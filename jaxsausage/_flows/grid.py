@@ -1,65 +1,173 @@
 """Flows given by samples on a grid."""
 
 import math
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int32
 
-from .._core.checks import as_floats
+from .._core.bits import from_bits
+from .._core.checks import MAX_INPUT_BYTES, as_dim, as_floats, as_positive, quote
+from .._core.printing import call_text
 from .._core.status import warn
-from .._core.transforms import detached, has_tracers, is_abstract
+from .._core.transforms import detached, is_abstract
 from .._core.types import Numbers, Point, Scalar
-from . import splines
+from . import labelled, splines
 from .base import AbstractFlow, FlowScales, as_period
+from .samples import Layout, Samples, as_samples, check_size, one_period
 from .spectral import across, half_spectrum_modes, half_spectrum_weights
 
-_Samples = Float[Array, "*grid d"]
-
 _WARNING_SHARE = 0.01
+_WARNING_PECLET = 0.1  # What was removed changes ā by about the square of its own.
 _ROUNDING = 1e-4  # Of the largest coefficient.
-_SEAM = 5  # A jump this many times any other is taken for the end of the data.
+_LAYOUTS = (
+    "Check period, and that the array is indexed [x, y, z, component], as by "
+    "meshgrid(indexing='ij'). For a staggered grid, use GridFlow.from_components."
+)
 
 
 class GridFlow(AbstractFlow):
     """A flow through samples on a regular grid, such as a snapshot of a simulation.
 
-    The samples' mean and compressible part are removed, with a warning if they hold more
-    than 1% of the energy. The flow is a divergence-free spline with the same Fourier
-    modes as what remains. It passes the samples to third order in their spacing, and a
-    step costs the same on any grid.
+    The samples' mean and compressible part are removed. That warns if they hold over 1% of
+    the energy, and again in any computation at whose noise they would matter. The flow is
+    a divergence-free spline with the same Fourier modes as what remains. It passes the
+    samples to third order in their spacing, and a step costs the same on any grid.
 
     To differentiate in the samples, build the flow inside the function.
 
     Args:
-        velocity: The samples, `(n1, ..., nd, d)`, at xᵢ = index × period / n. The far end
-            of the period is left out. Use n = 1 on an axis that the flow ignores.
+        velocity: The samples, `(n1, ..., nd, d)`, at xᵢ = index × period / n. Use n = 1 on
+            an axis that the flow ignores. A DataArray is read as by `from_xarray`.
         period: One period for all axes, or one for each. Replacing this attribute
             stretches the flow to fit, and keeps it divergence-free.
         amplitude: A factor on the whole field.
+        dim: With 3, a planar field serves a problem in three dimensions.
+        endpoint: Whether the last sample along each axis repeats the first. By default
+            the values tell, unless `jit` hides them.
+        max_bytes: Samples that would take more memory to fit are refused.
     """
 
     period: Float[Array, " d"]
     amplitude: Scalar
     _table: splines.Table
+    # The bits of the mean, and of the compressible part's rms potential over period[0].
+    _removed: Int32[Array, " d+1"]
 
     def __init__(
-        self, velocity: Numbers, period: Numbers = math.tau, *, amplitude: Numbers = 1.0
+        self,
+        velocity: Numbers,
+        period: Numbers = math.tau,
+        *,
+        amplitude: Numbers = 1.0,
+        dim: int | None = None,
+        endpoint: bool | None = None,
+        max_bytes: float = MAX_INPUT_BYTES,
     ):
-        samples = _as_samples(velocity)
-        self.period = as_period(period, samples.shape[-1])
+        layout = velocity if isinstance(velocity, Layout) else Layout(velocity)
+        if labelled.is_labelled(velocity):
+            layout = labelled.of_xarray(velocity, max_bytes, strict=False)
+            period = (
+                None if period is math.tau and np.isfinite(layout.spacing).any() else period
+            )  # pyright: ignore
+        check_size(getattr(layout.samples, "shape", ()), max_bytes)
+        given, axes = as_samples(layout.samples, None if dim is None else as_dim(dim, 2))
+        samples, dim = one_period(given, endpoint), given.shape[-1]
+        self.period = _as_period(period, layout.spacing, given.shape[:axes], samples.shape)
         self.amplitude = as_floats("amplitude", amplitude, 0)
-        self._table, lost = _fit(samples, self.period)
+        offsets, (rows, columns) = np.zeros((dim, dim)), np.shape(layout.offsets) or (0, 0)
+        offsets[:rows, :columns] = np.mod(layout.offsets, samples.shape[:columns] or 1)
+        self._table, self._removed, lost = _fit(samples, self.period, offsets)
         mean, removed = (0, 0) if is_abstract(lost) else np.asarray(detached(lost))
         if removed > _WARNING_SHARE:
             warn(
                 f"GridFlow removed {removed:.1%} of the energy of velocity, to make it "
-                f"mean-zero and divergence-free; the mean held {mean:.1%}. Check "
-                "period, and that the array is indexed [x, y, z, component], as by "
-                "meshgrid(indexing='ij').",
+                f"mean-zero and divergence-free; the mean held {mean:.1%}. {_LAYOUTS}",
                 UserWarning,
             )
+
+    @classmethod
+    def from_components(
+        cls,
+        u: Numbers,
+        v: Numbers,
+        w: Numbers | None = None,
+        *,
+        period: Numbers = math.tau,
+        staggered: bool = False,
+        dim: int = 3,
+        **options: Any,
+    ) -> Self:
+        """From the components along x, y and z. Other `options` are the constructor's.
+
+        Args:
+            u: The samples, indexed `[x, y, z]`, or `[x, y]` for a planar field.
+            v: The same.
+            w: The same, and by default zero.
+            period: One period for all axes, or one for each.
+            staggered: Whether each component lies at the middle of a cell's upper face
+                along its own axis. It may then include the lowest faces too.
+            dim: With 2, a planar field stays in its plane.
+        """
+        parts, limit = [u, v, w][: 2 + (w is not None)], options.get("max_bytes")
+        layout = labelled.of_components(parts, staggered, limit or MAX_INPUT_BYTES)
+        unset = period is math.tau and np.isfinite(layout.spacing).any()
+        return cls(layout, None if unset else period, dim=dim, **options)  # pyright: ignore
+
+    @classmethod
+    def from_xarray(
+        cls, data: Any, *, period: Numbers | None = None, dim: int = 3, **options: Any
+    ) -> Self:
+        """From labelled samples, in any order. Other `options` are the constructor's.
+
+        Args:
+            data: A Dataset with variables such as u, v and w, or a DataArray with a
+                dimension for the components. Dimensions such as x, y and z are the axes.
+                Each component lies at its own coordinates, which must be evenly spaced.
+            period: Needed only where there are no coordinates.
+            dim: With 2, a planar field stays in its plane.
+        """
+        layout = labelled.of_xarray(data, options.get("max_bytes", MAX_INPUT_BYTES))
+        return cls(layout, period, dim=dim, **options)  # pyright: ignore
+
+    @property
+    def mean(self) -> Point:
+        """The mean velocity that was removed from the samples."""
+        return self._factors() * from_bits(self._removed[:-1]).astype(self.period.dtype)
+
+    def warn_of_projection(self, variance: Scalar) -> None:
+        """If what was removed would have mattered, beside noise of this least variance."""
+        known = self.amplitude, self.period, self._removed, variance
+        if is_abstract(known):
+            return
+        amplitude, period, bits, variance = map(np.asarray, detached(known))
+        *mean, potential = amplitude * bits.view(np.float32).astype(float)
+        mean *= _aspect(period, self._grid)
+        # A mean along an axis that the flow ignores still carries paths past obstacles.
+        length = period[list(self.axes or (0,))].max() / math.tau
+        drift, leak = (
+            np.abs([np.linalg.norm(mean) * length, potential * period[0]]) * 2 / variance
+        )
+        if drift > _WARNING_PECLET:
+            warn(
+                f"GridFlow removed the mean velocity {quote(mean.astype(np.float32))}, "
+                f"whose Péclet number at this noise is {drift:.2g}. So the result is not "
+                "that of the samples. To do without their mean, subtract it from them.",
+                UserWarning,
+            )
+        if leak > _WARNING_PECLET:
+            warn(
+                "GridFlow removed a compressible part, to make the flow divergence-free, "
+                f"whose Péclet number at this noise is {leak:.2g}. So the result may not "
+                f"be that of the samples. {_LAYOUTS}",
+                UserWarning,
+            )
+
+    def __repr__(self) -> str:
+        sizes = {"period": self.period, "amplitude": self.amplitude}
+        return call_text(type(self).__name__, grid=self._grid, **sizes)
 
     @property
     def axes(self) -> tuple[int, ...]:
@@ -114,15 +222,51 @@ class GridFlow(AbstractFlow):
         return self._in_range() & (defect <= _ROUNDING * jnp.abs(coefficients).max())
 
 
+def _cells(grid: tuple[int, ...]) -> list[int]:
+    """An ignored axis is cut like the finest one."""
+    return [n if n > 1 else max(grid) for n in grid]
+
+
 def _aspect(period: Point, grid: tuple[int, ...]) -> Point:
-    """The cell's sides over the first. An ignored axis is cut like the finest one."""
-    spacing = period / np.array([n if n > 1 else max(grid) for n in grid], float)
+    """A cell's sides over the first."""
+    spacing = period / np.array(_cells(grid), float)
     return spacing / spacing[0]
 
 
+def _as_period(
+    period: Numbers | None, spacing: Any, given: tuple[int, ...], kept: tuple[int, ...]
+) -> Point:
+    """From the user, from the coordinates' `spacing`, or from both if they agree."""
+    dim, sizes = kept[-1], np.array(kept[: len(given)])
+    lengths = np.where(sizes > 1, sizes, given) * spacing
+    lengths = np.pad(lengths, (0, dim - len(given)), constant_values=np.nan)
+    varies = np.array(kept[:-1]) > 1
+    if period is None:
+        if np.isnan(lengths[varies]).any() or np.isnan(lengths).all():
+            raise ValueError(
+                "An axis of data has no coordinates. Add them, or pass period=."
+            )
+        return as_period(np.nan_to_num(lengths, nan=np.nanmax(lengths)), dim)
+    sides = as_positive("period", period, None)
+    if sides.shape == (len(given),):  # The axes that were added may have any period.
+        sides = jnp.pad(sides, (0, dim - len(given)), "maximum")
+    sides = as_period(sides, dim)
+    if not is_abstract(sides):
+        # A spacing of one may only be a count.
+        differs = varies & (np.pad(spacing + 0 * sizes, (0, dim - len(given))) != 1)
+        if (differs & (abs(lengths / np.asarray(detached(sides)) - 1) > 1e-3)).any():
+            raise ValueError(
+                f"period = {quote(period)}, but the coordinates give "
+                f"{quote(lengths[: len(given)])}. Leave it out, or mend the coordinates."
+            )
+    return sides
+
+
 @jax.jit
-def _fit(samples: _Samples, period: Point) -> tuple[splines.Table, Float[Array, " 2"]]:
-    """The spline, and the shares of the energy lost with the mean and in all."""
+def _fit(
+    samples: Samples, period: Point, offsets: Float[np.ndarray, "d d"]
+) -> tuple[splines.Table, Int32[Array, " d+1"], Float[Array, " 2"]]:
+    """The spline, `GridFlow._removed`, and the energy's shares in the mean and lost."""
     grid, dim = samples.shape[:-1], samples.shape[-1]
     aspect, modes = _aspect(period, grid), half_spectrum_modes(grid)
     given = jnp.fft.rfftn(samples, axes=range(dim), norm="forward")
@@ -131,6 +275,16 @@ def _fit(samples: _Samples, period: Point) -> tuple[splines.Table, Float[Array, 
     # The shortest wave stands for both ±k, so it can have no part along its own axis.
     is_shortest = jnp.abs(frequency) == 0.5
     k = jnp.where(is_shortest, 0, frequency) / aspect[(None,) * dim]
+    # Each component moves from its own places to the grid's. The shortest wave stays real.
+    angles = [
+        -math.tau * sum(f * x for f, x in zip(frequencies, row, strict=True))
+        for row in offsets
+    ]
+    angles = jnp.stack(angles, -1)
+    shift = jax.lax.complex(
+        jnp.cos(angles), jnp.where(is_shortest.any(-1, keepdims=True), 0, jnp.sin(angles))
+    )
+    given *= shift
     kept = jnp.where(is_shortest, 0, given).at[(0,) * dim].set(0)
     # Twice, to remove what rounding leaves of a large compressible part.
     kept = across(k, across(k, kept))
@@ -141,44 +295,12 @@ def _fit(samples: _Samples, period: Point) -> tuple[splines.Table, Float[Array, 
         power = (spectrum.real**2 + spectrum.imag**2).sum(-1)
         return (power * half_spectrum_weights(grid)).sum()
 
-    removed = jnp.stack([(given[(0,) * dim].real ** 2).sum(), energy(given - kept)])
-    return splines.padded(jnp.stack(components, -1)), detached(removed / energy(given))
-
-
-def _as_samples(velocity: Numbers) -> _Samples:
-    samples = as_floats("velocity", velocity)
-    dim = samples.ndim - 1
-    if dim < 2 or samples.shape[-1] != dim or samples.size == 0:
-        raise ValueError(
-            f"velocity has shape {samples.shape}. Pass (n1, ..., nd, d) with d ≥ 2: the "
-            "components come last, and an axis that the flow ignores has length 1."
-        )
-    if is_abstract(velocity):
-        return samples
-    values = np.asarray(detached(velocity), samples.dtype)
-    constant = [_check_seam(np.moveaxis(values, axis, 0), axis) for axis in range(dim)]
-    if has_tracers(velocity):
-        return samples  # Each sample needs its own derivative.
-    return samples[tuple(slice(1 if same else None) for same in constant)]
-
-
-def _check_seam(slabs: np.ndarray, axis: int) -> bool:
-    """Checks how the last slab meets the first. Returns whether all slabs are the same."""
-    steps = (np.roll(slabs, -1, 0) - slabs).reshape(len(slabs), -1)
-    sizes = np.linalg.norm(steps, axis=1)
-    seam, largest = sizes[-1], sizes[:-1].max(initial=0)
-    rounding = 1e-5 * np.linalg.norm(slabs) / math.sqrt(len(slabs))
-    if seam > _SEAM * largest + rounding:
-        raise ValueError(
-            f"velocity is not periodic along axis {axis}: from its last sample to its "
-            f"first it changes {seam / largest:.1f} times as much as between any others. "
-            "Sample one whole period."
-        )
-    across_seam = np.linalg.norm(steps[0] + steps[-2 % len(steps)])
-    if seam <= rounding and across_seam > 100 * rounding:
-        warn(
-            f"velocity repeats its first sample at the end of axis {axis}. Leave out the "
-            "far end of the period, as by linspace(endpoint=False).",
-            UserWarning,
-        )
-    return largest == 0
+    mean, lost = given[(0,) * dim].real, given - kept
+    # In waves per period[0], so that its sums stay within the range of a float.
+    waves = jnp.linalg.norm(frequency / aspect[(None,) * dim], axis=-1, keepdims=True)
+    waves = jnp.where(waves > 0, math.tau * _cells(grid)[0] * waves, jnp.inf)
+    potential = jnp.sqrt(energy(detached(lost * (1 / waves).astype(lost.dtype))))
+    removed = detached(jnp.append(mean / aspect, potential)).astype(jnp.float32)
+    shares = detached(jnp.stack([(mean**2).sum(), energy(lost)]) / energy(given))
+    table = splines.padded(jnp.stack(components, -1))
+    return table, jax.lax.bitcast_convert_type(removed, jnp.int32), shares

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._core.checks import as_count, as_floats
+from .._core.checks import as_dim, as_floats
 from .._core.sine import cos_turns, sin_turns
 from .._core.types import Coordinates, Numbers, Point, Scalar
 from .base import AbstractShearSum, Carry, FlowScales, ShearField, ShearStep, as_period
@@ -95,7 +95,7 @@ class TaylorGreen(_AbstractCellularFlow):
 
     def __init__(self, amplitude: Numbers = 1.0, dim: int = 3):
         self.amplitude = as_floats("amplitude", amplitude, 0)
-        self.period = as_period(math.tau, as_count("dim", dim, 2))
+        self.period = as_period(math.tau, as_dim(dim, 2))
 
     def _strengths(self) -> tuple[Scalar, Scalar]:
         half = jnp.full_like(self.amplitude, 0.5)
@@ -115,7 +115,7 @@ class ChildressSoward(_AbstractCellularFlow):
     def __init__(self, amplitude: Numbers = 1.0, delta: Numbers = 0.5, dim: int = 3):
         self.amplitude = as_floats("amplitude", amplitude, 0)
         self.delta = as_floats("delta", delta, 0)
-        self.period = as_period(math.tau, as_count("dim", dim, 2))
+        self.period = as_period(math.tau, as_dim(dim, 2))
 
     def _strengths(self) -> tuple[Scalar, Scalar]:
         return (1 - self.delta) / 2, (1 + self.delta) / 2
@@ -165,7 +165,7 @@ class Shear(_AbstractNamedFlow):
 
     def __init__(self, amplitude: Numbers = 1.0, dim: int = 3):
         self.amplitude = as_floats("amplitude", amplitude, 0)
-        self.period = as_period(math.tau, as_count("dim", dim, 2))
+        self.period = as_period(math.tau, as_dim(dim, 2))
 
     @property
     def axes(self) -> tuple[int, ...]:
@@ -190,7 +190,7 @@ class Still(_AbstractNamedFlow):
 
     def __init__(self, dim: int = 3, *, amplitude: Numbers = 1.0):
         self.amplitude = as_floats("amplitude", amplitude, 0)
-        self.period = as_period(math.tau, as_count("dim", dim, 1))
+        self.period = as_period(math.tau, as_dim(dim, 1))
 
     @property
     def axes(self) -> tuple[int, ...]:

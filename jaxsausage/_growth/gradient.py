@@ -12,7 +12,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from .._core.checks import as_floats, as_setting, require_concrete
-from .._core.estimate import Estimate, make_estimate
+from .._core.estimate import Estimate, make_estimate, values_of
 from .._core.monte_carlo import MAX_BYTES, MAX_STEPS, RTOL, Budget
 from .._core.random import Stream, as_key, subkey
 from .._core.status import has_failed
@@ -121,6 +121,7 @@ def rate_and_slopes(
 
 
 def _as_numbers(at: PyTree) -> PyTree:
+    at = values_of(at)
     if not (leaves := jax.tree.leaves(at)) or not sum(map(np.size, leaves)):
         raise ValueError(f"at = {at!r} holds no number. Pass the parameters' values.")
     return jax.tree.map_with_path(

@@ -11,6 +11,7 @@ from jaxtyping import Array
 
 from .._core.checks import as_positive, as_setting, per_axis, quote
 from .._core.monte_carlo import PILOT, Budget, Cost, allowed_bias
+from .._core.printing import AbstractModel
 from .._core.status import has_failed
 from .._core.transforms import on_host
 from .._core.types import Numbers
@@ -52,7 +53,7 @@ class Copies(NamedTuple):
     limit: "int | Plan"
 
 
-class Plan(eqx.Module):
+class Plan(AbstractModel):
     """The counts and array sizes of a `growth_rate` run, fixed so that it can be jitted.
 
     A plan holds no length or time, unless one was passed to `plan`. Those follow from

@@ -3,13 +3,13 @@
 import math
 
 import diffrax
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from .._core.checks import all_finite, as_count, as_setting
 from .._core.monte_carlo import MAX_BYTES, MAX_STEPS, Budget, Cost
+from .._core.printing import AbstractModel
 from .._core.statistics import mean_and_error
 from .._core.status import Status, first_failure, raise_or_nan
 from .._core.transforms import namespace
@@ -24,7 +24,7 @@ from .first_hit import FirstHit
 from .obstacles import AbstractField, Obstacles, check_obstacles
 
 
-class Hits(eqx.Module):
+class Hits(AbstractModel):
     """When and where paths stopped.
 
     Attributes:

@@ -13,6 +13,7 @@ from jaxtyping import Array, Complex, Float
 
 from .._core.checks import all_finite, as_counts, as_floats, as_times, quote, within_limit
 from .._core.estimate import Estimate, make_estimate
+from .._core.printing import AbstractModel
 from .._core.status import Status, first_failure, warn
 from .._core.transforms import detached, is_abstract, under_jit_or_vmap
 from .._core.types import Coordinates, Matrix, Numbers, Point, Scalar
@@ -42,7 +43,7 @@ class _Heat(NamedTuple):
     uncertain: _Times
 
 
-class Homogenized(eqx.Module):
+class Homogenized(AbstractModel):
     """The equation ∂u/∂t = ½ div ā∇u − λu, which u obeys among sparse obstacles.
 
     `homogenize` makes one. To solve with known coefficients, pass them as numbers.
@@ -71,11 +72,21 @@ class Homogenized(eqx.Module):
         return self.diffusivity.value.shape[-1]
 
     def grid(
-        self, *, low: Numbers, high: Numbers, resolution: int | Sequence[int] = 64
+        self,
+        *,
+        low: Numbers,
+        high: Numbers,
+        resolution: int | Sequence[int] = 64,
+        max_bytes: float = 4e9,
     ) -> Float[Array, "*grid d"]:
         """The points at which `solve` gives u: low + index (high − low) / resolution."""
-        box = as_box(low, high, self.dim)
-        return _grid_points(*box, as_counts("resolution", resolution, self.dim, 2))
+        box, grid = (
+            as_box(low, high, self.dim),
+            as_counts("resolution", resolution, self.dim, 2),
+        )
+        cost = math.prod(map(float, grid)) * self.dim * box[0].dtype.itemsize
+        within_limit(f"resolution = {resolution}", cost, "bytes", "max_bytes", max_bytes)
+        return _grid_points(*box, grid)
 
     def solve(
         self,
@@ -108,7 +119,9 @@ class Homogenized(eqx.Module):
         ts = jnp.asarray(as_times("times", times), float)
         grid = as_counts("resolution", resolution, self.dim, 2)
         box = as_box(low, high, self.dim)
-        cost = math.prod(grid) * (3.0 * len(ts) + _WORK_ARRAYS) * ts.dtype.itemsize
+        cost = (
+            math.prod(map(float, grid)) * (3.0 * len(ts) + _WORK_ARRAYS) * ts.dtype.itemsize
+        )
         within_limit(f"resolution = {resolution}", cost, "bytes", "max_bytes", max_bytes)
         samples = evaluate(f, _grid_points(*box, grid))
         shifted = detached(evaluate(f, _grid_points(*box, grid, 0.5)))
@@ -146,6 +159,12 @@ def _grid_points(
     """The points low + (index + shift) (high − low) / resolution."""
     places = [jnp.arange(n, dtype=low.dtype) + shift for n in resolution]
     axes = [low[i] + x * ((high[i] - low[i]) / len(x)) for i, x in enumerate(places)]
+    return _product_of(axes)
+
+
+@jax.jit
+def _product_of(axes: list[Array]) -> Float[Array, "*grid d"]:
+    """Compiled, so that no array but the result is stored."""
     return jnp.stack(jnp.meshgrid(*axes, indexing="ij"), -1)
 
 

@@ -19,6 +19,7 @@ from .._core.checks import (
     within_limit,
 )
 from .._core.positions import remainder, rounding
+from .._core.printing import AbstractModel
 from .._core.random import Stream, as_key, subkey
 from .._core.transforms import detached, without_derivative
 from .._core.types import KeyLike, Numbers, Point, Scalar, ScalarLike
@@ -31,7 +32,7 @@ from .checks import as_box
 _CELLS_AT_ONCE = 2**12
 
 
-class AbstractObstacles(eqx.Module):
+class AbstractObstacles(AbstractModel):
     """Copies K + p of one shape K, at a set of centres p."""
 
     shape: eqx.AbstractVar[AbstractShape]

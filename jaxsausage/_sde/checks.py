@@ -1,16 +1,25 @@
 """Checks on a process and a shape that are used together."""
 
 from .._core.checks import expect
+from .._core.eviction import make_room_for
+from .._flows.grid import GridFlow
 from .._shapes.base import AbstractShape
 from .diffusion import Diffusion
 
 
 def check_process(process: Diffusion) -> None:
     expect("process", process, Diffusion, "Diffusion(flow, epsilon=...)")
+    make_room_for(process)
+    if isinstance(process.flow, GridFlow):
+        a = process.covariance
+        process.flow.warn_of_projection(
+            process.variance if a is None else a.diagonal().min()
+        )
 
 
 def check_shape(shape: AbstractShape) -> None:
     expect("shape", shape, AbstractShape, "a shape, such as Ball(1.0)")
+    make_room_for(shape)
 
 
 def check_pair(process: Diffusion, shape: AbstractShape) -> None:
@@ -20,6 +29,8 @@ def check_pair(process: Diffusion, shape: AbstractShape) -> None:
         raise ValueError(
             f"shape has dim = {shape.dim}, but the flow has dim = {process.dim}. "
             "Build both with the same dim."
+            + " A planar GridFlow takes dim=3."
+            * isinstance(process.flow, GridFlow)
         )
 
 

@@ -1,11 +1,11 @@
 """The process dX = v(X) dt + ε dW."""
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._core.checks import all_finite, as_positive, as_square, expect, quote
+from .._core.printing import AbstractModel
 from .._core.transforms import detached, is_abstract
 from .._core.types import Numbers, Scalar
 from .._flows.base import AbstractFlow
@@ -13,7 +13,7 @@ from .._flows.base import AbstractFlow
 _ASYMMETRY = 1e-5  # Room for a matrix product's rounding in float32.
 
 
-class Diffusion(eqx.Module):
+class Diffusion(AbstractModel):
     """A particle carried by `flow` and shaken by noise: dX = v(X) dt + ε dW.
 
     Give the noise in exactly one way. The other two attributes are then `None`.

@@ -2,27 +2,33 @@
 
 import dataclasses
 import math
+from typing import Any
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, UInt32
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int32, UInt32
 
 from .._core.checks import all_finite, as_count, as_setting
 from .._core.compiling import kernel_jit
-from .._core.monte_carlo import MAX_STEPS, AbstractKernel, Budget, Cost
-from .._core.parallel import batch_width
+from .._core.monte_carlo import MAX_STEPS, AbstractKernel, Budget, Cost, progress_bar
+from .._core.parallel import batch_width, map_rows
 from .._core.positions import TiledPoint
+from .._core.printing import AbstractModel
 from .._core.status import Status, first_failure, raise_or_nan
-from .._core.transforms import has_tracers
+from .._core.transforms import has_tracers, under_jit_or_vmap
 from .._core.types import KeyLike, Numbers, Scalar
 from .diffusion import Diffusion
 from .discretisation import step_count
 from .stepper import BLOCK, Stepper
 
+_PIECE, _LEAST_GROUP = 2**22, 2**11  # The floats, and the paths, that are drawn at once.
+_ALIGNMENT = 64
 
-class Paths(eqx.Module):
+
+class Paths(AbstractModel):
     """Sampled paths.
 
     Attributes:
@@ -67,7 +73,7 @@ def sample_paths(
         solver: Any fixed-step diffrax SDE solver; `diffrax.Euler()` is Euler–Maruyama.
             By default `Splitting` if it serves the flow, and else `diffrax.Heun()`.
         max_steps: A request for more steps, over all paths, is refused.
-        max_bytes: A larger result is refused.
+        max_bytes: A larger result is refused. Little more memory than the result is taken.
         progress: Whether to show a bar. By default only on a terminal.
         throw: If false, a failure gives NaN and a status instead of an exception.
     """
@@ -78,14 +84,14 @@ def sample_paths(
     cost = Cost(steps, (steps + 1.0) * process.dim)
     budget.check(f"Storing {paths} paths of {steps:.3g} steps", cost)
     kernel = _Positions(stepper, jnp.asarray(horizon / steps, float), steps)
-    if has_tracers(kernel):
+    if has_tracers(kernel) or under_jit_or_vmap():
         if isinstance(stepper.solver, diffrax.AbstractRungeKutta):
             # A Runge–Kutta solver's own loop allows both modes of autodiff only if bounded.
             solver = dataclasses.replace(stepper.solver, scan_kind="bounded")
             kernel = eqx.tree_at(lambda k: k.stepper.solver, kernel, solver)
-        xs = stepper.placed(kernel(jnp.arange(paths, dtype=jnp.uint32)))
+        xs = stepper.placed(kernel(jnp.arange(paths, dtype=jnp.uint32))[0])
     else:
-        xs = stepper.placed(budget.sample(kernel, cost).rows)
+        xs = _in_pieces(kernel, paths, budget)
     status = _status(process, xs)
     return Paths(
         jnp.linspace(0, horizon, steps + 1), raise_or_nan(xs, status, throw), status
@@ -93,29 +99,82 @@ def sample_paths(
 
 
 class _Positions(AbstractKernel):
-    """Every point of each path. It is a scan and no functional, for reverse mode's sake."""
+    """Every point of each path. It is a scan and no functional, for reverse mode's sake.
+
+    Attributes:
+        resumed: The number of the first block, and where the paths then are, by their
+            index modulo their number. With `None` they start afresh.
+    """
 
     stepper: Stepper
     dt: Scalar
     steps: int
+    resumed: tuple[Int32[ArrayLike, ""], TiledPoint] | None = None
 
     def width(self, rows: float) -> int:
         path_bytes = (self.steps + 1.0) * self.stepper.process.dim * self.dt.dtype.itemsize
         return batch_width(min(int(rows), 256), path_bytes, rows)
 
     @kernel_jit
-    def __call__(self, index: UInt32[Array, " paths"]) -> Float[Array, "paths times d"]:
+    def __call__(
+        self, index: UInt32[Array, " paths"]
+    ) -> tuple[Float[Array, "paths times d"], TiledPoint]:
+        """Also gives where the last block ends."""
         stepper, period = self.stepper, self.stepper.process.flow.period
-        start = stepper.start(index, period)
+        first, origin = np.int32(0), (start := stepper.start(index, period))
+        if self.resumed is not None:
+            first, saved = self.resumed
+            pairs = (jax.tree.map(lambda x: x[index % len(x)], saved), start)
+            origin = jax.tree.map(lambda *x: jnp.where(first > 0, *x), *pairs)
 
         def advance(here: TiledPoint, number: Array) -> tuple[TiledPoint, Array]:
             path, _, end = stepper.advance(index, here, number, self.dt)
             return end, stepper.moves(here, start, period)[None] + jnp.stack(path, -1)[1:]
 
-        x0 = stepper.moves(start, start, period)
-        _, xs = jax.lax.scan(advance, start, jnp.arange(math.ceil(self.steps / BLOCK)))
+        x0 = stepper.moves(origin, start, period)
+        blocks = first + jnp.arange(math.ceil(self.steps / BLOCK), dtype=jnp.int32)
+        end, xs = jax.lax.scan(advance, origin, blocks)
         xs = xs.reshape(-1, *x0.shape)[: self.steps]
-        return jnp.concatenate([x0[None], xs]).swapaxes(0, 1)
+        return jnp.concatenate([x0[None], xs]).swapaxes(0, 1), end
+
+
+def _in_pieces(whole: _Positions, paths: int, budget: Budget) -> Any:
+    """Written into the result piece by piece, so that little else is ever held."""
+    stepper, steps, dim = whole.stepper, whole.steps, whole.stepper.process.dim
+    xs = _aligned_empty((paths, steps + 1, dim), whole.dt.dtype)
+    # Equal pieces of whole blocks, so that one kernel serves them all.
+    pieces = math.ceil(steps * dim * min(paths, _LEAST_GROUP) / _PIECE)
+    length = steps if pieces == 1 else BLOCK * math.ceil(steps / pieces / BLOCK)
+    group = min(2 ** int(math.log2(max(_PIECE / (length + 8) / dim, _LEAST_GROUP))), paths)
+    with progress_bar("sample_paths", paths * steps, "steps", budget.progress) as bar:
+        for first in range(0, paths, group):
+            count, zeros = min(group, paths - first), np.zeros(group, xs.dtype)
+            here = TiledPoint((zeros.astype(np.int32),) * dim, (zeros,) * dim)
+            for step in range(0, steps, length):
+                resumed = (np.array(step // BLOCK, np.int32), here) if pieces > 1 else None
+                kernel = _Positions(stepper, whole.dt, length, resumed)
+                moves, here = map_rows(
+                    kernel, count, width=kernel.width(group), first=first
+                )
+                here = jax.tree.map(lambda x: np.resize(x, group), here)
+                skipped, taken = min(step, 1), min(length, steps - step)
+                rows = xs[first : first + count, step + skipped : step + taken + 1]
+                rows[...] = moves[:, skipped : taken + 1]
+                bar.update(count * taken)
+    if stepper.starts is None:
+        return jax.device_put(xs, may_alias=True)
+    if stepper.starts.blurs(xs):
+        budget.check(
+            "Storing paths so far from the origin, in float64,", Cost(0, 3 * xs[0].size)
+        )
+    return stepper.starts.placed(xs, in_place=True)
+
+
+def _aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """On a CPU, JAX takes over such an array with no copy."""
+    size = math.prod(shape) * dtype.itemsize
+    memory = np.empty(size + _ALIGNMENT, np.uint8)
+    return memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
 
 
 @eqx.filter_jit

@@ -20,6 +20,7 @@ from .._core.checks import within_limit
 from .._core.compiling import brief_jit
 from .._core.monte_carlo import Budget
 from .._core.transforms import (
+    NoDerivativeError,
     detached,
     has_tracers,
     namespace,
@@ -31,6 +32,7 @@ from .._core.transforms import (
 )
 from .._core.types import Scalar, ScalarLike
 from .._shapes.base import AbstractShape, Transformed
+from .._shapes.triangles import moves_indexed_vertices
 from .discretisation import as_array
 from .integrate import Simulation
 from .step_size import StepRule
@@ -107,6 +109,11 @@ def _of_shape_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     if not (size := (direction := ravel_pytree(tangents[0])[0]).size):
         return value, passed
     shape, varies = with_flags(shape, tangents[0])
+    if moves_indexed_vertices(varies):
+        raise NoDerivativeError(
+            f"{budget.caller} has no derivative in the vertices of a Mesh. Hold the mesh "
+            "fixed, and differentiate through mesh.scaled(r) or a rotation."
+        )
     request = f"The derivative of {budget.caller} in {size} numbers of the shape"
     within_limit(request, 2 * size * rerun.steps, "steps", "max_steps", budget.max_steps)
     # A volume is cubic in a size, so that its central difference errs by rtol at most.

@@ -11,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._core.checks import all_finite, as_floats, as_positive, as_square, quote
+from .._core.checks import all_finite, as_floats, as_positive, as_square, per_axis, quote
 from .._core.closures import as_function
 from .._core.positions import in_float64, remainder, resolved, rounding
+from .._core.printing import AbstractModel
 from .._core.transforms import detached, is_abstract
 from .._core.types import Coordinates, Numbers, Point, Scalar
 from .._core.vectors import dot, matvec, norm
@@ -30,7 +31,7 @@ _RULES = (
 )
 
 
-class AbstractShape(eqx.Module):
+class AbstractShape(AbstractModel):
     """A compact set K, known by its distance function.
 
     A subclass gives `dim`, `distance`, `support` and `feature_size`. They are tested
@@ -192,10 +193,25 @@ class Transformed(AbstractShape):
     scale: Scalar
     matrix: Float[Array, "d d"] | None
     shift: Point
-    rest: Point
+    rest: Point = eqx.field(repr=False)
 
     def as_transformed(self) -> "Transformed":
-        return self
+        if type(self) is Transformed:
+            return self
+        return Transformed(self.shape, self.scale, self.matrix, self.shift, self.rest)
+
+    def place(
+        self, shape: AbstractShape, scale: Numbers, name: str, shift: Numbers
+    ) -> None:
+        """For the constructor of a subclass. `name` is the user's word for the `shift`."""
+        self.shape, self.scale, self.matrix = shape, jnp.asarray(scale, float), None
+        self.shift = per_axis(name, as_floats(name, shift), shape.dim)
+        if (error := rounding(shift)) > 1e-9:
+            self.shift = resolved(name, self.shift, error, self.feature_size(), "a feature")
+        exact = (
+            self.shift if is_abstract(shift) else in_float64(shift) + np.zeros(shape.dim)
+        )
+        self.rest = remainder(exact, self.shift)
 
     def with_rest(self, old: "Transformed", fn: Callable, given: Numbers) -> "Transformed":
         """With the digits that `fn(given, old.shift)` has beyond this `shift`."""

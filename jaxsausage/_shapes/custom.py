@@ -6,8 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from .._core.checks import all_finite, as_count, as_positive, quote
+from .._core.checks import all_finite, as_dim, as_positive, quote
 from .._core.closures import as_function
+from .._core.eviction import make_room_for
 from .._core.transforms import detached, is_abstract
 from .._core.types import Numbers, Point, Scalar
 from .._core.vectors import norm
@@ -47,9 +48,10 @@ class CustomShape(AbstractShape):
         *,
         feature_size: Numbers | None = None,
     ):
-        self.dim = as_count("dim", dim)
+        self.dim = as_dim(dim)
         self.bounding_radius = as_positive("bounding_radius", bounding_radius)
         self.function = as_function("distance", distance, self.dim, ())
+        make_room_for(self.function)
         given = None if feature_size is None else as_positive("feature_size", feature_size)
         function, radius = detached((self.function, self.bounding_radius))
         found, self.feature = _validate(function, radius, detached(given), self.dim)

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._core.checks import all_finite, as_count, as_positive
+from .._core.checks import all_finite, as_dim, as_positive
 from .._core.types import Coordinates, Numbers, Point, Scalar
 from .._core.vectors import norm
 from .base import AbstractShape
@@ -47,7 +47,7 @@ class AbstractSolid(AbstractShape):
         return self
 
 
-def _beyond(excess: Coordinates, *aside: Scalar) -> Scalar:
+def distance_beyond(excess: Coordinates, *aside: Scalar) -> Scalar:
     """The signed distance to a product of sets, from the signed distance to each."""
     worst = functools.reduce(jnp.maximum, excess)
     outside = norm(tuple(jnp.where(e > 0, e, 0) for e in (*excess, *aside)))
@@ -68,7 +68,7 @@ class Ball(AbstractSolid):
 
     def __init__(self, radius: Numbers = 1.0, dim: int = 3):
         self.radius = as_positive("radius", radius)
-        self.dim = as_count("dim", dim)
+        self.dim = as_dim(dim)
 
     @property
     def is_ball(self) -> bool:
@@ -108,7 +108,7 @@ class Box(AbstractSolid):
         return tuple(jnp.abs(x[i]) - self.sides[i] / 2 for i in range(self.dim))
 
     def distance(self, x: Point) -> Scalar:
-        return _beyond(self._excess(x))
+        return distance_beyond(self._excess(x))
 
     def edge_distance(self, x: Point) -> Scalar:
         return _to_edges(self._excess(x))
@@ -138,7 +138,7 @@ class Cylinder(AbstractSolid):
         return norm((x[0], x[1])) - self.radius, jnp.abs(x[2]) - self.height / 2
 
     def distance(self, x: Point) -> Scalar:
-        return _beyond(self._excess(x))
+        return distance_beyond(self._excess(x))
 
     def edge_distance(self, x: Point) -> Scalar:
         radial, axial = self._excess(x)
@@ -180,7 +180,7 @@ class HexPrism(AbstractSolid):
 
     def distance(self, x: Point) -> Scalar:
         *excess, along = self._excess(x)
-        return _beyond(tuple(excess), along)
+        return distance_beyond(tuple(excess), along)
 
     def edge_distance(self, x: Point) -> Scalar:
         side, end, along = self._excess(x)

@@ -13,13 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._core.checks import as_floats, as_positive, expect
+from .._core.checks import MAX_INPUT_BYTES, as_floats, as_positive, expect, rows_in
 from .._core.positions import in_float64, remainder, resolved, rounding
 from .._core.transforms import detached, has_tracers, is_abstract
 from .._core.types import Numbers, Point, Scalar
 from .._core.vectors import dot, norm
 from .base import AbstractShape, Transformed
-from .octree import Octree, build_octree, count, each, least_clearance, nearest_distance
+from .nearest import least_clearance, nearest_distance
+from .octree import Octree, build_octree
+from .stacks import count, each
+from .subdivision import Allowance
 
 
 class AbstractUnion(AbstractShape):
@@ -109,14 +112,27 @@ class Balls(AbstractUnion):
     Attributes:
         centres: One row for each ball.
         radii: One radius for each ball. Pass a single number to give them all the same.
+
+    Args:
+        max_bytes: A tree that would take more memory to build is refused.
+        progress: Whether building shows a bar. By default on a terminal, if it is long.
     """
 
     centres: Float[Array, "n d"]
     radii: Float[Array, " n"]
-    index: Octree | None
+    index: Octree | None = eqx.field(repr=False)
     _rest: Float[Array, "n d"] | None  # What rounding dropped, if they are far.
 
-    def __init__(self, centres: Numbers, radii: Numbers):
+    def __init__(
+        self,
+        centres: Numbers,
+        radii: Numbers,
+        *,
+        max_bytes: float = MAX_INPUT_BYTES,
+        progress: bool | None = None,
+    ):
+        allowance = Allowance("Balls", max_bytes, progress)
+        allowance.check_parts(rows_in(centres), is_abstract(centres, radii))
         self.centres = as_floats("centres", centres, ndim=2)
         if not self.centres.size:
             raise ValueError("centres is empty. Pass one row for each ball.")
@@ -131,7 +147,7 @@ class Balls(AbstractUnion):
         if far or is_abstract(self.centres):
             self.centres = resolved("centres", self.centres, *given, "a radius")
         self._rest = remainder(centres, self.centres) if far else None
-        self.index = build_octree(_Bead(self._near_centres(), self.radii))
+        self.index = build_octree(_Bead(self._near_centres(), self.radii), allowance)
 
     def _near_centres(self) -> Float[Array, "n d"]:
         if self._rest is None:
@@ -158,18 +174,24 @@ class Union(AbstractUnion):
     """The union of any shapes of one dimension. They may overlap.
 
     Parts of one kind are stacked, so the code for each kind is compiled once. Many
-    parts of a built-in kind are sorted into a tree, as in `Balls`.
+    parts of a built-in kind are sorted into a tree, with `max_bytes` and `progress` as in
+    `Balls`.
 
     Attributes:
         stacks: For each kind, a shape whose arrays have one row for each part.
     """
 
     stacks: tuple[AbstractShape, ...]
-    indices: tuple[Octree | None, ...]
+    indices: tuple[Octree | None, ...] = eqx.field(repr=False)
     dim: int = eqx.field(static=True)
     _origin: Point | None  # Of the first part, if that is far.
 
-    def __init__(self, *shapes: AbstractShape):
+    def __init__(
+        self,
+        *shapes: AbstractShape,
+        max_bytes: float = MAX_INPUT_BYTES,
+        progress: bool | None = None,
+    ):
         for shape in shapes:
             expect("a part", shape, AbstractShape, "shapes one by one: Union(*shapes)")
         dims = sorted({shape.dim for shape in shapes})
@@ -186,7 +208,8 @@ class Union(AbstractUnion):
                 self._origin = resolved(
                     "A shift", first, rounding(shifts), size, "a part's size"
                 )
-        self.indices = tuple(build_octree(parts) for parts in self._near_stacks())
+        allowance = Allowance("Union", max_bytes, progress)
+        self.indices = tuple(build_octree(x, allowance) for x in self._near_stacks())
 
     def _near_stacks(self) -> tuple[AbstractShape, ...]:
         def near(parts: Any) -> AbstractShape:

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._core.checks import as_count, as_floats, as_points, quote, within_limit
 from .._core.estimate import Estimate, make_estimate
+from .._core.printing import AbstractModel
 from .._core.random import as_key
 from .._core.statistics import mean_and_error
 from .._core.status import Status, first_failure, raise_or_nan
@@ -39,7 +40,7 @@ _NO_DERIVATIVE = (
 )
 
 
-class SausageMask(eqx.Module):
+class SausageMask(AbstractModel):
     """A cube that holds a sausage, cut into 2^levels sub-cubes along each axis.
 
     Attributes:

@@ -1,7 +1,9 @@
 """γ, ā and the limiting capacities over a grid of parameters."""
 
+import math
 import operator
 import os
+import traceback
 from typing import TYPE_CHECKING, TypeAlias
 
 import diffrax
@@ -10,11 +12,18 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from .._capacity.capacity import capacity
-from .._core.checks import as_floats, as_positive, as_setting
+from .._core.checks import (
+    LimitError,
+    as_floats,
+    as_positive,
+    as_setting,
+    quote,
+    refuse_many,
+)
 from .._core.estimate import Estimate
 from .._core.monte_carlo import MAX_BYTES, MAX_STEPS, RTOL, progress_bar
 from .._core.random import as_key, key_words
-from .._core.status import Status, has_failed
+from .._core.status import Status, has_failed, warn
 from .._core.transforms import has_tracers, under_jit_or_vmap
 from .._core.types import KeyLike, Numbers
 from .._diffusivity.effective_diffusivity import effective_diffusivity
@@ -32,6 +41,9 @@ if TYPE_CHECKING:
 _Arrays: TypeAlias = dict[str, np.ndarray]
 _Model: TypeAlias = tuple[Diffusion, AbstractShape]
 
+MAX_SWEEP = 10**6  # Points.
+
+_NAMED = 10  # Failed points, in a message.
 _MATRIX = ("row", "column")
 _LIMITS = ("molecular_capacity", "effective_capacity")
 _SETTINGS = ("dt", "horizon", "paths", "steps")
@@ -76,11 +88,15 @@ def sweep(
         derivatives: Whether to add what `sensitivity` gives.
         derivative_rtol: The relative error of those derivatives.
         store: A NetCDF file, written atomically after each point. If it exists the sweep
-            resumes from it, and refuses it if it was made for anything else.
-        throw: If false, a point that fails is left with NaN, and the sweep goes on. A
-            point that is refused, as for its cost or its `dt`, still raises.
+            resumes from it, and refuses it if it was made for anything else. Sweeps that
+            run at once may share one.
+        throw: A point that fails or is refused is left with NaN, and the sweep goes on. At
+            the end those points are named: in a warning if this is false, and else in an
+            error whose `results` attribute holds the Dataset. If every point was refused,
+            that raises either way.
     """
-    from .store import Store, describe  # These import xarray, which is slow.
+    from .problem import describe  # These import xarray, which is slow.
+    from .store import Store
 
     checked_shape(process, shape)
     words, key = key_words(key), as_key(key)
@@ -101,16 +117,48 @@ def sweep(
     problem = describe(*_model(process, shape, first), words, rtol, slope_rtol, dt, solver)
     slopes = _slopes(process, shape) if derivatives else {}
     results = Store(store, _blanks(grid, process.dim, slopes), grid, problem)
-    done = results.data["done"].values
-    with progress_bar("sweep", done.size, "points", progress) as bar:
-        for number, point in enumerate(np.ndindex(done.shape)):
-            if not done[point]:
-                at = {x: grid[x].item(i) for x, i in zip(grid, point, strict=True)}
-                model, subkey = _model(process, shape, at), jax.random.fold_in(key, number)
-                found = _estimates(*model, subkey, rtol, slope_rtol, *options)
-                results.record(point, _variables(found, at.get("scale", 1.0)))
-            bar.update()
+    done, failures = results.data["done"].values, {}
+    try:
+        with progress_bar("sweep", done.size, "points", progress) as bar:
+            for number, point in enumerate(np.ndindex(done.shape)):
+                if not done[point]:
+                    at = {x: grid[x].item(i) for x, i in zip(grid, point, strict=True)}
+                    try:
+                        model = *_model(process, shape, at), jax.random.fold_in(key, number)
+                        found = _estimates(*model, rtol, slope_rtol, *options)
+                    except Exception as error:
+                        traceback.clear_frames(error.__traceback__)  # They hold arrays.
+                        failures[_name(at)] = error
+                    else:
+                        results.record(point, _variables(found, at.get("scale", 1.0)))
+                        if failed := [x for x in found.values() if has_failed(x.status)]:
+                            failures[_name(at)] = Status[failed[0].status]
+                bar.update()
+        _report(failures, done.size, throw)
+    except BaseException as error:  # An interruption too.
+        error.results = results.data  # pyright: ignore
+        error.add_note(f"Its `results` attribute holds {done.sum()} finished points.")
+        raise
     return results.data
+
+
+def _name(at: dict[str, float]) -> str:
+    return ", ".join(f"{name} = {value:g}" for name, value in at.items()) or "its one point"
+
+
+def _report(failures: dict[str, Exception | str], total: int, throw: bool) -> None:
+    if not failures:
+        return
+    causes = [f"At {name}: {cause}" for name, cause in failures.items()][:_NAMED]
+    message = "\n".join(
+        [f"The sweep left {len(failures)} of {total} points as NaN.", *causes]
+    )
+    errors = [x for x in failures.values() if isinstance(x, Exception)]
+    if errors and (throw or len(errors) == total):
+        kinds = ValueError, TypeError, NotImplementedError, MemoryError
+        kind = next((x for x in kinds if isinstance(errors[0], x)), RuntimeError)
+        raise kind(message) from errors[0]
+    warn(message)
 
 
 def _as_grid(process: Diffusion, shape: AbstractShape, given: dict) -> _Arrays:
@@ -118,12 +166,20 @@ def _as_grid(process: Diffusion, shape: AbstractShape, given: dict) -> _Arrays:
     for name, values in given.items():
         if values is not None:
             parameter(process, shape, name)
+            refuse_many(name, values, MAX_SWEEP)
             (as_floats if name == "amplitude" else as_positive)(name, values, None)
             grid[name] = np.atleast_1d(np.asarray(values, np.float64))
             if grid[name].ndim != 1 or not 0 < len(set(grid[name])) == len(grid[name]):
-                raise ValueError(f"{name} = {values}. Pass a list of distinct values.")
+                raise ValueError(
+                    f"{name} = {quote(values)}. Pass a list of distinct values."
+                )
     if "radius" in grid and "scale" in grid:
         raise ValueError("radius and scale both set the obstacle's size. Pass only one.")
+    if (points := math.prod(map(len, grid.values()))) > MAX_SWEEP:
+        raise LimitError(
+            f"The sweep has {points:,} points, beyond the limit of {MAX_SWEEP:,}. Pass "
+            "fewer values."
+        )
     return grid
 
 
@@ -163,14 +219,14 @@ def _estimates(
     paths: dict,
     cell: dict,
 ) -> dict[str, Estimate]:
-    """The estimates at one point, or none if γ or ā fails."""
+    """The estimates at one point, or only that of γ or ā if it fails."""
     keys = jax.random.split(key, 4)
     rate = growth_rate(process, shape, key=keys[0], rtol=rtol, **paths)
     if has_failed(rate.status):
-        return {}
+        return {"failure": rate}
     a = effective_diffusivity(process, rtol=min(rtol, 0.01) / 100, **cell)
     if has_failed(a.status):
-        return {}
+        return {"failure": a}
     found = {"growth_rate": rate, "effective_diffusivity": a}
     walks = {"rtol": rtol / 2, "progress": False, "throw": paths["throw"]}
     for name, k, x in zip(_LIMITS, keys[1:3], (process.noise_covariance, a), strict=True):
@@ -184,7 +240,7 @@ def _estimates(
 
 def _variables(found: dict[str, Estimate], scale: float) -> _Arrays:
     """What is stored of a point whose shape is `scale` times the one that was given."""
-    if not found:
+    if "failure" in found:
         return {}
     values = {name: np.asarray(found["growth_rate"].settings[name]) for name in _SETTINGS}
     for name, estimate in found.items():

@@ -1,3 +1,7 @@
+import json
+import re
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -68,3 +72,97 @@ def test_an_errors_derivative_is_nan_and_leaves_the_values_alone(jacobian, wrap)
     assert np.isnan(error)
     with jax.debug_nans(True):
         assert jacobian(wrap(lambda r: both(r)[0]))(1.0) == pytest.approx(2 * np.pi)
+
+
+def test_formats():
+    x = make_estimate(1.25024, 0.0031)
+    assert (f"{x:.2f}", f"{x:+.1e}") == ("1.25 ± 0.00", "+1.3e+00 ± 3.1e-03")
+    assert (f"{x}", f"{x:*<15}") == ("1.250 ± 0.003", "1.250 ± 0.003**")
+    assert f"{make_estimate([1, 2], 0.5):.2f}" == "[1.00 ± 0.50, 2.00 ± 0.50]"
+    assert (round(x, 2), int(x)) == (1.25, 1)
+
+
+def test_indexing_conversion_and_comparison():
+    x = make_estimate([[1, 2], [3, 4]], [[0.1, 0.2], [0.3, 0.4]], bias=0.05, paths=7)
+    assert (str(x[1, 0]), x[:, 1].shape, len(x), x.ndim) == ("3.0 ± 0.3", (2,), 2, 2)
+    assert [str(row[-1]) for row in x] == ["2.0 ± 0.2", "4.0 ± 0.4"]
+    assert x[0].settings["bias"].shape == (2,)
+    with pytest.raises(IndexError):
+        x[2]
+    assert np.asarray(x).dtype == np.float32
+    np.testing.assert_array_equal(x, [[1, 2], [3, 4]])
+    np.testing.assert_array_equal(np.array([x[0, 0], x[1, 1]]), [1, 4])
+    np.testing.assert_array_equal(x > 2, [[False, False], [True, True]])
+    assert x[0, 0] < x[0, 1] <= 2 == x[0, 1] != x[0, 0]
+    assert max(x[0]) == x[0, 1]
+    plain = json.loads(json.dumps(x[0, 0].to_dict()))
+    assert plain == {
+        "value": 1,
+        "error": pytest.approx(0.1),
+        "status": "successful",
+        "settings": {"paths": 7, "bias": pytest.approx(0.05)},
+    }
+    assert (
+        json.loads(json.dumps(rate(1, 0.25, 1, key=1).to_dict()))["settings"]["paths"] > 0
+    )
+
+
+@pytest.mark.parametrize(
+    "fn",
+    [
+        lambda a, b: 2 * a - b / 3,
+        lambda a, b: a * b,
+        lambda a, b: 1 / a + 2**b,
+        lambda a, b: (-a) ** 2 / abs(b),
+        lambda a, b: np.exp(np.array([0.5, -1]) * a) * np.sqrt(b),
+        lambda a, b: jnp.array(2.0) * a + b,
+    ],
+)
+def test_arithmetic_carries_the_spread_of_independent_samples(fn):
+    samples = np.random.default_rng(0).normal(
+        [[2], [3]], [[0.002], [0.006]], (20_000, 2, 1)
+    )
+    spread = np.std(fn(samples[:, 0], samples[:, 1]), axis=0)
+    result = fn(make_estimate(2, 0.002), make_estimate(3, 0.006))
+    np.testing.assert_allclose(result.value, fn(2.0, 3.0), rtol=1e-6)
+    np.testing.assert_allclose(result.error, spread, rtol=4 / np.sqrt(2 * 20_000))
+
+
+def test_arithmetic_keeps_caveats_biases_and_derivatives():
+    with pytest.warns(RuntimeWarning):
+        short = make_estimate(1, 0.1, js.Status.short_of_rtol, bias=0.05)
+    total = make_estimate(2, 0) * short
+    assert (str(total), total.settings["bias"]) == ("2.0 ± 0.2 (short of rtol)", 0.1)
+    slope = jax.jit(jax.grad(lambda r: (js.capacity(js.Ball(r)) ** 2).value))(1.0)
+    assert slope == pytest.approx(8 * np.pi**2)
+    batch = jax.vmap(lambda r: js.capacity(js.Ball(r)))(jnp.array([1.0, 2.0]))
+    assert (batch / batch[0])[1].to_dict()["status"] == "successful"
+
+
+def test_an_estimate_is_accepted_as_a_number():
+    x, a = make_estimate(2, 0.1), make_estimate(2 * np.eye(3), 0.1)
+    for build in [
+        lambda x, a: js.Diffusion(js.TaylorGreen(x), covariance=a),
+        lambda x, a: js.Diffusion(js.CustomFlow(jnp.zeros_like, period=x), kappa=x),
+        lambda x, a: js.Obstacles(js.Box([x, 1, x]).translated(a[0]).scaled(x), x),
+        lambda x, a: js.Balls(a, x),
+        lambda x, a: js.Shear()([x, x, x]),
+        lambda x, a: js.sample_paths(
+            js.Diffusion(js.Still(), x), key=0, horizon=x, dt=x, paths=x, start=a[0]
+        ),
+    ]:
+        assert eqx.tree_equal(build(x, a), build(2.0, 2 * np.eye(3)))
+
+
+def test_models_and_statuses_print_their_values():
+    text = repr(js.Diffusion(js.TaylorGreen(1.5), 0.25))
+    assert re.fullmatch(
+        r"Diffusion\(flow=TaylorGreen\(amplitude=1.5.*\), epsilon=0.25\)", text
+    )
+    text = "Obstacles(shape=Box(sides=[1.0, 2.0, 0.1]), intensity=0.001)"
+    assert repr(js.Obstacles(js.Box([1, 2, 0.1]), 1e-3)) == text
+    assert "f32[]" not in repr(
+        js.Obstacles(js.Union(js.Ball().translated([1, 0, 0])), 1).sample(0)
+    )
+    assert repr(js.Status.successful).endswith("Status<successful>")
+    assert js.Status[js.Status.successful] == ""

@@ -238,9 +238,6 @@ def test_grid_flow_checks_the_seam():
     samples = np.zeros((1, 16, 2))
     with pytest.raises(ValueError, match=r"not periodic along axis 1.*15\.0 times"):
         js.GridFlow(samples + np.outer(y - y.mean(), [1, 0]))
-    with pytest.warns(UserWarning, match="repeats its first sample") as caught:
-        js.GridFlow(samples + np.outer(np.sin(y), [1, 0]))
-    assert caught[0].filename == __file__
     with pytest.raises(ValueError, match=r"shape \(2, 8, 8\).*components come last"):
         js.GridFlow(np.zeros((2, 8, 8)))
 

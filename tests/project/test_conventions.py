@@ -82,7 +82,7 @@ def statuses(tree):
 
 def test_every_public_function_is_listed():
     public = {name for name, x in vars(js).items() if inspect.isfunction(x)}
-    assert public - {"__getattr__"} == {*CALLS, "read_bod", "sde_terms"}
+    assert public - {"__getattr__"} == {*CALLS, "read_bod", "read_shape", "sde_terms"}
 
 
 def test_functions_that_step_paths_share_their_arguments():

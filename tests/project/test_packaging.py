@@ -34,15 +34,19 @@ def imported(paths):
 
 def test_the_dependencies_are_what_the_package_imports():
     files, plot = set(ROOT.glob("jaxsausage/**/*.py")), ROOT / "jaxsausage" / "plot.py"
-    # jaxlib is named to exclude its faulty versions, and scipy is xarray's netCDF engine.
-    indirect = {"jaxlib", "scipy"}
+    readers = "\n".join(x.read_text() for x in ROOT.glob("jaxsausage/_files/*.py"))
+    on_demand = set(re.findall(r'require\("(\w+)', readers))
+    indirect = {"jaxlib"}  # It is named to exclude its faulty versions.
     assert imported(files - {plot}) | indirect == set(declared())
     assert imported(files) | indirect == set(declared("plot"))
+    assert on_demand == set(declared("files")) - set(declared())
 
 
 def test_the_test_extra_covers_the_tests_and_experiments():
     files = [*ROOT.glob("tests/**/*.py"), *ROOT.glob("experiments/**/*.py")]
-    assert imported(files) - {"experiments", "tests"} <= set(declared("plot", "test"))
+    assert imported(files) - {"experiments", "tests"} <= set(
+        declared("files", "plot", "test")
+    )
 
 
 def floor(requirement):
@@ -65,7 +69,8 @@ import os, sys, diffrax, jax
 before = dict(jax.config.values), dict(os.environ)
 import jaxsausage
 assert (dict(jax.config.values), dict(os.environ)) == before
-print(sorted({"matplotlib", "xarray", "pandas", "optax"} & set(sys.modules)))
+heavy = {"matplotlib", "xarray", "pandas", "optax", "trimesh", "astropy", "filelock"}
+print(sorted(heavy & set(sys.modules)))
 """
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "[]\n"
 

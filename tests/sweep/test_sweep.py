@@ -14,6 +14,7 @@ import xarray
 
 import jaxsausage as js
 from experiments.validation import known
+from jaxsausage._core.checks import LimitError
 
 from ..support.assertions import assert_agrees
 from ..support.growth import BALL, CELLS
@@ -125,13 +126,119 @@ def test_a_failed_point_raises_or_is_left_for_later(unbroken, tmp_path, monkeypa
     run = functools.partial(js.sweep, CELLS, BALL, store=tmp_path / "sweep.nc", **GRID)
     with monkeypatch.context() as patch:
         patch.setattr("jaxsausage._sweep.sweep.growth_rate", growth_rate)
-        with pytest.raises(ValueError, match="must be positive"):
+        with pytest.raises(ValueError, match="radius = 1: .*must be positive") as caught:
             run()
-        results = run(throw=False)
+        with pytest.warns(RuntimeWarning, match="2 of 6 points"):
+            results = run(throw=False)
+    xarray.testing.assert_identical(caught.value.results, results)
     assert results.done.values.tolist() == [[True, False, True]] * 2
     assert np.isnan(results.growth_rate.sel(radius=1)).all()
     assert not results.met_rtol.sel(radius=1).any()
     xarray.testing.assert_identical(run(), unbroken)
+
+
+@pytest.fixture
+def at_each_point(monkeypatch):
+    """Calls a function of the radius before each point's work."""
+
+    def install(hook):
+        def growth_rate(process, shape, **options):
+            hook(round(float(shape.radius), 3))
+            return js.growth_rate(process, shape, **options)
+
+        monkeypatch.setattr("jaxsausage._sweep.sweep.growth_rate", growth_rate)
+
+    return install
+
+
+ROW = {"amplitude": [0], "radius": GRID["radius"], "key": 0}
+
+
+@pytest.mark.parametrize("error", [LimitError("too costly"), MemoryError(), OSError("no")])
+def test_a_point_that_raises_is_named_and_passed(unbroken, at_each_point, error):
+    def hook(radius):
+        if radius == 1:
+            raise error
+
+    at_each_point(hook)
+    with pytest.raises(Exception, match="At amplitude = 0, radius = 1:") as caught:
+        js.sweep(CELLS, BALL, **ROW)
+    assert isinstance(caught.value, ValueError) == isinstance(error, ValueError)
+    with pytest.warns(RuntimeWarning, match="radius = 1:"):
+        results = js.sweep(CELLS, BALL, throw=False, **ROW)
+    xarray.testing.assert_identical(caught.value.results, results)
+    others = {"amplitude": [0], "radius": [0.3, 3]}
+    xarray.testing.assert_equal(results.sel(others), unbroken.sel(others))
+
+
+def test_an_interrupted_sweep_hands_over_its_points(at_each_point):
+    def hook(radius):
+        if radius == 3:
+            raise KeyboardInterrupt
+
+    at_each_point(hook)
+    with pytest.raises(KeyboardInterrupt) as caught:
+        js.sweep(CELLS, BALL, **ROW)
+    assert caught.value.results.done.values.tolist() == [[True, True, False]]
+
+
+def test_a_slower_sweep_keeps_the_points_of_a_faster(unbroken, at_each_point, tmp_path):
+    store, radii = tmp_path / "sweep.nc", []
+
+    def hook(radius):
+        radii.append(radius)
+        if len(radii) == 1:  # The whole of another sweep runs during the first point.
+            js.sweep(CELLS, BALL, store=store, **ROW)
+
+    at_each_point(hook)
+    results = js.sweep(CELLS, BALL, store=store, **ROW)
+    assert radii == [0.3, 0.3, 1, 3]
+    xarray.testing.assert_equal(results, unbroken.sel(amplitude=[0]))
+    assert xarray.load_dataset(store).done.all()
+
+
+def test_a_store_that_is_spoilt_meanwhile_loses_no_point(at_each_point, tmp_path):
+    store = tmp_path / "sweep.nc"
+    at_each_point(lambda radius: store.write_text("my notes"))
+    with pytest.warns(RuntimeWarning, match="goes on in memory"):
+        assert js.sweep(CELLS, BALL, store=store, **ROW).done.all()
+    assert store.read_text() == "my notes"
+
+
+def test_a_store_named_gz_resumes(at_each_point, tmp_path):
+    store = tmp_path / "sweep.nc.gz"
+    results = js.sweep(CELLS, BALL, store=store, **ROW)
+    assert xarray.load_dataset(store).done.all()
+    at_each_point(pytest.fail)
+    xarray.testing.assert_identical(js.sweep(CELLS, BALL, store=store, **ROW), results)
+    store.write_bytes(FORMAT_1.read_bytes())  # Version 0.1 did not compress it.
+    assert js.sweep(CELLS, BALL, store=store, **GRID).done.all()
+
+
+def test_a_store_that_cannot_be_written_fails_before_any_work(tmp_path, monkeypatch):
+    def refuse(*_):
+        raise PermissionError("read-only")
+
+    finished, unfinished = tmp_path / "a.nc", tmp_path / "b.nc"
+    finished.write_bytes(FORMAT_1.read_bytes())
+    stored = xarray.load_dataset(FORMAT_1)
+    stored.assign(done=~stored.done).to_netcdf(unfinished, engine="scipy")
+    monkeypatch.setattr(Path, "replace", refuse)  # The superuser can write anywhere.
+    monkeypatch.setattr("jaxsausage._sweep.sweep.growth_rate", pytest.fail)
+    for store in (unfinished, tmp_path / "new.nc"):
+        with pytest.raises(PermissionError, match="cannot be written"):
+            js.sweep(CELLS, BALL, store=store, **GRID)
+    assert js.sweep(CELLS, BALL, store=finished, **GRID).done.all()
+
+
+@pytest.mark.slow
+def test_a_store_tells_one_buried_voxel(tmp_path):
+    mask, options = np.ones((40, 40, 40), bool), {"store": tmp_path / "a.nc", "key": 0}
+    still = js.Diffusion(js.Still(), 1)
+    js.sweep(still, js.Voxels(mask), rtol=0.1, **options)
+    mask[20, 20, 20] = False
+    with pytest.raises(ValueError, match="another elements"):
+        js.sweep(still, js.Voxels(mask), rtol=0.1, **options)
 
 
 @pytest.mark.slow

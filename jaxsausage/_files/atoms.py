@@ -1,0 +1,92 @@
+"""Molecules as balls: PQR files, and XYZ snapshots with a table of radii."""
+
+import re
+from typing import TypeAlias
+
+import numpy as np
+
+from .._shapes.base import AbstractShape
+from .._shapes.solids import Ball
+from .._shapes.subdivision import Allowance
+from .._shapes.unions import Balls
+from .text import Fault, File, is_number, number, numbers, unglued, whole
+
+Spheres: TypeAlias = list[list[float]]  # Rows of x, y, z and r.
+
+ATOM = re.compile(r"(?:ATOM|HETATM)(?=[\d\s]|$)", re.I)
+_RESIDUE = re.compile(r"[A-Z]?-?\d+[A-Z]?|[A-Z0-9]{3,4}[A-Z]-?\d+[A-Z]?", re.I)
+# Those of the Protein Data Bank's format.
+_RECORDS = re.compile(
+    "HEADER|OBSLTE|TITLE|SPLIT|CAVEAT|COMPND|SOURCE|KEYWDS|EXPDTA|NUMMDL|MDLTYP|AUTHOR|"
+    "REVDAT|SPRSDE|JRNL|REMARK|DBREF|SEQADV|SEQRES|MODRES|HET |HETNAM|HETSYN|FORMUL|HELIX|"
+    "SHEET|TURN|SSBOND|LINK|CISPEP|SITE|CRYST|ORIGX|SCALE|MTRIX|MODEL|ANISOU|TER|END|"
+    "CONECT|MASTER|#|$",
+    re.I,
+)
+
+
+def read_pqr(file: File) -> AbstractShape:
+    spheres = []
+    with file.lines() as lines:
+        for line in map(str.strip, lines):
+            if keyword := ATOM.match(line):
+                spheres.append(atom(line[keyword.end() :]))
+            elif not _RECORDS.match(line):
+                raise Fault("this is no PQR record. Start with ATOM, HETATM or REMARK")
+            elif spheres and line.upper().startswith("MODEL"):
+                raise Fault("a second model starts here. Keep one model to a file")
+    if (shape := balls(spheres, file.allowance)) is None:
+        raise file.error("holds no shape: it has no ATOM line with a radius above zero")
+    return shape
+
+
+def atom(fields: str) -> list[float]:
+    """A sphere, from what follows ATOM."""
+    words = unglued(fields).split()
+    if words and words[-1].isalpha() and words[-1].lower() not in ("nan", "inf"):
+        words.pop()  # The element.
+    if (
+        len(words) < 8
+        or not _RESIDUE.fullmatch(words[-6])
+        or is_number(words[-7])
+        and "." in words[-7]
+    ):
+        raise Fault(
+            "a field is missing or spare. Write ATOM serial name residue [chain] number "
+            "x y z charge radius"
+        )
+    *centre, _, radius = map(number, words[-5:])
+    return [*centre, checked_size(radius)]
+
+
+def checked_size(size: float) -> float:
+    if size < 0:
+        raise Fault(f"the size {size:g} is negative. Give a size ≥ 0")
+    return size
+
+
+def balls(spheres: Spheres, allowance: Allowance) -> AbstractShape | None:
+    """Less those of radius zero, which no path can hit."""
+    rows = np.array([row for row in spheres if row[3] > 0])
+    if len(rows) < 2:
+        return Ball(rows[0, 3]).translated(rows[0, :3]) if len(rows) else None
+    return Balls(rows[:, :3], rows[:, 3], **allowance.keywords)
+
+
+def snapshots(positions: File, table: File) -> list[Spheres]:
+    radii, found = {}, []
+    with table.lines() as lines:
+        for name, *rest in filter(None, (line.split("#")[0].split() for line in lines)):
+            radii[name] = checked_size(*numbers(rest, "radius", "type"))
+    with positions.lines() as lines:
+        for line in filter(str.strip, lines):
+            size, spheres = whole(line.strip()), []
+            next(lines, None)  # A comment.
+            while len(spheres) < size:
+                if not (words := next(lines, "").split()):
+                    raise Fault(f"the snapshot ends after {len(spheres)} of {size} atoms")
+                if words[0] not in radii:
+                    raise Fault(f"{table.path.name} gives {words[0][:20]!r} no radius")
+                spheres.append([*numbers(words[1:4], "x y z", "type"), radii[words[0]]])
+            found.append(spheres)
+    return found

@@ -1,0 +1,185 @@
+"""Reading ZENO's `.bod` shape files."""
+
+import dataclasses
+import os
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._core.checks import MAX_INPUT_BYTES, as_count
+from .._core.status import warn
+from .._shapes.base import AbstractShape
+from .._shapes.cuboids import Cuboids
+from .._shapes.solids import Box
+from .._shapes.subdivision import FEW, Allowance
+from .._shapes.unions import Union
+from .atoms import Spheres, atom, balls, checked_size, snapshots
+from .images import read_fits
+from .text import Fault, File, number, numbers
+
+_FIELDS = {"SPHERE": "x y z r", "CUBE": "x y z L", "CUBOID": "x1 y1 z1 x2 y2 z2"}
+# These leave the geometry alone. Each takes at most so many values.
+_SETTINGS = dict.fromkeys(["HUNITS", "TEMP", "MASS", "VISCOSITY"], 2)
+_SETTINGS |= dict.fromkeys(["BF", "RLAUNCH", "ST", "UNITS"], 1)
+_ATOMS = {"ATOM", "HETATM"}
+_KEYWORDS = {*_FIELDS, *_SETTINGS, *_ATOMS, "S", "VOXELS", "TRAJECTORY"}
+_METRES = {"m": 1, "cm": 1e-2, "mm": 1e-3, "nm": 1e-9, "a": 1e-10, "å": 1e-10}
+_METRES |= dict.fromkeys(["um", "\u00b5m", "\u03bcm"], 1e-6)
+_COMMENT = re.compile(r"/\*.*?\*/|(?:[#!%]|//)[^\n]*", re.S)
+_THIN_SKIN = 1e-4  # Of the shape's width.
+
+
+def read_bod(
+    path: str | os.PathLike[str],
+    unit: str | None = None,
+    *,
+    snapshot: int | None = None,
+    max_bytes: float = MAX_INPUT_BYTES,
+    progress: bool | None = None,
+) -> AbstractShape:
+    """The shape in a ZENO `.bod` file: the union of its balls, boxes and voxels.
+
+    Letter case, spacing, line endings and Unicode encodings do not matter. A setting that
+    is skipped, and would change ZENO's result, warns.
+
+    Args:
+        path: The file.
+        unit: `"m"`, `"cm"`, `"mm"`, `"um"`, `"nm"` or `"A"`, to convert to by the file's
+            `HUNITS`. By default lengths are the file's own numbers.
+        snapshot: Which one of a `TRAJECTORY` to read, from zero.
+        max_bytes: A file that would take more memory is refused.
+        progress: Whether to show a bar. By default on a terminal, if reading is long.
+
+    Raises:
+        ValueError: If a line is bad, or the file holds no single shape.
+    """
+    if unit is not None and str(unit).lower() not in _METRES:
+        raise ValueError(f"unit = {unit!r}. Pass 'm', 'cm', 'mm', 'um', 'nm' or 'A'.")
+    snapshot = None if snapshot is None else as_count("snapshot", snapshot, 0)
+    return bod_shape(
+        File.open(path, Allowance("read_bod", max_bytes, progress)), unit, snapshot
+    )
+
+
+def bod_shape(
+    file: File, unit: str | None = None, snapshot: int | None = None
+) -> AbstractShape:
+    body = _Body(file, snapshot)
+    text = _COMMENT.sub(lambda x: " " + "\n" * x[0].count("\n"), file.text())
+    with file.lines(text) as lines:
+        for line in lines:
+            for keyword, words in _commands(line.split()):
+                body.add(keyword, words)
+    if snapshot is not None and not body.has_trajectory:
+        raise file.error(f"has no TRAJECTORY, so snapshot = {snapshot} has no use")
+    shape, (factor, own) = body.shape(), body.units
+    if body.skin and body.skin > _THIN_SKIN * np.ptp(shape.bounds(), axis=0).max():
+        warn(
+            f"{file.path} sets ST {body.skin:g}, which was skipped. ZENO would thicken the "
+            "shape by that skin, and so find a larger capacity.",
+            UserWarning,
+        )
+    if unit is not None:
+        if own.lower() not in _METRES:
+            raise file.error(
+                f"names no unit of length, so unit = {unit!r} cannot be applied. Add a "
+                "line such as HUNITS 1 nm, or use scaled"
+            )
+        return shape.scaled(factor * _METRES[own.lower()] / _METRES[unit.lower()])
+    if factor != 1:
+        warn(
+            f"{file.path} sets HUNITS {factor:g} {own}, which was skipped: lengths are the "
+            "file's own numbers. To apply it, pass unit= to read_bod.",
+            UserWarning,
+        )
+    return shape
+
+
+def _commands(words: list[str]) -> Iterator[tuple[str, list[str]]]:
+    """Each keyword of a line, with the words up to the next."""
+    while words:
+        keyword, *words = words
+        if (keyword := keyword.upper()) not in _KEYWORDS:
+            raise Fault(
+                f"{keyword[:20]!r} is no keyword. Start with SPHERE, CUBE, CUBOID, ATOM or "
+                "VOXELS, put spaces between the values, and start a comment with #"
+            )
+        # An atom's name, chain or element may be S.
+        ends = _KEYWORDS - {"S"} if keyword in _ATOMS else _KEYWORDS
+        first = 5 if keyword in _ATOMS else 0
+        stop = next(
+            (i for i, x in enumerate(words) if i >= first and x.upper() in ends), len(words)
+        )
+        yield "SPHERE" if keyword == "S" else keyword, words[:stop]
+        words = words[stop:]
+
+
+@dataclasses.dataclass
+class _Body:
+    """What a file has said so far."""
+
+    file: File
+    snapshot: int | None
+    spheres: Spheres = dataclasses.field(default_factory=list)
+    cuboids: list[list[float]] = dataclasses.field(default_factory=list)
+    images: list[AbstractShape] = dataclasses.field(default_factory=list)
+    units: tuple[float, str] = (1.0, "L")
+    skin: float = 0.0
+    has_trajectory: bool = False
+
+    def add(self, keyword: str, words: list[str]) -> None:
+        if keyword in _FIELDS:
+            values = numbers(words, _FIELDS[keyword], keyword)
+            if keyword == "CUBOID":
+                self.cuboids.append(values)
+            elif checked_size(size := values[3]) and keyword == "CUBE":
+                self.cuboids.append([*values[:3], *(x + size for x in values[:3])])
+            elif keyword == "SPHERE":
+                self.spheres.append(values)
+        elif keyword in _ATOMS:
+            self.spheres.append(atom(" ".join(words)))
+        elif keyword == "VOXELS":
+            self.images.append(read_fits(self.file.beside(" ".join(words))))
+        elif keyword == "TRAJECTORY":
+            self._add_snapshot(words)
+        elif len(words) > _SETTINGS[keyword]:
+            raise Fault(f"too many values follow {keyword}")
+        elif keyword == "ST" and words:
+            self.skin = number(words[0])
+        elif keyword.endswith("UNITS") and words:
+            factor = 1.0 if keyword == "UNITS" or words[0].isalpha() else number(words[0])
+            if factor <= 0:
+                raise Fault(f"the factor {factor:g} is not positive")
+            self.units = factor, words[-1]
+
+    def _add_snapshot(self, words: list[str]) -> None:
+        if len(words) != 2:
+            raise Fault("write TRAJECTORY, the XYZ file, and the file of radii")
+        found, self.has_trajectory = snapshots(*map(self.file.beside, words)), True
+        if (self.snapshot is None and len(found) != 1) or (self.snapshot or 0) >= len(
+            found
+        ):
+            raise Fault(
+                f"it holds {len(found)} snapshots. Choose one, by passing snapshot= from 0 "
+                f"to {len(found) - 1} to read_bod"
+            )
+        self.spheres += found[self.snapshot or 0]
+
+    def shape(self) -> AbstractShape:
+        allowance = self.file.allowance
+        parts = [balls(self.spheres, allowance), *self._boxes(), *self.images]
+        if not (parts := [x for x in parts if x is not None]):
+            raise self.file.error(
+                "holds no shape. Add a SPHERE, CUBE or CUBOID of some size"
+            )
+        return parts[0] if len(parts) == 1 else Union(*parts)
+
+    def _boxes(self) -> list[AbstractShape]:
+        corners = np.sort(np.reshape(self.cuboids, (-1, 2, 3)), axis=1)
+        sides = np.count_nonzero(corners[:, 1] - corners[:, 0], axis=1)
+        corners = corners[sides >= 2]  # No path can hit a line.
+        if len(corners) <= FEW and 2 not in sides:
+            return [Box(high - low).translated((low + high) / 2) for low, high in corners]
+        middle = (corners.min((0, 1)) + corners.max((0, 1))) / 2
+        return [Cuboids(corners - middle, self.file.allowance).translated(middle)]

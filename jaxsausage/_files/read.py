@@ -1,0 +1,54 @@
+"""Reading a shape from any kind of file."""
+
+import functools
+import os
+from pathlib import Path
+
+from .._core.checks import MAX_INPUT_BYTES
+from .._shapes.base import AbstractShape
+from .._shapes.subdivision import Allowance
+from .atoms import read_pqr
+from .bod import bod_shape
+from .images import read_fits, read_npy
+from .meshes import read_mesh
+from .text import File
+from .voxel_lists import read_voxel_list
+
+_READERS = {
+    "bod": bod_shape,
+    "pqr": read_pqr,
+    **{x: functools.partial(read_mesh, kind=x) for x in ("stl", "obj", "ply", "off")},
+    **dict.fromkeys(["fits", "fit", "fts"], read_fits),
+    "npy": read_npy,
+    **dict.fromkeys(["txt", "csv", "tsv", "dat", "geom", "out", "shp"], read_voxel_list),
+}
+
+
+def read_shape(
+    path: str | os.PathLike[str],
+    *,
+    max_bytes: float = MAX_INPUT_BYTES,
+    progress: bool | None = None,
+) -> AbstractShape:
+    """The shape in a file, in the file's own lengths. Its suffix tells its format.
+
+    Meshes are `.stl`, `.obj`, `.ply` and `.off`. Masks of voxels are `.fits` and `.npy`.
+    Lists of voxels, DDSCAT's and ADDA's too, are `.txt`, `.csv`, `.tsv`, `.dat`, `.geom`,
+    `.out` and `.shp`. Molecules are `.pqr`, and `.bod` is as in `read_bod`. Any may be
+    compressed, as `.gz`. Meshes and FITS need the `files` extra.
+
+    Args:
+        path: The file.
+        max_bytes: A file that would take more memory is refused.
+        progress: Whether to show a bar. By default on a terminal, if reading is long.
+
+    Raises:
+        ValueError: With the line and the cause, if the file is bad.
+    """
+    suffix = Path(path).name.lower().removesuffix(".gz").rpartition(".")[2]
+    if suffix not in _READERS:
+        raise ValueError(
+            f"{path} has no suffix that tells its format. End its name with one of "
+            f".{', .'.join(_READERS)}."
+        )
+    return _READERS[suffix](File.open(path, Allowance("read_shape", max_bytes, progress)))

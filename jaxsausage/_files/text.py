@@ -1,0 +1,163 @@
+"""A file's bytes and lines, however it was saved, and errors that name a line."""
+
+import codecs
+import gzip
+import importlib
+import io
+import math
+import os
+import re
+import unicodedata
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+from .._core.checks import within_limit
+from .._shapes.subdivision import Allowance
+
+_BYTES_PER_BYTE = 12  # What parsing a file takes, over its size.
+_MARKS = {
+    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
+    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
+}
+# A typeset minus, and marks that editors leave unseen.
+_PLAIN = str.maketrans({"\u2212": "-"} | dict.fromkeys("\ufeff\u200b\x1a"))
+_NUMBER = re.compile(r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[EeDd][+-]?\d+)?", re.ASCII)
+_FORTRAN = str.maketrans("Dd", "ee")
+
+
+class Fault(Exception):
+    """What is wrong with the line that is being read."""
+
+
+class File(NamedTuple):
+    """A file's content, after any gzip."""
+
+    path: Path
+    data: bytes
+    allowance: Allowance
+
+    @classmethod
+    def open(cls, path: str | os.PathLike[str], allowance: Allowance) -> Self:
+        path, limit = Path(path).expanduser(), allowance.max_bytes
+        size = path.stat().st_size
+        within_limit(f"Reading {path}", size * _BYTES_PER_BYTE, "bytes", "max_bytes", limit)
+        data = path.read_bytes()
+        if data.startswith(b"\x1f\x8b"):
+            unpacked = io.BytesIO()
+            try:
+                with gzip.open(io.BytesIO(data)) as file:
+                    while size := unpacked.write(file.read(2**22)) and unpacked.tell():
+                        cost = size * _BYTES_PER_BYTE
+                        within_limit(f"Unpacking {path}", cost, "bytes", "max_bytes", limit)
+            except (EOFError, OSError, zlib.error) as error:
+                raise ValueError(f"{path} is a damaged gzip file: {error}.") from None
+            data = unpacked.getvalue()
+        return cls(path, data, allowance)
+
+    def beside(self, name: str) -> Self:
+        """The file that this one calls `name`."""
+        path = self.path.parent / name.strip("\"'")
+        if not path.is_file():
+            path = self.path.parent / name.strip("\"'").replace("\\", "/")
+        if not path.is_file():
+            raise Fault(f"there is no file {path}. Give its path from this file's folder")
+        return self.open(path, self.allowance)
+
+    def text(self) -> str:
+        """With `\\n` at the end of each line."""
+        data = self.data
+        encoding = next((name for name in _MARKS if data.startswith(_MARKS[name])), "utf-8")
+        if encoding == "utf-8" and 0 in data[:2]:
+            encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+        try:
+            text = data.decode(encoding)
+        except UnicodeDecodeError:  # A legacy code page. Beyond ASCII, it is in comments.
+            text = data.decode("cp1252" if encoding == "utf-8" else encoding, "replace")
+        if not text.isascii():
+            text = unicodedata.normalize("NFC", text)
+        return re.sub(r"\r+\n|\r", "\n", text.translate(_PLAIN))
+
+    def lines(self, text: str | None = None) -> "Lines":
+        return Lines(self, (self.text() if text is None else text).split("\n"))
+
+    def error(self, cause: str) -> ValueError:
+        return ValueError(f"{self.path} {cause}.")
+
+
+class Lines:
+    """An iterator over lines. As a context, it places a `Fault` at the last one read."""
+
+    def __init__(self, file: File, lines: list[str]):
+        self.file, self.all, self.number = file, lines, 0
+
+    def __iter__(self) -> Iterator[str]:
+        return self
+
+    def __next__(self) -> str:
+        if self.number == len(self.all):
+            raise StopIteration
+        self.number += 1
+        if not self.number % 2**14:
+            self._bar.update(2**14)
+        return self.all[self.number - 1]
+
+    def __enter__(self) -> Self:
+        self._bar = self.file.allowance.bar(len(self.all), "lines")
+        return self
+
+    def __exit__(self, kind: Any, error: BaseException | None, trace: Any) -> None:
+        self._bar.update(self._bar.total - self._bar.n)
+        self._bar.close()
+        if isinstance(error, Fault):
+            # A file that ends too soon is at fault in its last line with any text.
+            while self.number > 1 and not self.all[self.number - 1].strip():
+                self.number -= 1
+            quoted = self.all[self.number - 1].strip()[:80]
+            place = f"{self.file.path}, line {self.number}, {quoted!r}"
+            raise ValueError(f"{place}: {error}.") from None
+
+
+def is_number(word: str) -> bool:
+    return bool(_NUMBER.fullmatch(word))
+
+
+def number(word: str) -> float:
+    if is_number(word) and math.isfinite(value := float(word.translate(_FORTRAN))):
+        return value
+    raise Fault(
+        f"{word[:20]!r} is not a finite number. Write numbers like -1.5 or 2e-3, with a "
+        "decimal point and with spaces between them"
+    )
+
+
+def whole(word: str) -> int:
+    if (value := number(word)) % 1 or abs(value) >= 2**31:
+        raise Fault(f"{word[:20]!r} is not a whole number below 2³¹")
+    return int(value)
+
+
+def numbers(words: list[str], form: str, keyword: str = "") -> list[float]:
+    """One for each name in the `form`."""
+    values = list(map(number, words))
+    if len(values) != len(form.split()):
+        raise Fault(f"found {len(values)} numbers. Write {keyword and keyword + ' '}{form}")
+    return values
+
+
+def unglued(line: str) -> str:
+    """Fixed columns leave no space before a minus that fills its field."""
+    return re.sub(r"(?<=\d)-(?=[\d.])", " -", line)
+
+
+def require(module: str, file: File) -> Any:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.split(".")[0]
+        raise ModuleNotFoundError(
+            f"Reading {file.path.name} needs {package}. Install jaxsausage's `files` "
+            "extra: pip install 'jaxsausage[files]'",
+            name=package,
+        ) from error

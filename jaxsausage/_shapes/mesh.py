@@ -1,0 +1,199 @@
+"""Shapes given by triangles."""
+
+import dataclasses
+import math
+import zlib
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .._core.bits import padded, to_bits
+from .._core.checks import MAX_INPUT_BYTES, as_floats, located, require_concrete, rows_in
+from .._core.positions import in_float64
+from .._core.printing import call_text
+from .._core.status import warn
+from .._core.transforms import has_tracers, is_abstract
+from .._core.types import Numbers
+from .base import EXACT_REACH, Transformed
+from .octree import Octree
+from .subdivision import Allowance, Level, Root, subdivide
+from .topology import Surface
+from .triangles import ASIDE, Triangle, Triangles, crosses
+
+_Corners = Float[np.ndarray, "faces 3 3"]
+_Tags = Int[np.ndarray, " faces"]
+
+# Uneven margins, so that no line between two cells' centres runs through a vertex.
+_MARGINS = np.array([0.01 * math.pi, 0.01 * math.e, 0.01 * math.sqrt(2)])
+_NUDGE = 1e-5  # Beyond rounding, for a body of unit size.
+
+
+class Mesh(Transformed):
+    """The solid that closed triangles bound, or else the triangles themselves, as a sheet.
+
+    Winding is ignored, vertices at one place are merged, and triangles with no area are
+    dropped. Closed surfaces that overlap give their union, and one wholly inside another
+    is a cavity. An open surface warns. The cost of a distance grows as the logarithm of the
+    number of triangles. Build it outside `jit`, and pass it in.
+
+    Attributes:
+        is_closed: Whether no part of it is a sheet.
+
+    Args:
+        vertices: One point to a row, `(n, 3)`.
+        faces: One triangle to a row, `(m, 3)`, as indices of `vertices` from zero.
+        max_bytes: A mesh that would take more memory to build is refused.
+        progress: Whether building shows a bar. By default on a terminal, if it is long.
+    """
+
+    is_closed: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        vertices: Numbers,
+        faces: Any,
+        *,
+        max_bytes: float = MAX_INPUT_BYTES,
+        progress: bool | None = None,
+    ):
+        if is_abstract(vertices, faces):
+            require_concrete("Mesh", "Build it outside, and use scaled.", vertices, faces)
+        allowance = Allowance("Mesh", max_bytes, progress)
+        allowance.check_parts(max(rows_in(faces), rows_in(vertices) // 3))
+        given = _as_vertices(vertices)
+        points, faces = in_float64(vertices), _as_faces(faces, len(given))
+        used, faces = np.unique(faces, return_inverse=True)
+        points = points[used]
+        low, high = points.min(0), points.max(0)
+        # A unit body keeps its products within the range of a float.
+        centre, scale = (low + high) / 2, 2.0 ** np.frexp((high - low).max() / 2)[1]
+        points = (points - centre) / scale
+        surface = Surface.of(points, faces.reshape(-1, 3))
+        self.is_closed = not surface.open_edges
+        if not self.is_closed:
+            warn(
+                f"The mesh is open, at {surface.open_edges:,} edges. So each open part is "
+                "a sheet, with no inside. If it was meant as a solid, close its holes.",
+                UserWarning,
+            )
+        kept, faces = np.unique(surface.faces, return_inverse=True)
+        with jax.ensure_compile_time_eval():
+            rows = np.asarray(padded(kept))
+            body = _build(points[rows], surface._replace(faces=faces), allowance)
+        if has_tracers(given):
+            motion = (given - jax.lax.stop_gradient(given))[used[rows]] / float(scale)
+            body = dataclasses.replace(body, vertices=body.vertices + motion)
+        self.place(body, scale, "The middle of vertices", centre)
+
+    def __repr__(self) -> str:
+        faces = self.shape.count  # pyright: ignore
+        return call_text(
+            "Mesh", faces=faces, is_closed=self.is_closed, bounds=self.bounds()
+        )
+
+
+def _as_vertices(vertices: Numbers) -> Float[Array, "n 3"]:
+    array = as_floats("vertices", vertices)
+    if array.shape[1:] != (3,):
+        raise ValueError(
+            f"vertices has shape {array.shape}. Pass one point to a row, (n, 3)."
+        )
+    return array
+
+
+def _as_faces(faces: Any, vertices: int) -> Int[np.ndarray, "m 3"]:
+    shape = as_floats("faces", faces).shape
+    if shape[1:] != (3,) or not shape[0]:
+        raise ValueError(
+            f"faces has shape {shape}. Pass one triangle to a row, (m, 3), and split any "
+            "other polygon."
+        )
+    array = np.asarray(faces)
+    if (faulty := (array < 0) | (array >= vertices) | (array % 1 != 0)).any():
+        raise ValueError(
+            f"faces names no vertex{located(faulty)}, where it has {array[faulty][0]}. "
+            f"Pass whole numbers from 0 to {vertices - 1}."
+        )
+    return array.astype(np.int64)
+
+
+def _build(vertices: np.ndarray, surface: Surface, allowance: Allowance) -> Triangles:
+    feature = surface.feature_size(vertices)
+    corners = vertices.astype(jnp.result_type(float)).astype(np.float32)[surface.faces]
+    reach, ends = EXACT_REACH * feature, (vertices.min(0), vertices.max(0))
+    low = (ends[0] - reach - _MARGINS).astype(np.float32).astype(float)
+    root = Root(low, float(np.float32(1.01 * (ends[1] + reach - low).max())))
+    parts = Triangle(jnp.asarray(corners.reshape(-1, 9)))
+    levels = subdivide(parts, root, reach, allowance, small=2 * reach)
+    index, numbers = Octree.of(root, levels), (len(corners), zlib.crc32(corners) >> 1)
+
+    def tagged(tags: _Tags) -> Triangles:
+        return Triangles(
+            jnp.asarray(vertices.astype(jnp.result_type(float))),
+            padded(surface.faces),
+            padded(np.c_[to_bits(corners.reshape(-1, 9)), tags]),
+            index,
+            padded(_states(root, levels, corners.astype(float), tags)),
+            *(jnp.asarray(np.int32(x)) for x in (to_bits(feature), *numbers)),
+        )
+
+    random = np.random.default_rng(0).integers(1, 2**30, surface.shells.max() + 1)
+    body = tagged(tags := np.where(surface.shells, random[surface.shells], 0))
+    if len(np.unique(tags[tags > 0])) > 1:
+        hollowed = _with_cavities(body, corners, tags)
+        body = tagged(hollowed) if (hollowed != tags).any() else body
+    return body
+
+
+def _states(root: Root, levels: list[Level], corners: _Corners, tags: _Tags) -> np.ndarray:
+    """`Triangles.states`, from each cell's parent, in float64."""
+
+    def changes(level: Level, chosen: np.ndarray, moves: np.ndarray) -> np.ndarray:
+        """Of the state, as the `chosen` cells' centres make their `moves`."""
+        result, numbers = np.zeros(len(chosen), np.int64), np.flatnonzero(chosen)
+        for cells, batch in level.where(chosen).batches() if tags.any() else ():
+            owners = numbers[cells][batch.owners]
+            arms = (level.centres[owners][:, None] - corners[batch.parts]).transpose(
+                1, 2, 0
+            )
+            crossed = crosses(list(np.ascontiguousarray(arms)), moves[owners].T.copy())
+            np.bitwise_xor.at(result, owners[crossed], tags[batch.parts[crossed]])
+        return result
+
+    found, centres, nearest, states = [], root.corner[None], np.zeros(1), np.zeros(1, int)
+    for depth, level in enumerate(levels):
+        side, moves = root.side / 2**depth, centres - level.centres
+        may_cross = nearest + level.nearest <= side * math.sqrt(3) / 2 + _NUDGE
+        states = states ^ changes(level, may_cross, moves)
+        is_aside = ~level.is_split & (level.nearest < 1e-3 * side + _NUDGE / 4)
+        moved = changes(level, is_aside, np.broadcast_to(side * ASIDE, moves.shape))
+        found.append((2 * (states ^ moved) + is_aside)[~level.is_split])
+        parents = level.centres, level.nearest, states
+        centres, nearest, states = (np.repeat(x[level.is_split], 8, 0) for x in parents)
+    return np.concatenate(found)
+
+
+def _with_cavities(body: Triangles, corners: _Corners, tags: _Tags) -> _Tags:
+    """A shell that crosses no other takes the state around it, and so cancels that."""
+    order = np.lexsort([-corners[..., 0].max(1), tags])
+    own, firsts, shells = np.unique(tags[order], return_index=True, return_inverse=True)
+    corners, tips = corners[order], corners[order[firsts]]
+    beyond = tips[np.arange(len(own)), tips[..., 0].argmax(1)] + [_NUDGE, 0, 0]
+    points = np.concatenate([corners, corners.mean(1, keepdims=True)], 1).reshape(-1, 3)
+    points = np.r_[beyond, points].astype(jnp.result_type(float))
+    around, on = np.split(np.asarray(_states_at(body, points)), [len(own)])
+    change = on.reshape(-1, 4) ^ around[shells, None]
+    crossing = np.bincount(shells, ((change != 0) & (change != own[shells, None])).any(1))
+    is_cavity = (own > 0) & (around > 0) & (crossing == 0)
+    return np.where(is_cavity, around, own)[np.searchsorted(own, tags)]
+
+
+@eqx.filter_jit
+def _states_at(body: Triangles, points: np.ndarray) -> Array:
+    return jax.lax.map(
+        lambda x: body.search(x)[2], points, batch_size=min(1024, len(points))
+    )

@@ -1,0 +1,105 @@
+"""Finding the nearest part of a stack, through its octree if it has one."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from .._core.bits import from_bits
+from .._core.transforms import detached
+from .._core.types import Matrix, Point, Scalar
+from .base import AbstractShape
+from .octree import Leaf, Octree, find_leaf
+from .stacks import arrays, count, pick
+
+_LARGE = 64  # Numbers in one part.
+
+
+def nearest_distance(parts: AbstractShape, index: Octree | None, x: Point) -> Scalar:
+    """The distance from x to a stack of parts, with the derivative of the nearest."""
+    if count(parts) == 1:
+        return pick(parts, 0).distance(x)
+    if not parts.is_convex and max(a.size for a in arrays(parts)) > _LARGE * count(parts):
+        return _scan_distance(parts, x)
+    number, bound = nearest_part(parts, index, x)
+    distance = pick(parts, number).distance(x)
+    return distance - jax.lax.stop_gradient(jnp.maximum(distance - bound, 0))
+
+
+def _scan_distance(parts: AbstractShape, x: Point) -> Scalar:
+    """To pick the nearest part would copy its tables once for every point of a batch."""
+
+    def compare(least: Scalar, number: Array) -> tuple[Scalar, None]:
+        distance = pick(parts, number).distance(x)
+        return jnp.where(distance < least, distance, least), None
+
+    numbers = jnp.arange(count(parts), dtype=jnp.int32)
+    return jax.lax.scan(compare, jnp.full((), jnp.inf, x.dtype), numbers)[0]
+
+
+def nearest_part(
+    parts: AbstractShape, index: Octree | None, x: Point
+) -> tuple[Array, Scalar]:
+    """Its number, if it is within reach, and a lower bound for the parts not tested."""
+    fixed, point = detached((parts, x))
+
+    def test_all() -> tuple[Array, Scalar]:
+        number, _ = _least(lambda part: part.distance(point), fixed)
+        return number, jnp.full((), jnp.inf, x.dtype)
+
+    def test_listed(index: Octree) -> tuple[Array, Scalar]:
+        leaf = find_leaf(index, point)
+        number, listed = _least(lambda part: part.distance(leaf.point), fixed, leaf)
+        return number, leaf.bound(listed)
+
+    return _search(index, fixed, test_listed, test_all)
+
+
+def least_clearance(
+    parts: AbstractShape, index: Octree | None, x: Point, root: Matrix
+) -> Scalar:
+    """A lower bound on the least `clearance` in a stack of parts."""
+
+    def clearance(part: AbstractShape) -> Scalar:
+        return part.clearance(x, root)
+
+    def test_listed(index: Octree) -> Scalar:
+        leaf = find_leaf(index, x)
+        _, listed = _least(clearance, parts, leaf)
+        others = jnp.maximum(leaf.others, nearest_distance(parts, index, x))
+        return jnp.minimum(listed, others)
+
+    return _search(index, parts, test_listed, lambda: _least(clearance, parts)[1])
+
+
+def _search(
+    index: Octree | None, parts: AbstractShape, test_listed: Callable, test_all: Callable
+):
+    """Parts changed since the tree was built get a slow answer, but a true one."""
+    if index is None:
+        return test_all()
+    return jax.lax.cond(_is_current(index, parts), lambda: test_listed(index), test_all)
+
+
+def _is_current(index: Octree, parts: AbstractShape) -> Bool[Array, ""]:
+    now, then = arrays(parts), index.built_for
+    if [x.shape for x in now] != [x.shape for x in then]:
+        return jnp.array(False)
+    same = [a.astype(jnp.float32) == from_bits(b) for a, b in zip(now, then, strict=True)]
+    return jnp.array([x.all() for x in same]).all()
+
+
+def _least(
+    fn: Callable[[AbstractShape], Scalar], parts: AbstractShape, leaf: Leaf | None = None
+) -> tuple[Array, Scalar]:
+    """Which part, of all or of a leaf's, gives the least `fn`, and that value."""
+    total, candidate = (leaf.width, leaf.candidate) if leaf else (count(parts), lambda k: k)
+
+    def compare(k: Array, best: tuple[Array, Scalar]) -> tuple[Array, Scalar]:
+        number = candidate(k.astype(jnp.int32))
+        size = fn(pick(parts, number))
+        return jnp.where(size < best[1], number, best[0]), jnp.minimum(size, best[1])
+
+    start = jnp.zeros((), jnp.int32), jnp.full((), jnp.inf, jnp.result_type(float))
+    return jax.lax.fori_loop(0, total, compare, start)

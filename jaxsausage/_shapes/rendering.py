@@ -1,0 +1,100 @@
+"""A picture of a shape, by marching rays along its distance function."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .base import AbstractShape, centred
+
+_PIXELS = 400
+_RAYS, _STEPS = 2**12, 4  # In one compiled call.
+
+
+class View(NamedTuple):
+    """What an eye sees from afar.
+
+    Attributes:
+        brightness: From 0 to 1, indexed [across, up], and NaN where there is no shape.
+        extent: The left, right, bottom and top edges.
+        axes: Where the unit vectors along x, y and z point in the picture.
+    """
+
+    brightness: Float[np.ndarray, "across up"]
+    extent: tuple[float, float, float, float]
+    axes: Float[np.ndarray, "2 3"]
+
+
+def render(shape: AbstractShape, elevation: float, azimuth: float) -> View:
+    """The angles are in radians."""
+    across = np.array([-np.sin(azimuth), np.cos(azimuth), 0])
+    eye = np.r_[np.cos(elevation) * across[[1, 0]] * [1, -1], np.sin(elevation)]
+    turn = np.stack([across, np.cross(eye, across), eye])
+    frame = turn @ np.eye(3, shape.dim)
+    shift, shape = np.asarray(shape.as_transformed().shift, float), centred(shape)
+    reach = np.asarray(_supports(shape, np.r_[frame, -frame]), float)
+    low, high = -reach[3:], reach[:3]
+    pixel = (high - low)[:2].max() / _PIXELS
+    # With room for the arrows, and for a shape that is seen on edge.
+    half = np.maximum((high - low)[:2] / 2 / pixel + _PIXELS / 10, _PIXELS / 4).astype(int)
+    lines = [(low + high)[i] / 2 + pixel * np.arange(-n, n + 1) for i, n in enumerate(half)]
+    grid = np.stack(np.meshgrid(*lines, [high[2] + pixel], indexing="ij"), -1)
+    middle = np.mean(shape.bounds(), axis=0) * (np.arange(shape.dim) >= 3)
+    starts = grid.reshape(-1, 3) @ frame + middle
+    length = (high - low)[2] + 2 * pixel
+    depths, normals = _trace(shape, starts, -frame[2], length, 0.6 * pixel)
+    light = np.array([-0.35, 0.5, 0.79]) @ frame
+    lit = abs(normals @ light) if shape.dim >= 3 else 0.5
+    brightness = np.where(
+        depths < length, 0.25 + 0.75 * lit - 0.25 * depths / length, np.nan
+    )
+    edges = [
+        x[[0, -1]] + frame[i] @ shift + [-pixel / 2, pixel / 2] for i, x in enumerate(lines)
+    ]
+    return View(brightness.reshape(grid.shape[:2]), tuple(np.ravel(edges)), turn[:2])
+
+
+def _trace(
+    shape: AbstractShape, starts: np.ndarray, along: np.ndarray, length: float, near: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """How far each ray goes before it is `near` the shape, and the normal there."""
+    depths, normals = np.zeros(len(starts)), np.zeros(starts.shape)
+    live = np.arange(len(starts))
+    while len(live):
+        batches = np.resize(live, (-(-len(live) // _RAYS), _RAYS))
+        points = (starts[x] + depths[x, None] * along for x in batches)
+        found = [_march(shape, x, along, np.array(near)) for x in points]
+        moved, gaps, slopes = (
+            np.concatenate(x)[: len(live)] for x in zip(*found, strict=True)
+        )
+        depths[live] += moved
+        normals[live] = slopes
+        depths[live[~(gaps <= near) & (not along.round(9).any() or np.isnan(gaps))]] = (
+            np.inf
+        )
+        live = live[(gaps > near) & (depths[live] < length)]
+    return depths, np.nan_to_num(normals)
+
+
+@eqx.filter_jit
+def _supports(shape: AbstractShape, directions: np.ndarray) -> Array:
+    return jax.vmap(lambda u: shape.support(u))(directions)
+
+
+@eqx.filter_jit
+def _march(
+    shape: AbstractShape, points: np.ndarray, along: np.ndarray, near: np.ndarray
+) -> tuple[Array, Array, Array]:
+    def from_point(x: Array) -> tuple[Array, Array, Array]:
+        def step(depth: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+            gap, normal = jax.value_and_grad(lambda y: shape.distance(y))(x + depth * along)
+            # It stops short of the surface, where the gradient is still a normal.
+            return depth + jnp.where(gap > near, gap - near / 2, 0), (gap, normal)
+
+        depth, (gaps, normals) = jax.lax.scan(step, jnp.zeros(()), length=_STEPS)
+        return depth, gaps[-1], normals[-1]
+
+    return jax.vmap(from_point)(points)

@@ -1,0 +1,148 @@
+"""The signed distance to many triangles, through an octree.
+
+Each closed shell has a random tag. A point's state is the XOR of the tags of the shells
+around it, so it changes by a triangle's tag where a line crosses that triangle, however it
+is wound. A point is inside if its state is not zero. Each leaf knows the state at one
+reference point, and a point's own follows from the few triangles that the leaf lists.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int32, PyTree
+
+from .._core.bits import from_bits
+from .._core.compiling import take
+from .._core.transforms import detached
+from .._core.types import Coordinates, Point, Scalar
+from .._core.vectors import cross, dot, minus, norm
+from .base import AbstractShape
+from .octree import Octree, find_leaf
+
+# In sides of its leaf, where a reference point lies if the centre is too near the surface.
+ASIDE = np.array([0.2718, -0.3142, 0.1618])
+
+
+class Triangle(eqx.Module):
+    """Its corners, end to end."""
+
+    corners: Float[Array, " 9"]
+
+    def distance(self, x: Point) -> Scalar:
+        return norm(_from_nearest(_arms(self.corners, tuple(x))))
+
+
+def _arms(corners: Any, x: Coordinates) -> list[Coordinates]:
+    """From each corner to `x`."""
+    return [tuple(x[i] - corners[3 * k + i] for i in range(3)) for k in range(3)]
+
+
+def _from_nearest(arms: list[Coordinates]) -> Coordinates:
+    """To a point from the triangle's nearest. Its length has the right derivatives."""
+    edges = [minus(arms[k], arms[(k + 1) % 3]) for k in range(3)]
+    normal, best = cross(edges[0], edges[1]), None
+    area = dot(normal, normal)
+    is_over = area > 1e-12 * dot(edges[0], edges[0]) * dot(edges[1], edges[1])
+    for arm, edge in zip(arms, edges, strict=True):
+        is_over &= dot(cross(edge, arm), normal) > 0
+        length = jnp.maximum(dot(edge, edge), 1e-30)
+        share = detached(jnp.clip(dot(arm, edge) / length, 0, 1))
+        gap = tuple(a - share * e for a, e in zip(arm, edge, strict=True))
+        best = gap if best is None else _where(dot(gap, gap) < dot(best, best), gap, best)
+    height = dot(arms[0], normal) / jnp.where(is_over, area, 1)
+    return _where(is_over, tuple(height * n for n in normal), best)  # pyright: ignore
+
+
+def _where(condition: Array, x: Coordinates, y: Coordinates) -> Coordinates:
+    return tuple(jnp.where(condition, *pair) for pair in zip(x, y, strict=True))
+
+
+def crosses(arms: list[Any], move: Any) -> Any:
+    """Whether the `move` from a point, with these `arms` to it, crosses a triangle."""
+    a, b, c = arms
+
+    def volume(x: Any, y: Any, z: Any) -> Any:  # In NumPy or in JAX.
+        return sum(p * q for p, q in zip(x, cross(y, z), strict=True))
+
+    first, second = minus(a, b), minus(b, c)
+    # Neighbours find the same number for the edge that they share, up to its sign.
+    turns = [volume(move, *pair) > 0 for pair in ((a, b), (b, c), (c, a))]
+    before, change = volume(a, first, second), volume(move, first, second)
+    is_through = (turns[0] == turns[1]) & (turns[1] == turns[2])
+    return is_through & ((before > 0) != (before + change > 0))
+
+
+class Triangles(AbstractShape):
+    """Triangles within about a unit of the origin.
+
+    Attributes:
+        rows: For each face, the bits of its corners when the tree was built, and its tag.
+        states: For each leaf, twice the state at its reference point, plus one if that
+            is `ASIDE`.
+        feature: The bits of the feature size.
+        count: The number of faces, before padding.
+        checksum: It tells one mesh from another.
+    """
+
+    vertices: Float[Array, "n 3"]
+    faces: Int32[Array, "faces 3"]
+    rows: Int32[Array, "faces 10"]
+    index: Octree
+    states: Int32[Array, " leaves"]
+    feature: Int32[Array, ""]
+    count: Int32[Array, ""]
+    checksum: Int32[Array, ""]
+
+    @property
+    def dim(self) -> int:
+        return 3
+
+    def distance(self, x: Point) -> Scalar:
+        x = jnp.asarray(x, jnp.result_type(float))
+        number, bound, state = self.search(detached(x))
+        corners = [take(self.vertices, i) for i in take(self.faces, number)]
+        gap = norm(_from_nearest([minus(tuple(x), tuple(c)) for c in corners]))
+        gap -= detached(jnp.maximum(gap - bound, 0))
+        return jnp.where(state == 0, gap, -gap)
+
+    def search(self, x: Point) -> tuple[Array, Scalar, Array]:
+        """The nearest face that was tested, a lower bound for the rest, and the state."""
+        leaf = find_leaf(self.index, x)
+        known = take(self.states, leaf.number)
+        aside = (known & 1).astype(x.dtype) * leaf.side
+        move = tuple(float(a) * aside - c for a, c in zip(ASIDE, leaf.offset, strict=True))
+
+        def compare(k: Array, found: tuple[Array, Scalar, Array]) -> tuple:
+            best, least, state = found
+            number = take(self.index.candidates, k)
+            row = take(self.rows, number)
+            arms = _arms(from_bits(row[:9]).astype(x.dtype), tuple(x))
+            gap = _from_nearest(arms)
+            best = jnp.where((square := dot(gap, gap)) < least, number, best)
+            state ^= jnp.where(crosses(arms, move), row[9], 0)
+            return best, jnp.minimum(square, least), state
+
+        ends = (take(self.index.starts, leaf.number + i) for i in range(2))
+        start = jnp.int32(0), jnp.full((), jnp.inf, x.dtype), known >> 1
+        number, _, state = jax.lax.fori_loop(*ends, compare, start)
+        return number, leaf.bound(leaf.others), jnp.where(leaf.to_root > 0, 0, state)
+
+    def support(self, direction: Point) -> Scalar:
+        return dot(tuple(self.vertices.T), tuple(direction)).max()
+
+    def feature_size(self) -> Scalar:
+        return from_bits(self.feature).astype(self.vertices.dtype)
+
+    def is_valid(self) -> Bool[Array, ""]:
+        """The tree cannot follow vertices that an optimiser moves."""
+        corners = take(self.vertices, self.faces).reshape(-1, 9).astype(jnp.float32)
+        return (corners == from_bits(self.rows[:, :9])).all()
+
+
+def moves_indexed_vertices(varies: PyTree) -> bool:
+    """Whether these flags on a shape's leaves include the vertices of a mesh."""
+    nodes = jax.tree.leaves(varies, lambda x: isinstance(x, Triangles))
+    return any(isinstance(x, Triangles) and x.vertices for x in nodes)

@@ -1,0 +1,92 @@
+"""Telling whether a stored sweep is of the problem that would resume it."""
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, UInt32
+from xarray import Dataset
+
+from .._sde.diffusion import Diffusion
+from .._shapes.base import EXACT_REACH, AbstractShape
+from .._shapes.triangles import Triangles
+from .._shapes.voxels import VoxelTree
+
+FORMAT, FORMAT_VERSION = "jaxsausage sweep", 1
+_PROBES = 1024
+_ROUNDING = 1e-5
+
+
+def describe(
+    process: Diffusion,
+    shape: AbstractShape,
+    key_words: UInt32[Array, " words"],
+    rtol: float,
+    slope_rtol: float,
+    dt: float | None,
+    solver: diffrax.AbstractSolver | None,
+) -> Dataset:
+    """What a stored sweep must share with the one that resumes it.
+
+    The flow and the shape are known by their values at fixed points. That serves a
+    user's own functions too, and outlives any change in how the classes hold their data.
+    """
+    dim, (low, high) = process.dim, (np.asarray(x) for x in shape.bounds())
+    primes = [n for n in range(2, 40 * dim) if all(n % m for m in range(2, n))]
+    probes = np.arange(1, _PROBES + 1)[:, None] * np.sqrt(primes[:dim]) % 1
+    size = shape.feature_size()
+    around = jnp.asarray(low - float(size) + probes * (high - low + 2 * float(size)), float)
+    arrays = {
+        "period": process.flow.period,
+        "flow": process.flow(probes * np.asarray(process.flow.period)),
+        "noise": process.noise_covariance,
+        "bounds": np.stack([low, high]),
+        "shape": jnp.clip(jax.vmap(shape.distance)(around), 0, EXACT_REACH * size),
+    }
+    if checksums := _checksums(shape):
+        arrays["elements"] = checksums
+    variables = {
+        f"problem_{name}": (f"problem_{name}_index", np.asarray(x, np.float64).ravel())
+        for name, x in arrays.items()
+    }
+    attrs = {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "dim": dim,
+        "key": " ".join(map(str, key_words.tolist())),
+        "rtol": np.float64(rtol),
+        "derivative_rtol": np.float64(slope_rtol),
+    }
+    if dt is not None:
+        attrs["given_dt"] = np.float64(dt)
+    if solver is not None:
+        attrs["solver"] = type(solver).__name__
+    return Dataset(variables, attrs=attrs)
+
+
+def _checksums(shape: AbstractShape) -> list[int]:
+    """Byte by byte, of meshes and voxels. Few points would come near their elements."""
+
+    def has_one(x: object) -> bool:
+        return isinstance(x, Triangles | VoxelTree)
+
+    parts = filter(has_one, jax.tree.leaves(shape, has_one))
+    return [*b"".join(np.asarray(part.checksum, "<i4").tobytes() for part in parts)]
+
+
+def differences(stored: Dataset, wanted: Dataset, problem: Dataset) -> list[str]:
+    """The names of what `stored` does not share with the sweep that is wanted."""
+    attrs = dict.fromkeys(["given_dt", "solver"]) | problem.attrs
+    names = [name for name, x in attrs.items() if stored.attrs.get(name) != x]
+    for name in sorted({*stored.coords, *wanted.coords}, key=str):
+        shared = name in stored and name in wanted
+        if not (shared and np.array_equal(stored[name], wanted[name])):
+            names.append(f"list of {name} values")
+    for name, ours in problem.data_vars.items():
+        alike = name in stored and stored[name].shape == ours.shape
+        tolerance = _ROUNDING * np.abs(ours.values).max()
+        if not (alike and np.allclose(stored[name], ours, 0, tolerance)):
+            names.append(str(name).removeprefix("problem_"))
+    if not names and not set(wanted.data_vars) <= set(stored.data_vars):
+        names.append("set of variables")
+    return names
