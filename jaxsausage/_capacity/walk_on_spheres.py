@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Int32, PRNGKeyArray, UInt32
 
+from .._core.compiling import stored
 from .._core.monte_carlo import AbstractKernel
 from .._core.parallel import batch_width
 from .._core.random import normals
@@ -168,7 +169,7 @@ def _step(
 ) -> _Lanes:
     """Step to a sphere that misses K or, from outside, back to the launch sphere."""
     y, dim = lanes.y, len(lanes.y)
-    gap = jax.lax.optimization_barrier(jax.vmap(lambda y: _gap(launch, y))(y))
+    gap = stored(lambda: jax.vmap(lambda y: _gap(launch, y))(y))
     square = dot(y, y)
     # Just outside, a step is as true as a return, and rounding cannot trap it there.
     outside = square > 1.001
