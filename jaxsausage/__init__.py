@@ -22,6 +22,7 @@ from ._flows.named import (
     Still as Still,
     TaylorGreen as TaylorGreen,
 )
+from ._flows.unsteady import UnsteadyFlow as UnsteadyFlow
 from ._growth.calibrate import calibrate as calibrate
 from ._growth.gradient import growth_rate_gradient as growth_rate_gradient
 from ._growth.growth_rate import growth_rate as growth_rate, plan as plan

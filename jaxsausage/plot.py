@@ -47,6 +47,7 @@ def flow(
     *,
     plane: tuple[int, int] = (0, 1),
     through: Numbers | None = None,
+    time: float | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """A flow's speed over one period of a plane, with the streamlines of its part in it.
@@ -55,8 +56,11 @@ def flow(
         flow: The velocity field.
         plane: The axes that run across and up the picture.
         through: A point of the plane. By default the origin.
+        time: When to draw a flow that varies in time.
     """
     expect("flow", flow, AbstractFlow, "a flow, such as TaylorGreen() or process.flow")
+    if time is None and flow.turn_rate is not None:
+        raise ValueError(f"This {type(flow).__name__} flow varies in time. Pass time=.")
     across, up = _as_plane(plane, flow.dim)
     point = as_floats("through", np.zeros(flow.dim) if through is None else through)
     if point.shape != (flow.dim,):
@@ -64,7 +68,7 @@ def flow(
     x, y = (np.linspace(0, float(flow.period[i]), _FLOW_POINTS) for i in plane)
     points = np.tile(np.asarray(point), (y.size, x.size, 1))
     points[..., across], points[..., up] = np.meshgrid(x, y)
-    velocity = np.asarray(flow(points), np.float64)
+    velocity = np.asarray(flow(points, time), np.float64)
     speed = np.linalg.norm(velocity, axis=-1)
 
     ax = _plane_axes(ax, plane)

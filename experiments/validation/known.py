@@ -5,6 +5,9 @@ standard error. Unless a comment says otherwise, the flow is Taylor–Green with
 0.25, and the shape is the unit ball.
 """
 
+import numpy as np
+from scipy import special
+
 BIAS = 0.002  # The relative bias that a growth rate below may hold, beyond its error.
 
 # r: (γ/r, error), for a ball of radius r
@@ -88,6 +91,11 @@ EFFECTIVE_CAPACITY_SLOPES = {1: 2.5220152, 0.5: 1.25620623, 0.25: 0.51973112}
 ABC_DIFFUSIVITIES = {1: 3.74198275, 0.5: 6.80235456}
 # ε: (ā₁₁, ā₂₂), with x in the flow replaced by x + sin t
 OSCILLATING_DIFFUSIVITIES = {0.5: (0.9740308, 0.6845806), 0.25: (1.2603613, 0.3358330)}
+# (drift, ε): (ā₁₁, ā₂₂, ā₁₂)
+DRIFTING_DIFFUSIVITIES = {
+    ((0.06, 0, 0), 0.1): (0.598035163, 0.114754019, 0),
+    ((0.3, 0.1, 0), 0.25): (1.37419676, 0.299135958, 0.314468775),
+}
 
 
 def large_ball(r: float) -> float:
@@ -101,3 +109,10 @@ CAPACITIES = {
     "box": 1.27578,  # 1 × 2 × 3, from ZENO's validation tables
     "unequal balls": 1.01992,  # touching, of radii 1 and ¼, from the same
 }
+
+
+def ball_at_speed(speed, epsilon=1.0, radius=1.0):
+    """γ in still fluid, by its exact series. The terms cancel badly beyond p = 10."""
+    p, n = speed * radius / epsilon**2, np.arange(60)
+    terms = (-1.0) ** n * (2 * n + 1) * special.iv(n + 0.5, p) / special.kv(n + 0.5, p)
+    return np.pi**2 * epsilon**2 * radius / p * terms.sum()

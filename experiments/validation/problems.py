@@ -8,7 +8,11 @@ from scipy.spatial.transform import Rotation
 
 import jaxsausage as js
 
+from . import known
+
 PAIRINGS = ("stretch", "rotation", "doubled period", "reversal", "exact rate", "C program")
+MOTIONS = ("steady", "drift", "settling", "oscillation", "all three")
+_MOTION_SHARES = (0.4, 0.15, 0.15, 0.15, 0.15)
 _SHARES = (0.25, 0.15, 0.15, 0.15, 0.15, 0.15)
 # The axes that a flow varies along, and its most waves in a period.
 _FLOWS = (((0, 1, 2), 1), ((0, 1, 2), 4), ((0, 1), 3))
@@ -29,7 +33,8 @@ class Problem:
 
     `peclet` is U/κk for the rms speed, the mean diffusivity and k = 2π/period. `size` is
     the shape's half-width in periods, and `ratio` that of the noise's extreme variances.
-    For a stretch, the first two describe the twin.
+    For a stretch, the first two describe the twin. For a ball that moves in still fluid,
+    `twin` is its exact rate.
     """
 
     pairing: str
@@ -39,8 +44,9 @@ class Problem:
     size: float
     ratio: float
     model: tuple
-    twin: tuple | None
+    twin: tuple | float | None
     factor: float = 1.0
+    motion: str = "steady"
 
 
 def draw(seed, number):
@@ -59,6 +65,10 @@ def draw(seed, number):
     covariance = variance * (turn * variances) @ turn.T
     widths = size * period * 3 ** random.uniform(-0.5, 0.5, 3)
     shape = _shape(kind, widths, random)
+    extra = np.random.default_rng([seed, number, 1])
+    motion = str(extra.choice(MOTIONS, p=_MOTION_SHARES))
+    if pairing == "exact rate" and motion != "steady":
+        return _moving_ball(extra, motion, covariance, widths[0], size, ratio)
     if pairing == "exact rate":
         process = js.Diffusion(js.Still(), covariance=covariance)
         return Problem(
@@ -70,13 +80,23 @@ def draw(seed, number):
     amplitude = peclet * variance / 2 * math.tau / period
     periods = np.full(3, period)
 
+    drift, settling, sway, frequency = _motions(extra, amplitude, period)
+
     def process(waves=waves, map=np.eye(3), periods=periods, sign=1, covariance=None):  # noqa: B008
         flow = js.FourierFlow(
             waves, cos @ map.T, sin @ map.T, periods, amplitude=sign * amplitude
         )
-        if covariance is None:
-            return js.Diffusion(flow, variance**0.5)
-        return js.Diffusion(flow, covariance=covariance)
+        options = {
+            "covariance": covariance,
+            "epsilon": variance**0.5 if covariance is None else None,
+        }
+        if motion in ("oscillation", "all three"):
+            flow = flow.oscillating(map @ sway, sign * frequency)
+        if motion in ("drift", "all three"):
+            options["drift"] = sign * map @ drift
+        if motion in ("settling", "all three"):
+            options["obstacle_velocity"] = sign * map @ settling
+        return js.Diffusion(flow, **options)
 
     twin, factor = (process(), shape), 1.0
     if pairing == "stretch":
@@ -105,7 +125,38 @@ def draw(seed, number):
     else:
         model, ratio = (process(sign=-1), shape.reflected()), 1
     name = f"{len(axes)} axes, {most} waves"
-    return Problem(pairing, name, kind, peclet, size, ratio, model, twin, factor)
+    return Problem(pairing, name, kind, peclet, size, ratio, model, twin, factor, motion)
+
+
+def _motions(random, speed, period):
+    """A drift, the obstacles' velocity, a displacement and a frequency."""
+    directions = Rotation.random(3, random).as_matrix()[:, 0]
+    sizes = [
+        _log_uniform(random, *x) for x in [(0.01, 3), (0.01, 3), (0.01, 0.3), (0.1, 10)]
+    ]
+    drift, settling, sway = directions * np.c_[sizes[:3]] * np.c_[[speed, speed, period]]
+    return drift, settling, sway, sizes[3] * speed * math.tau / period
+
+
+def _moving_ball(random, motion, covariance, width, size, ratio):
+    """An ellipsoid that is a ball where the noise is the identity."""
+    variances, axes = np.linalg.eigh(covariance)
+    radius, peclet = width / variances.mean() ** 0.5, _log_uniform(random, 0.001, 10)
+    shape = js.Ellipsoid(radius * variances**0.5).rotated(axes)
+    direction, other = Rotation.random(2, random).as_matrix()[:, 0]
+    u, w = (axes * variances**0.5 @ x * peclet / radius for x in (direction, other))
+    motion = "drift" if motion == "oscillation" else motion
+    options = {
+        "drift": {"drift": u},
+        "settling": {"obstacle_velocity": u},
+        "all three": {"drift": u + w, "obstacle_velocity": w},
+    }[motion]
+    flow = js.Still().oscillating(w, 1) if motion == "all three" else js.Still()
+    exact = variances.prod() ** 0.5 * known.ball_at_speed(peclet / radius, 1, radius)
+    model = js.Diffusion(flow, covariance=covariance, **options), shape
+    return Problem(
+        "exact rate", "still", "ellipsoid", 0, size, ratio, model, exact, 1, motion
+    )
 
 
 def _named(random, kind):

@@ -1,7 +1,8 @@
 """Does γ's error bar hold on problems that no rule was fitted on?
 
 Each seeded problem runs at default settings, and is compared with an exact twin, an exact
-rate or the C program. A twin shares the problem's biases, so unless it is costly it runs
+rate or the C program. About half have a drift, settling obstacles or an oscillation.
+A twin shares the problem's biases, so unless it is costly it runs
 with half the step and twice the horizon. If γ was interpolated, the twin runs directly.
 This exits with a failure unless 93% of the pairs lie within two errors and all within five.
 """
@@ -27,6 +28,8 @@ COSTLY = 1e7  # Steps.
 def second_opinion(problem, rate, key, max_steps):
     """The problem's γ by its other route, and the error of that."""
     (process, shape), settings = problem.model, rate.settings
+    if isinstance(problem.twin, float):
+        return problem.twin, 0.0
     if problem.pairing == "exact rate":
         exact = js.capacity(shape, key, 0.003, covariance=process.covariance)
         return float(exact), float(exact.error)
@@ -48,7 +51,7 @@ def second_opinion(problem, rate, key, max_steps):
 
 def compare(problem, key, max_steps):
     """One row of the table. A problem that is refused for its cost has no score."""
-    names = "pairing", "flow", "shape", "peclet", "size", "ratio"
+    names = "pairing", "motion", "flow", "shape", "peclet", "size", "ratio"
     row = {name: getattr(problem, name) for name in names}
     row |= dict.fromkeys(("value", "error", "bias", "steps", "refined", "score"), math.nan)
     row["interpolated"] = False
@@ -124,6 +127,7 @@ def main(argv=None):
     save_table(rows, args.out / "random_problems.csv")
 
     groups = {name: [x for x in rows if x["pairing"] == name] for name in problems.PAIRINGS}
+    groups |= {name: [x for x in rows if x["motion"] == name] for name in problems.MOTIONS}
     groups |= {
         "Pe above 100": [x for x in rows if x["peclet"] > 100],
         "size below 0.02": [x for x in rows if x["size"] < 0.02],
@@ -144,7 +148,7 @@ def main(argv=None):
 
 
 def _kind(problem):
-    return problem.flow, problem.shape, problem.pairing
+    return problem.flow, problem.motion, problem.shape, problem.pairing
 
 
 if __name__ == "__main__":

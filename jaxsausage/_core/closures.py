@@ -8,24 +8,27 @@ import jax
 import jax.numpy as jnp
 
 from .transforms import has_tracers
-from .types import Point
 
 
 def as_function(
     name: str,
-    fn: Callable[[Point], Any],
+    fn: Callable[..., Any],
     dim: int,
     axes: tuple[int, ...],
     hint: str = "",
     kinds: str = "f",
-) -> Callable[[Point], Any]:
-    """`fn`, with results of shape `axes`, and each tracer that it reads as a leaf."""
+    timed: bool = False,
+) -> Callable[..., Any]:
+    """`fn`, with results of shape `axes`, and each tracer that it reads as a leaf.
+
+    If `timed`, it takes a time after the point.
+    """
     if not callable(fn):
         kind = type(fn).__name__
         raise TypeError(f"{name} is a {kind}. Pass a function of one point{hint}.")
-    x = jax.ShapeDtypeStruct((dim,), jnp.result_type(float))
+    x = [jax.ShapeDtypeStruct(n, jnp.result_type(float)) for n in [(dim,), ()][: 1 + timed]]
     try:
-        traced = jax.make_jaxpr(lambda x: jnp.asarray(fn(x)))(x)
+        traced = jax.make_jaxpr(lambda *x: jnp.asarray(fn(*x)))(*x)
     except jax.errors.JAXTypeError as error:
         raise TypeError(
             f"{name} cannot be traced by JAX. Write it with jax.numpy in place of numpy or "
@@ -46,5 +49,5 @@ def as_function(
         )
     own = {id(leaf) for leaf in jax.tree.leaves(fn)}
     if has_tracers([c for c in traced.consts if id(c) not in own]):
-        return eqx.filter_closure_convert(lambda x: fn(x), x)
+        return eqx.filter_closure_convert(lambda *x: fn(*x), *x)
     return fn

@@ -33,6 +33,7 @@ class Stream(enum.IntEnum):
     HIT_BRIDGES = 4
     FIELD = 5
     MIDPOINTS = 6
+    PHASES = 7
     # Whole sets of paths. These are far from the small numbers that users fold in.
     SECOND_PATH = 2**30
     OBSTACLES = enum.auto()
@@ -50,6 +51,7 @@ class Stream(enum.IntEnum):
     THINNING = enum.auto()
     PERIOD = enum.auto()
     COVARIANCE = enum.auto()
+    MOTION = enum.auto()
 
 
 def subkey(key: PRNGKeyArray, stream: Stream | int) -> PRNGKeyArray:

@@ -14,14 +14,17 @@ Fields: TypeAlias = Complex[Array, "c ..."]
 
 
 class Advection:
-    """K = D^(−½) v·∇ D^(−½) and b = D^(−½) v, where D = −½ div a∇.
+    """K = D^(−½) (∂ₜ + (v + U)·∇) D^(−½) and b = D^(−½) v, where D = −½ div a∇.
 
     Both are pure numbers, whatever the units: each component of b is divided by √(aᵢᵢ/2).
-    All attributes are over the flow's own axes, each rescaled to a period of 2π.
+    All attributes are over the flow's own axes, each rescaled to a period of 2π. Time, if
+    the flow varies in it, is one more axis, with a uniform speed and no diffusion.
 
     Attributes:
         rates: The matrix r in D = −div r∇.
         velocity: The components of v that advect, in the same units.
+        mean: Those of U.
+        uniform: The part of K that U and ∂ₜ make, which is diagonal, or `None`.
         limits: The highest mode of the unknowns along each axis.
         band: 1 for the modes within those limits, and 0 for the rest.
         into: From `Fields` f to the Fourier coefficients of D^(−½) f.
@@ -43,15 +46,26 @@ class Advection:
         wavenumber = math.tau / cell.period
         rates = cell.noise * wavenumber[:, None] * wavenumber[None, :] / 2
         rate = rates[cell.axes[0], cell.axes[0]]
-        self.rates = [[rates[i, j] / rate for j in cell.axes] for i in cell.axes]
-        waves = list(enumerate(modes))
+        axes = [i for i in cell.axes if i < len(cell.period)]
+        self.rates = [[rates[i, j] / rate for j in axes] for i in axes]
+        waves = list(enumerate(modes[: len(axes)]))
         symbol = sum(self.rates[i][j] * m * n for i, m in waves for j, n in waves)
         smoothing = xp.where(symbol > 0, xp.where(symbol > 0, symbol, 1) ** -0.5, 0)
         weights = np.sqrt(half_spectrum_weights(self.grid))[None]
         self.into = (smoothing / weights).astype(spectral)
         self.out_of = (smoothing * weights).astype(spectral)
-        self._slopes = [(1j * m).astype(spectral) for m in modes]
-        self.velocity = xp.stack([v[i] * (wavenumber[i] / rate) for i in cell.axes])
+        self._slopes = [(1j * m).astype(spectral) for _, m in waves]
+        self.velocity = xp.stack([v[i] * (wavenumber[i] / rate) for i in axes])
+        self.mean, self.uniform = [0.0] * len(axes), None
+        if cell.drift is not None:
+            self.mean = [cell.drift[i] * (wavenumber[i] / rate) for i in axes]
+        if cell.drift is not None or cell.turn_rate is not None:
+            speeds = [
+                *self.mean,
+                0 if cell.turn_rate is None else math.tau * cell.turn_rate / rate,
+            ]
+            frequency = sum(u * m for u, m in zip(speeds, modes, strict=False))
+            self.uniform = 1j * (frequency * smoothing**2).astype(spectral)
         per_unit = (2 / rate) ** 0.5 * diagonal(cell.noise) ** -0.5
         forces = xp.stack([v[i] * per_unit[i] for i in cell.moved_axes])
         self.forcing = self.analysed(forces) * self.out_of
@@ -61,14 +75,21 @@ class Advection:
         spectrum = self.into * fields
         slopes = self._synthesised(self.xp.stack([m * spectrum for m in self._slopes]))
         terms = zip(self.velocity[:, None], slopes, strict=True)
-        return self.out_of * self.analysed(sum(v * slope for v, slope in terms))  # pyright: ignore
+        image = self.out_of * self.analysed(sum(v * slope for v, slope in terms))  # pyright: ignore
+        return image if self.uniform is None else image + self.uniform * fields
 
     def transposed(self, fields: Fields) -> Fields:
         """Kᵀ, as −div(v ·), which keeps KᵀK symmetric even where the grid aliases."""
         values = self._synthesised(self.into * fields)
         fluxes = self.analysed(self.velocity[:, None] * values[None])
         divergence = sum(m * flux for m, flux in zip(self._slopes, fluxes, strict=True))
-        return -self.out_of * divergence
+        image = -self.out_of * divergence
+        return image if self.uniform is None else image - self.uniform * fields
+
+    @property
+    def damping(self) -> Array | None:
+        """(I + KᵀK)⁻¹ for the uniform part alone. It spares iterations as that grows."""
+        return None if self.uniform is None else 1 / (1 + self.uniform.imag**2)
 
     def analysed(self, values: Array) -> Array:
         return self.xp.fft.rfftn(values, axes=self._axes, norm="forward")

@@ -25,6 +25,7 @@ from .cache import remembered
 from .cost import survey_of
 from .sampling import Cell, Grid, sample_cell, sample_on_host
 from .solvers import solve_implicitly, solve_on_host
+from .space_time import Domain
 
 _HOST_POINTS = 2**14
 
@@ -39,7 +40,7 @@ def solve_cell_problem(
     that is far too coarse gives `Status.not_converged`. `max_work` limits the solves for
     higher derivatives.
     """
-    traced, planar = has_tracers(process), len(process.flow.axes) in (1, 2)
+    traced, planar = has_tracers(process), len(Domain.of(process.flow).axes) in (1, 2)
     if under_jit_or_vmap(process, rtol) or (traced and not planar):
         return _solve_traced(process, resolution, _as_float(rtol))
     rtol = float(detached(rtol))

@@ -46,11 +46,13 @@ class Survey(NamedTuple):
         peclet: U/κk, for the speed U along the flow's own axes and its least |k|.
         layers: How many boundary layers √(κ/Uk) fit in the period of each such axis.
         stencil: The modes of a planar flow, if they are few.
+        is_planar: Whether the grid has just two axes, both of space.
     """
 
     peclet: float
     layers: tuple[float, ...]
     stencil: Stencil | None
+    is_planar: bool = False
 
     @classmethod
     def of(cls, advect: Advection) -> Self:
@@ -58,15 +60,16 @@ class Survey(NamedTuple):
         # Lengths are now in units of the first period over 2π, if the noise is isotropic.
         rates = np.diag(advect.rates)
         power = (inner(spectrum, spectrum).T / rates).T.sum(0)  # pyright: ignore
-        squares = sum(r * m[0] ** 2 for r, m in zip(rates, advect.modes, strict=True))
-        squares = np.asarray(squares)
+        squares = sum(r * m[0] ** 2 for r, m in zip(rates, advect.modes, strict=False))
+        squares = np.broadcast_to(squares, power.shape)
         least = squares[(power > 1e-6 * power.max()) & (squares > 0)].min(initial=np.inf)
         energy = np.mean((advect.velocity.T**2 / rates).sum(-1))
         if not (np.isfinite(energy) and np.isfinite(least)):
             return cls(0.0, (0.0,) * len(rates), None)
         layers = math.tau * (energy * least) ** 0.25 / np.sqrt(rates)
-        stencil = _stencil(advect, spectrum) if len(rates) == 2 else None
-        return cls(math.sqrt(energy / least), tuple(layers), stencil)
+        is_planar = len(rates) == len(advect.grid) == 2
+        stencil = _stencil(advect, spectrum) if is_planar else None
+        return cls(math.sqrt(energy / least), tuple(layers), stencil, is_planar)
 
     def iterative_work(self, grid: Grid) -> float:
         """That of conjugate gradients, the only solver that can be compiled."""
@@ -82,7 +85,7 @@ class Survey(NamedTuple):
 
     def needs_lu(self, grid: Grid) -> bool:
         """Whether an LU on the host would be the faster."""
-        if len(self.layers) != 2 or (self.stencil and not self.stencil.width):
+        if not self.is_planar or (self.stencil and not self.stencil.width):
             return False  # In space it fills in, and a parallel flow takes one iteration.
         iterations = 20 if self.is_sparse(grid) else 80
         return self.iterative_work(grid) / 2 > iterations * _points(grid) + _IMPORT
@@ -123,6 +126,8 @@ def _stencil(advect: Advection, spectrum: Complex[np.ndarray, "2 m n"]) -> Stenc
     waves = np.stack([advect.modes[0].ravel()[rows], columns], 1).astype(int)
     kept = np.real(spectrum) * real + 1j * np.imag(spectrum) * imaginary
     vectors = kept[:, rows, columns].T
-    halved = columns > 0
+    if any(advect.mean):
+        waves, vectors = np.r_[waves, [[0, 0]]], np.r_[vectors, [advect.mean]]
+    halved = waves[:, 1] > 0
     waves, vectors = np.r_[waves, -waves[halved]], np.r_[vectors, vectors[halved].conj()]
     return Stencil(waves, vectors, bool(rest < 1e-14 * sizes.max()))

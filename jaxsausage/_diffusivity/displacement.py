@@ -57,7 +57,9 @@ def diffusivity_samples(
     """Each path's estimate of ā/ε², from its displacement at the end of each window."""
     window = simulation.schedule.times[-1] / displacements.shape[1]
     unit = jnp.sqrt(simulation.stepper.process.variance) * jnp.sqrt(window)
-    y = jnp.diff(displacements, axis=1, prepend=0.0) / unit
+    y = jnp.diff(displacements, axis=1, prepend=0.0)
+    u = simulation.stepper.process.relative_velocity
+    y = (y if u is None else y - (u * window)[None, None]) / unit
     same = (y[..., :, None] * y[..., None, :]).mean(1)
     lagged = (y[:, 1:, :, None] * y[:, :-1, None, :]).mean(1)
     return same + (lagged + lagged.swapaxes(1, 2))

@@ -14,6 +14,7 @@ from .._core.status import Status
 from .._core.transforms import detached, has_tracers
 from .._core.types import KeyLike
 from .._flows.grid import GridFlow
+from .._flows.oscillating import pattern_of
 from .._sde.checks import check_process
 from .._sde.diffusion import Diffusion
 from .._sde.stepper import Stepper
@@ -63,7 +64,8 @@ def effective_diffusivity(
             in float64 and 3e-5 in float32, but 1e-3 for a `GridFlow`, and 0.01 by Monte
             Carlo.
         resolution: Fixes the spectral grid, as `jit` and `vmap` need: the points along
-            every axis, or along each. `settings["resolution"]` of a result will do.
+            every axis, or along each and then in time if the flow varies in that.
+            `settings["resolution"]` of a result will do.
         key: A random key or an integer seed, for Monte Carlo.
         paths: Fixes the number of Monte Carlo paths. `rtol` then bounds only the bias.
         horizon: Fixes their length.
@@ -111,7 +113,7 @@ def _refuse_unused(method: str, **arguments: object) -> None:
 
 
 def _default_rtol(process: Diffusion) -> float:
-    if isinstance(process.flow, GridFlow):
+    if isinstance(pattern_of(process.flow), GridFlow):
         return 1e-3  # Samples seldom fix a field more closely, and splines converge slowly.
     return 1e-9 if jnp.result_type(float) == jnp.float64 else 3e-5
 

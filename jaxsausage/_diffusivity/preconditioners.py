@@ -94,6 +94,7 @@ def finite_element_inverse(advect: Advection) -> Inverse:
     order = _dissected(np.arange(math.prod(mesh)).reshape(mesh))
     place = np.argsort(order).astype(np.int32).reshape(mesh)
     u, v = on_mesh(np.asarray(advect.analysed(advect.velocity))[:, m, n])
+    u, v = u + advect.mean[0], v + advect.mean[1]
     (xx, xy), (_, yy) = advect.rates
     dx, dy = math.tau / np.array(mesh)
     mass, slope, stiffness = [1 / 6, 2 / 3, 1 / 6], [-0.5, 0, 0.5], [-1, 2, -1]

@@ -17,6 +17,7 @@ from .bounds import ROUNDING, Solution
 from .cell_problem import solve_cell_problem
 from .cost import Survey, survey_of
 from .sampling import Grid
+from .space_time import Domain
 
 MAX_POINTS, MAX_WORK = 2**22, 1e10
 
@@ -34,20 +35,21 @@ _AT_REST = Survey(0.0, (), None)
 
 def as_resolution(resolution: int | Sequence[int], flow: AbstractFlow) -> Grid:
     """Points along each axis, with 1 for each axis that the flow does not depend on."""
-    counts = as_counts("resolution", resolution, flow.dim)
-    return tuple(n if axis in flow.axes else 1 for axis, n in enumerate(counts))
+    _, dim, axes = Domain.of(flow)
+    counts = as_counts("resolution", resolution, dim)
+    return tuple(n if axis in axes else 1 for axis, n in enumerate(counts))
 
 
 def rough_diffusivity(process: Diffusion, rtol: float) -> tuple[Array, Grid, bool]:
     """ā after a moment's work, a grid that should meet `rtol`, and whether that ā did."""
-    flow, limit = process.flow, _ROUGH.max_points ** (1 / max(len(process.flow.axes), 1))
-    first = _first_points(flow)
+    flow, axes = process.flow, len(Domain.of(process.flow).axes)
+    limit, first = _ROUGH.max_points ** (1 / max(axes, 1)), _first_points(flow)
     start = _on_ladder(flow, np.minimum(first, limit / 1.5))
     resolution, (value, _, status) = _refine(process, start, rtol, _ROUGH, rough=True)
     solved = Status[status] == Status[Status.successful]
     if not solved and flow.axes:
         guess = 1.5 * _guess(flow, survey_of(process, start), rtol)
-        most = (MAX_POINTS / 4) ** (1 / len(flow.axes))
+        most = (MAX_POINTS / 4) ** (1 / axes)
         wanted = np.max([guess, first, np.add(resolution, 1)], 0)
         resolution = _on_ladder(flow, np.minimum(wanted, most))
     value = value if np.isfinite(value).all() else process.noise_covariance
@@ -66,7 +68,9 @@ def refine(process: Diffusion, rtol: float, limits: CellLimits) -> tuple[Grid, S
 
 def _first_points(flow: AbstractFlow) -> np.ndarray:
     by_axes = {1: 32, 2: 32, 3: 16}
-    return np.maximum(flow.least_resolution, by_axes.get(len(flow.axes), 8))
+    domain = Domain.of(flow)
+    points = np.maximum(flow.least_resolution, by_axes.get(len(domain.axes), 8))
+    return domain.with_time(points)
 
 
 def _refine(
@@ -109,7 +113,7 @@ def _guess(flow: AbstractFlow, survey: Survey, rtol: float) -> np.ndarray:
     """The points along each axis that the boundary layers need."""
     layers = np.zeros(flow.dim)
     layers[list(flow.axes)] = survey.layers
-    return layers * _points_per_layer(flow, rtol)
+    return Domain.of(flow).with_time(layers * _points_per_layer(flow, rtol))
 
 
 def _points_per_layer(flow: AbstractFlow, rtol: float) -> float:
@@ -126,4 +130,5 @@ def _on_ladder(flow: AbstractFlow, points: np.ndarray) -> Grid:
         rungs = (n << doublings for doublings in itertools.count() for n in (8, 12))
         return next(n for n in rungs if n >= least)
 
-    return tuple(rung(n) if axis in flow.axes else 1 for axis, n in enumerate(points))
+    axes = Domain.of(flow).axes
+    return tuple(rung(n) if axis in axes else 1 for axis, n in enumerate(points))

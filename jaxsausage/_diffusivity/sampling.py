@@ -9,11 +9,12 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
-from .._core.types import Matrix, Point
+from .._core.types import Matrix, Point, Scalar
 from .._flows.base import AbstractFlow
 from .._flows.fourier import known_modes
 from .._flows.grid import GridFlow
 from .._sde.diffusion import Diffusion
+from .space_time import Domain
 
 Grid: TypeAlias = tuple[int, ...]  # The points along each axis.
 _Shift: TypeAlias = tuple[float, ...]  # Along each axis, in units of the grid's spacing.
@@ -24,7 +25,9 @@ class Cell(eqx.Module):
 
     Attributes:
         samples: The flow on the grid, once for each of the `shifts`.
-        axes: Those that the flow depends on.
+        drift: U, if there is one.
+        turn_rate: The flow's, if the grid's last axis is its phase in time.
+        axes: Those of the grid that the flow depends on.
         moved_axes: Those along which it may point.
         limits: The highest mode of the unknowns, along each of `axes`.
     """
@@ -33,6 +36,8 @@ class Cell(eqx.Module):
     period: Point
     samples: tuple[Float[Array, "d ..."], ...]
     is_valid: Bool[Array, ""]
+    drift: Point | None
+    turn_rate: Scalar | None
     axes: tuple[int, ...] = eqx.field(static=True)
     moved_axes: tuple[int, ...] = eqx.field(static=True)
     limits: tuple[int, ...] = eqx.field(static=True)
@@ -46,7 +51,7 @@ class Cell(eqx.Module):
 def sample_cell(process: Diffusion, grid: Grid) -> Cell:
     """In JAX, so that it can be compiled and differentiated."""
     samples = _on_grids(process.flow, grid)
-    return _cell(process.flow, samples, process.noise_covariance, process.is_valid())
+    return _cell(process, samples, process.noise_covariance, process.is_valid())
 
 
 def sample_on_host(process: Diffusion, grid: Grid) -> Cell:
@@ -61,16 +66,17 @@ def sample_on_host(process: Diffusion, grid: Grid) -> Cell:
         samples = jax.tree.map(_in_float64, _on_grids(process.flow, grid))
     valid = (modes is not None and _is_plainly_valid(host, modes[0])) or _is_valid(process)
     noise = host.variance * np.eye(host.dim) if host.is_isotropic else host.noise_covariance
-    return _cell(flow, samples, noise, np.asarray(valid))
+    return _cell(host, samples, noise, np.asarray(valid))
 
 
 def _cell(
-    flow: AbstractFlow, samples: Sequence, noise: ArrayLike, is_valid: ArrayLike
+    process: Diffusion, samples: Sequence, noise: ArrayLike, is_valid: ArrayLike
 ) -> Cell:
-    grid = samples[0].shape[1:]
-    limits = tuple(_band_limit(flow, axis, grid[axis]) for axis in flow.axes)
-    layout = flow.axes, flow.moved_axes, limits, _shifts(flow, grid)
-    return Cell(noise, flow.period, tuple(samples), is_valid, *layout)  # pyright: ignore
+    grid, (flow, _, axes) = samples[0].shape[1:], (domain := Domain.of(process.flow))
+    limits = tuple(_band_limit(domain, axis, grid[axis]) for axis in axes)
+    motion = process.drift, flow.turn_rate if domain.has_time else None
+    layout = axes, flow.moved_axes, limits, _shifts(flow, grid)
+    return Cell(noise, flow.period, tuple(samples), is_valid, *motion, *layout)  # pyright: ignore
 
 
 def _in_float64(leaf: object) -> object:
@@ -111,21 +117,22 @@ def _synthesised(
     return np.fft.ifftn(spectrum, axes=axes, norm="forward").real.copy()
 
 
-def _room(flow: AbstractFlow, axis: int, points: int) -> int:
+def _room(domain: Domain, axis: int, points: int) -> int:
     """The highest mode whose product with v the grid holds exactly."""
-    return (points - 1) // 2 - (flow.bandwidth[axis] if flow.bandwidth else points)
+    bandwidth = domain.bandwidth(axis)
+    return (points - 1) // 2 - (points if bandwidth is None else bandwidth)
 
 
-def _band_limit(flow: AbstractFlow, axis: int, points: int) -> int:
+def _band_limit(domain: Domain, axis: int, points: int) -> int:
     """The highest mode of the unknowns. Most of the grid, even if products then alias."""
-    return max(_room(flow, axis, points), (points - 1) * 3 // 7)
+    return max(_room(domain, axis, points), (points - 1) * 3 // 7)
 
 
 def _shifts(flow: AbstractFlow, grid: Grid) -> tuple[_Shift, ...]:
     """The grid itself and, if it may alias, a second one between its points."""
-    origin = (0.0,) * flow.dim
-    sizes = [(axis, grid[axis]) for axis in flow.axes]
-    if all(_room(flow, *size) == _band_limit(flow, *size) for size in sizes):
+    domain, origin = Domain.of(flow), (0.0,) * len(grid)
+    sizes = [(axis, grid[axis]) for axis in domain.axes]
+    if all(_room(domain, *size) == _band_limit(domain, *size) for size in sizes):
         return (origin,)
     # Irregular, so that no alias has the same phase on both grids.
-    return origin, tuple(0.3 + 0.4 * ((0.43 + 0.618 * i) % 1) for i in range(flow.dim))
+    return origin, tuple(0.3 + 0.4 * ((0.43 + 0.618 * i) % 1) for i in range(len(grid)))

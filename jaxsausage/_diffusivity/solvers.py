@@ -35,7 +35,9 @@ def solve_implicitly(advect: Advection, rtol: ArrayLike) -> Pair:
     # suits the solves for derivatives.
     tolerance = detached(_SHARE * rtol / (1 + inner(b, b).sum())) ** 0.5
     rhs = jnp.stack([b.real, b.imag])
-    parts, _ = cg(on_parts, rhs, tol=tolerance, maxiter=_MAX_ITERATIONS)  # pyright: ignore
+    damping = detached(advect.damping)
+    inverse = None if damping is None else lambda parts: damping[None] * parts
+    parts, _ = cg(on_parts, rhs, tol=tolerance, maxiter=_MAX_ITERATIONS, M=inverse)  # pyright: ignore
     w = advect.band * jax.lax.complex(*parts)
     return w, advect.band * advect(w)
 
@@ -58,17 +60,18 @@ def _normal(advect: Advection, w: Fields) -> Fields:
 def _conjugate_gradients(advect: Advection, tolerance: float) -> Fields:
     """Importing SciPy's would take longer than the solve."""
     b = advect.band * advect.forcing
-    solution, residual, direction = 0 * b, b, b
-    square = inner(b, b).sum()
+    damping = 1 if advect.damping is None else advect.damping
+    solution, residual, direction = 0 * b, b, damping * b
+    square, product = inner(b, b).sum(), inner(b, direction).sum()
     target = tolerance**2 * square / (1 + square)
     for _ in range(_MAX_ITERATIONS):
-        if not square > target:
+        if not inner(residual, residual).sum() > target:
             break
         image = _normal(advect, direction)
-        length = square / inner(direction, image).sum()
+        length = product / inner(direction, image).sum()
         solution, residual = solution + length * direction, residual - length * image
-        previous, square = square, inner(residual, residual).sum()
-        direction = residual + square / previous * direction
+        previous, product = product, inner(residual, damping * residual).sum()
+        direction = damping * residual + product / previous * direction
     return solution
 
 

@@ -37,12 +37,14 @@ class FlowScales(NamedTuple):
         mean_square_speed: The cell mean of |v|². It must be differentiable.
         mean_square_gradient: The cell mean of |∇v|², summed over all entries.
         wavenumber: The least |k| among the flow's modes, or a lower bound on it.
+        mean_square_rate: The mean of |∂v/∂t|², or a bound on it.
     """
 
     max_speed: Float[Array, " d"]
     mean_square_speed: Scalar
     mean_square_gradient: Scalar
     wavenumber: Scalar
+    mean_square_rate: Scalar | None = None
 
 
 class AbstractFlow(AbstractModel):
@@ -50,8 +52,8 @@ class AbstractFlow(AbstractModel):
 
     A subclass gives the fields `amplitude` and `period`, the method `velocity` and, if it
     likes, `axes`. It is measured as a `CustomFlow` is, and refused unless it is a flow.
-    Those four names are promised, with `dim`, `rescaled`, `is_valid` and calling the flow.
-    All other methods are internal.
+    Those four names are promised, with `dim`, `rescaled`, `oscillating`, `is_valid` and
+    calling the flow. All other methods are internal.
 
     Attributes:
         amplitude: A factor on the whole field.
@@ -108,9 +110,22 @@ class AbstractFlow(AbstractModel):
         """The points along each axis that a grid needs to show the field."""
         return tuple(3 * waves + 1 for waves in self.bandwidth or (1,) * self.dim)
 
+    @property
+    def turn_rate(self) -> Scalar | None:
+        """Periods of time in a unit of time, or `None` for a steady flow."""
+        return None
+
     @abc.abstractmethod
     def velocity(self, x: Point) -> Point:
         """The field `amplitude * f(x / period)` at one point, with no check on `x`."""
+
+    def velocity_at(self, x: Point, phase: Scalar) -> Point:
+        """The field after so many of its periods in time."""
+        return self.velocity(x)
+
+    def along_axes(self, vector: Point) -> Point:
+        """The part of a vector that leads to other velocities."""
+        return vector * np.isin(range(self.dim), self.axes).astype(vector.dtype)
 
     def scales(self) -> FlowScales:
         """The field's sizes. Works under `jit`."""
@@ -124,36 +139,60 @@ class AbstractFlow(AbstractModel):
         gradient = jnp.maximum(gradient, energy * wavenumber**2)
         return FlowScales(_SPEED_MARGIN * peaks.max(0), energy, gradient, wavenumber)
 
-    def __call__(self, x: Numbers) -> Float[Array, "*batch d"]:
-        """The velocity at a point, or at each point of an array `(..., d)`."""
+    def __call__(self, x: Numbers, t: Numbers | None = None) -> Float[Array, "*batch d"]:
+        """The velocity at a point, or at each point of an array `(..., d)`.
+
+        A flow that varies in time needs `t`: one time, or one for each point.
+        """
         points = jnp.asarray(values_of(x), jnp.result_type(float))
         if points.shape[-1:] != (self.dim,):
             raise ValueError(
                 f"x has shape {points.shape}, but the flow has dim = {self.dim}. "
                 "Put the coordinates on the last axis."
             )
-        return jnp.vectorize(lambda x: self.velocity(x), signature="(d)->(d)")(points)
+        if t is None or self.turn_rate is None:
+            return jnp.vectorize(lambda x: self.velocity(x), signature="(d)->(d)")(points)
+        phases = as_floats("t", t) * self.turn_rate
+        batch = jnp.broadcast_shapes(points.shape[:-1], phases.shape)
+        points = jnp.broadcast_to(points, (*batch, self.dim))
+        at = jnp.vectorize(lambda *x: self.velocity_at(*x), signature="(d),()->(d)")
+        return at(points, jnp.broadcast_to(phases, batch))
 
     def on_grid(
         self, resolution: tuple[int, ...], shift: tuple[float, ...]
     ) -> Float[Array, "d ..."]:
-        """The field at the points (index + shift) × period / resolution."""
+        """The field at the points (index + shift) × period / resolution.
+
+        A flow that varies in time has one more axis, for its phase.
+        """
         steps = [jnp.arange(n, dtype=self.period.dtype) for n in resolution]
         lines = [(k + offset) / len(k) for k, offset in zip(steps, shift, strict=True)]
         turns = jnp.meshgrid(*lines, indexing="ij")
-        points = jnp.stack([t.ravel() * self.period[i] for i, t in enumerate(turns)])
-        sample = jax.vmap(lambda x: self.velocity(x), 1, 1)
+        sides = [*self.period, 1][: len(turns)]
+        points = jnp.stack([t.ravel() * side for t, side in zip(turns, sides, strict=True)])
+        sample = jax.vmap(lambda x: self.velocity_at(x[: self.dim], x[-1]), 1, 1)
         if np.prod(resolution) <= _POINTS_AT_ONCE:
             return sample(points).reshape(self.dim, *resolution)
-        slabs = points.reshape(self.dim, max(resolution), -1).swapaxes(0, 1)
+        slabs = points.reshape(len(points), max(resolution), -1).swapaxes(0, 1)
         values = jax.lax.map(jax.checkpoint(sample), slabs)  # pyright: ignore
         return values.swapaxes(0, 1).reshape(self.dim, *resolution)
 
     def rescaled(self, r: Numbers) -> Self:
-        """The flow r v(r x), in which a unit obstacle stands for one of size r."""
+        """The flow r v(r x, r² t), in which a unit obstacle stands for one of size r."""
         factor = as_positive("r", r)
         new = self.amplitude * factor, self.period / factor
         return eqx.tree_at(lambda flow: (flow.amplitude, flow.period), self, new)
+
+    def oscillating(self, displacement: Numbers, frequency: Numbers) -> "AbstractFlow":
+        """The flow v(x + displacement · sin(frequency · t)).
+
+        Args:
+            displacement: One length for each axis.
+            frequency: In radians for a unit of time.
+        """
+        from .oscillating import Oscillating
+
+        return Oscillating(self, displacement, frequency)
 
     def is_valid(self) -> Bool[Array, ""]:
         """The constructor's checks, for values that `jit` or an optimiser hid from it."""
@@ -172,6 +211,40 @@ def _measure(flow: AbstractFlow) -> tuple[validation.Defects, Array, Array]:
     fields = (lambda x: stronger.velocity(x) / -2, lambda x: wider.velocity(2 * x))
     first, second = (validation.differs(flow.velocity, f, flow.period) for f in fields)
     return validation.find_defects(flow.velocity, flow.period), first, second
+
+
+class AbstractUnsteadyFlow(AbstractFlow):
+    """A flow that is periodic in time. It gives `turn_rate` and `velocity_at`."""
+
+    def velocity(self, x: Point) -> Point:
+        raise ValueError(
+            f"This {type(self).__name__} varies in time. Call it with a time: flow(x, t)."
+        )
+
+    def least_instants(self, points: np.ndarray) -> float:
+        """Those in one period that suit a grid of so many `points` along each axis."""
+        return 16
+
+    def scales(self) -> FlowScales:
+        return unsteady_scales(self)
+
+
+def unsteady_scales(flow: AbstractFlow) -> FlowScales:
+    """With each point of the lattices at a phase of its own."""
+    points = validation.points(flow.period)
+    phases = validation.phases(len(points))
+    field = jax.jacfwd(lambda *x: (flow.velocity_at(*x),) * 2, (0, 1), has_aux=True)
+    (slopes, rates), values = jax.vmap(field)(points, phases)
+    spacing = validation.POINTS ** (-1 / (flow.dim + 1)) / 2
+    peaks = abs(values) + spacing * (abs(slopes) * flow.period[None, None]).sum(2)
+    others = jax.vmap(flow.velocity_at)(points, np.sort(phases))
+    squares = values, slopes, rates, others - values
+    energy, gradient, rate, change = ((x**2).sum() / len(x) for x in squares)
+    wavenumber = math.tau / flow.period[np.array(flow.axes or (0,))].max()
+    # Poincaré's inequality in space and in time, for a field whose slopes hide in jumps.
+    gradient = jnp.maximum(gradient, energy * wavenumber**2)
+    rate = jnp.maximum(rate, change / 2 * math.tau**2) * flow.turn_rate**2  # pyright: ignore
+    return FlowScales(_SPEED_MARGIN * peaks.max(0), energy, gradient, wavenumber, rate)
 
 
 class AbstractShearSum(AbstractFlow):

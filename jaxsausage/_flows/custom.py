@@ -37,7 +37,6 @@ class CustomFlow(AbstractFlow):
     fn: Callable[[Point], Numbers]
     period: Float[Array, " d"]
     amplitude: Scalar
-    # Python floats unless they are traced, so that no optimiser takes them for parameters.
     _fn_period: tuple[float | Scalar, ...]
     _axes: tuple[int, ...] = eqx.field(static=True)
 
@@ -55,10 +54,7 @@ class CustomFlow(AbstractFlow):
         make_room_for(self.fn)
         self.period = as_period(period, dim)
         self.amplitude = as_floats("amplitude", amplitude, 0)
-        if has_tracers(period):
-            self._fn_period = tuple(self.period)
-        else:
-            self._fn_period = tuple(np.broadcast_to(period, dim).astype(float).tolist())  # pyright: ignore
+        self._fn_period = as_constants(period, self.period)
         self._axes = tuple(range(dim))
         if not is_abstract(self.fn, period):
             with jax.ensure_compile_time_eval():
@@ -79,6 +75,13 @@ class CustomFlow(AbstractFlow):
         flow = detached(self)
         defects = validation.find_defects(lambda x: flow.velocity(x), flow.period)
         return self._in_range() & defects.are_small(self._axes)
+
+
+def as_constants(given: Numbers, array: Float[Array, " n"]) -> tuple[float | Scalar, ...]:
+    """Python floats unless they are traced, so that no optimiser takes them for its own."""
+    if has_tracers(given):
+        return tuple(array)
+    return tuple(np.broadcast_to(given, array.shape).astype(float).tolist())  # pyright: ignore
 
 
 def _evaluate(fn: Callable[[Point], Numbers], x: Point) -> Point:

@@ -265,7 +265,7 @@ def _check_modes(
     if np.linalg.norm(mean) > allowed:
         raise ValueError(
             f"The flow is not mean-zero: the wavevector 0 has cos = {quote(mean)}. "
-            "Remove that mode."
+            "Remove that mode, and pass its velocity to Diffusion as drift=."
         )
     along = np.hypot((k * cos).sum(1), (k * sin).sum(1)) / np.where(length, length, 1)
     if np.linalg.norm(along) > allowed:

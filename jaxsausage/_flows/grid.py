@@ -84,7 +84,8 @@ class GridFlow(AbstractFlow):
         if removed > _WARNING_SHARE:
             warn(
                 f"GridFlow removed {removed:.1%} of the energy of velocity, to make it "
-                f"mean-zero and divergence-free; the mean held {mean:.1%}. {_LAYOUTS}",
+                f"mean-zero and divergence-free; the mean held {mean:.1%}. To keep a "
+                f"mean, pass drift=flow.mean to Diffusion. {_LAYOUTS}",
                 UserWarning,
             )
 
@@ -134,10 +135,10 @@ class GridFlow(AbstractFlow):
 
     @property
     def mean(self) -> Point:
-        """The mean velocity that was removed from the samples."""
+        """The mean velocity that was removed, which `Diffusion` takes as its `drift`."""
         return self._factors() * from_bits(self._removed[:-1]).astype(self.period.dtype)
 
-    def warn_of_projection(self, variance: Scalar) -> None:
+    def warn_of_projection(self, variance: Scalar, has_drift: bool) -> None:
         """If what was removed would have mattered, beside noise of this least variance."""
         known = self.amplitude, self.period, self._removed, variance
         if is_abstract(known):
@@ -150,11 +151,12 @@ class GridFlow(AbstractFlow):
         drift, leak = (
             np.abs([np.linalg.norm(mean) * length, potential * period[0]]) * 2 / variance
         )
-        if drift > _WARNING_PECLET:
+        if drift > _WARNING_PECLET and not has_drift:
             warn(
                 f"GridFlow removed the mean velocity {quote(mean.astype(np.float32))}, "
                 f"whose Péclet number at this noise is {drift:.2g}. So the result is not "
-                "that of the samples. To do without their mean, subtract it from them.",
+                "that of the samples. Pass drift=flow.mean to Diffusion, or a zero drift "
+                "to do without it.",
                 UserWarning,
             )
         if leak > _WARNING_PECLET:

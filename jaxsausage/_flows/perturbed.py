@@ -5,15 +5,19 @@ from typing import Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+import numpy as np
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .._core.types import Point, Scalar
-from .base import AbstractFlow, AbstractShearSum
+from . import validation
+from .base import AbstractFlow, AbstractShearSum, FlowScales, unsteady_scales
 from .grid import GridFlow
+from .oscillating import pattern_of
 
 
 def has_free_leaves(flow: AbstractFlow) -> bool:
     """Whether it stays a flow along any straight line through its leaves."""
+    flow = pattern_of(flow)
     return isinstance(flow, AbstractShearSum) or type(flow) is GridFlow
 
 
@@ -41,14 +45,40 @@ class Perturbed(AbstractFlow):
     def least_resolution(self) -> tuple[int, ...]:
         return self.flow.least_resolution
 
+    @property
+    def turn_rate(self) -> Scalar | None:
+        return self.flow.turn_rate
+
+    def least_instants(self, points: np.ndarray) -> float:
+        return self.flow.least_instants(points)  # pyright: ignore
+
+    def scales(self) -> FlowScales:
+        return super().scales() if self.turn_rate is None else unsteady_scales(self)
+
+    def is_valid(self) -> Bool[Array, ""]:
+        if self.turn_rate is None:
+            return super().is_valid()
+        return is_flow_at_instants(self)
+
     def velocity(self, x: Point) -> Point:
+        return self.velocity_at(x, jnp.zeros(()))
+
+    def velocity_at(self, x: Point, phase: Scalar) -> Point:
         stretch = self.period / self.flow.period
         y = x / stretch
         if self.change is None:
-            velocity = self.flow.velocity(y)
+            velocity = self.flow.velocity_at(y, phase)
         else:
-            velocity = jnp.add(*velocity_and_change(self.flow, self.change, y))
+            velocity = jnp.add(*velocity_and_change(self.flow, self.change, y, phase))
         return (self.amplitude * stretch / stretch[0]) * velocity
+
+
+def is_flow_at_instants(flow: AbstractFlow) -> Bool[Array, ""]:
+    def is_flow(phase: Scalar) -> Bool[Array, ""]:
+        defects = validation.find_defects(lambda x: flow.velocity_at(x, phase), flow.period)
+        return defects.are_small(flow.axes)
+
+    return jax.vmap(is_flow)(validation.phases(4)).all()
 
 
 def in_own_cell(flow: AbstractFlow) -> Perturbed:
@@ -57,7 +87,9 @@ def in_own_cell(flow: AbstractFlow) -> Perturbed:
 
 
 def velocity_and_change(
-    flow: AbstractFlow, change: PyTree, x: Point
+    flow: AbstractFlow, change: PyTree, x: Point, phase: Scalar
 ) -> tuple[Point, Point]:
     """v, and its derivative along a `change`, at a fixed place in the cell."""
-    return eqx.filter_jvp(lambda f: in_own_cell(f).velocity(x), (flow,), (change,))
+    return eqx.filter_jvp(
+        lambda f: in_own_cell(f).velocity_at(x, phase), (flow,), (change,)
+    )

@@ -23,6 +23,7 @@ POINTS = sum(_SIZES)
 TOLERANCE = 1e-3
 _MEAN_TOLERANCE = 1e-4  # A drift adds up over time.
 _MEAN_ERRORS = 10
+_ROUNDING = 1e-5
 
 
 @functools.cache
@@ -39,6 +40,12 @@ def _fractions(dim: int) -> np.ndarray:
 
 def points(period: Point) -> Points:
     return period[None] * _fractions(len(period)).astype(period.dtype)
+
+
+def phases(count: int) -> Float[np.ndarray, " count"]:
+    """Of a period in time. Any run of them is spread evenly."""
+    turns = (0.1 + np.arange(count) * (np.sqrt(5) - 1) / 2) % 1
+    return turns.astype(jnp.result_type(float))
 
 
 def sample(field: Field, period: Point) -> tuple[Points, Float[Array, "points d d"]]:
@@ -76,7 +83,7 @@ class Defects(NamedTuple):
             & ~(self.varies & ignored).any()
         )
 
-    def refuse(self, name: str, period: Point) -> None:
+    def refuse(self, name: str, period: Point, of_mean: str = "") -> None:
         """Raises, with the cause, if the function `name` is no flow."""
         if not self.is_finite:
             raise ValueError(
@@ -99,7 +106,7 @@ class Defects(NamedTuple):
         if (mean := np.where(abs(self.mean) > self.mean_allowed, self.mean, 0)).any():
             raise ValueError(
                 f"{name} is not mean-zero: its mean over the cell is {quote(mean)}. "
-                "Subtract that from it."
+                f"Subtract that from it, and pass it to Diffusion as drift=.{of_mean}"
             )
 
 
@@ -129,7 +136,9 @@ def find_dependence(field: Field, period: Point) -> Bool[Array, " d"]:
     values = jax.vmap(field)(x)
 
     def changes(replacement: Array, is_axis: Array) -> Array:
-        return (jax.vmap(field)(jnp.where(is_axis[None], replacement, x)) != values).any()
+        others = jax.vmap(field)(jnp.where(is_axis[None], replacement, x))
+        # Two compilations of one formula may round differently.
+        return ~(abs(others - values) <= _ROUNDING * abs(values).max()).all()
 
     replacements = jnp.stack([jnp.full_like(x, jnp.nan), x[::-1]])
     over_axes = jax.vmap(changes, (None, 0))

@@ -54,7 +54,8 @@ def calibrate(
         process: The diffusion to start from.
         shape: The obstacle to start from.
         rate: The measured γ. If it is an `Estimate`, its error counts in the result's.
-        vary: `"amplitude"`, `"radius"`, `"scale"` or `"epsilon"`.
+        vary: `"amplitude"`, `"radius"`, `"scale"`, `"epsilon"`, `"settling_speed"` or
+            `"frequency"`.
         bounds: The least and greatest value allowed. By default, a factor of 100 from
             the start either way.
         rtol: The relative error of γ at the root. The parameter's is this over γ's
@@ -173,8 +174,9 @@ def _try(run: _Run, vary: str, at: float, target: float, rtol: float, n: int) ->
         process, shape, [name], key, 0.1, dt, stepper.solver, budget
     )
     slope, error, _ = elasticity(found[name], 1.0 if name == "scale" else at, rough)
-    # γ never falls as the flow or the obstacle grows.
-    slope = slope if vary == "epsilon" else max(slope, 1e-3)
+    # γ never falls as the obstacle grows, nor as the flow of a steady process does.
+    if name == "scale" or (name == "amplitude" and process.is_steady):
+        slope = max(slope, 1e-3)
     status = worst(found[name].status, rate.status)
     if has_failed(status):
         raise_or_nan(None, status, budget.throw)

@@ -24,6 +24,7 @@ from .._sde.extrapolation import Checked, Mean, StepCheck, significance
 from .._sde.integrate import Simulation
 from .._sde.step_size import StepRule
 from .._sde.stepper import BLOCK, Stepper
+from .._sde.whitening import white_square
 from .._shapes.base import AbstractShape
 from .finite_time import limiting_rate, variation
 from .horizon import WINDOW, required_horizon
@@ -41,12 +42,14 @@ class Window(NamedTuple):
     Attributes:
         noise: The covariance a.
         solved: ā, unless the paths must give it.
+        relative: U − w, if either was given.
     """
 
     spacing: Point
     times: tuple[Scalar, Scalar]
     noise: Float[Array, "d d"]
     solved: Float[Array, "d d"] | None
+    relative: Point | None = None
 
     def diffusivity(self, means: Observables) -> Float[Array, "d d"]:
         """ā. It is at least a, so far less can only be the noise of very few paths."""
@@ -65,8 +68,9 @@ class Window(NamedTuple):
         self, means: Observables, variation: ScalarLike = 0.0
     ) -> tuple[Scalar, Scalar]:
         """γ, and its derivative in the hits."""
-        model = self.spacing, self.diffusivity(means), self.times
-        per_hit, slope = limiting_rate(means.hits, *model, variation)
+        model = self.spacing, (a := self.diffusivity(means)), self.times
+        decay = None if self.relative is None else white_square(self.relative, a) / 2
+        per_hit, slope = limiting_rate(means.hits, *model, variation, decay)
         return means.hits * per_hit, (1 - slope) * per_hit
 
     def linearised(self, rows: Observables, variation: ScalarLike = 0.0) -> Linearised:
@@ -125,7 +129,8 @@ class RateEstimator(NamedTuple):
             solved, cell = solved_diffusivity(process, plan)
         schedule = Schedule.even(blocks, WINDOW, dt, rule.depth)
         spacing, noise = on_host(lattice.spacing), on_host(process).noise_covariance
-        window = on_host(Window(spacing, window_of(schedule), noise, solved))
+        relative = rule.flow.relative
+        window = on_host(Window(spacing, window_of(schedule), noise, solved, relative))
         outside = (window.spacing < on_host(least)).any() | has_failed(cell)
         status = first_failure(
             (has_failed(status) & (strict or status != Status.step_too_long), status),
@@ -153,15 +158,26 @@ class RateEstimator(NamedTuple):
         )
         return eqx.tree_at(lambda s: s.functional.lattice, coarse, lattice)
 
+    def _variation(self, rows: Counts) -> tuple[Scalar, Scalar]:
+        """An obstacle that crosses the cells keeps between none and all of its own."""
+        spread, doubt = variation(rows.values.places.value)
+        process = on_host(self.simulation.stepper.process)
+        if process.obstacle_velocity is None:
+            return spread, doubt
+        xp = namespace(spread, process)
+        crosses = process.flow.along_axes(process.obstacle_velocity).any()
+        lost = xp.where(crosses, spread / 2, 0)
+        return spread - lost, xp.hypot(doubt, lost)
+
     def rate(self, rows: Counts) -> Linearised:
         """γ at this step."""
-        spread, _ = variation(rows.values.places.value)
+        spread, _ = self._variation(rows)
         return self.window.linearised(rows.values.observables, spread)
 
     def result(self, fine: Counts, coarse: Counts, spacing: Point, rtol: float) -> Checked:
         """γ, from both sets of paths. `spacing` is that of the second."""
-        (late, early, places), window, paths = fine.values, self.window, len(fine.sites)
-        xp, (spread, doubt) = namespace(fine), variation(places.value)
+        (late, early, _), window, paths = fine.values, self.window, len(fine.sites)
+        xp, (spread, doubt) = namespace(fine), self._variation(fine)
         rate = window.linearised(late, spread)
         other = window._replace(spacing=spacing).linearised(
             coarse.values.observables, spread

@@ -6,17 +6,24 @@ A path at time t has had only t in which to come back to its own sausage, so
 
 The integral is the time that the homogenized path will still spend near its start. c is an
 obstacle's capacity, which depends on its place in the cell, and γ = E[c].
+
+With a relative velocity u the path is carried off, and the integrand gains the factor
+exp(−λs), with λ = u·ā⁻¹u/2. In three dimensions c is then the capacity without that
+carrying off, which raises γ to c + c² √(2λ)/(2π √det ā).
+
 Lengths enter only as ratios, so that no choice of units overflows float32.
 """
 
 import math
 
+import numpy as np
 from jaxtyping import Array, Float
 
 from .._core.transforms import namespace
 from .._core.types import Point, Scalar, ScalarLike
 
 _USUAL_VARIATION = 0.1
+_NODES = 64
 
 
 def tile_over_spread(
@@ -48,10 +55,11 @@ def limiting_rate(
     diffusivity: Float[Array, "d d"],
     times: tuple[Scalar, Scalar],
     variation: ScalarLike,
+    decay: ScalarLike | None = None,
 ) -> tuple[Scalar, Scalar]:
     """γ over the mean number of sites first hit between two `times`, and a slope s.
 
-    With it, d log γ = (1 − s) d log hits + (s/2) d log det ā.
+    With it, d log γ = (1 − s) d log hits + (s/2) d log det ā. `decay` is λ.
     """
     xp, half, (t0, t1) = (
         namespace(hits, spacing, diffusivity, times),
@@ -62,8 +70,31 @@ def limiting_rate(
     tail = tile_over_spread(spacing, diffusivity, math.tau * t1) / (half - 1)
     weight = -xp.log(early) if power == 0 else (1 - early**power) / power
     excess = hits * tail * weight / (1 - early) ** 2
+    if decay is not None:
+        remaining = excess * _damping(early, decay * t1, half)
+        carried = hits * tail * xp.sqrt(math.pi * decay * t1) / (1 - early)
+        excess = remaining + (half == 1.5) * carried
     # The rate c + c² ∫ varies more than c does, by the factor 2 root / (1 + root).
     root = xp.sqrt(1 + 4 * excess)
-    root = xp.sqrt(1 + 4 * excess * (1 + variation * ((1 + root) / (2 * root)) ** 2))
+    uneven = 1 + variation * ((1 + root) / (2 * root)) ** 2
+    root = xp.sqrt(1 + 4 * excess * uneven)
     per_hit = spacing[0] / (t1 - t0) * spacing[1:].prod()
-    return 2 * per_hit / (1 + root), (root - 1) / (2 * root)
+    if decay is None:
+        return 2 * per_hit / (1 + root), (root - 1) / (2 * root)
+    share = (2 / (1 + root)) ** 2 * remaining * uneven  # pyright: ignore
+    return per_hit * (1 - share), share / (root * (1 - share))
+
+
+def _damping(early: Scalar, decay: Scalar, half: float) -> Scalar:
+    """The mean of ∫ s^(−d/2) exp(−λs) ds in a window that ends at 1, over that at λ = 0."""
+    xp, dtype = namespace(early, decay), early.dtype
+    y, weights = (x.astype(dtype) / 2 for x in np.polynomial.legendre.leggauss(_NODES))
+    within, beyond = early ** (y + 0.5), (y + 0.5) ** -2
+    # A return at s counts for each earlier time in the window.
+    terms = (
+        -xp.log(early) * (within - early) * within ** (1 - half),
+        2 * (1 - early) * beyond ** (1.5 - half),
+    )
+    pairs = zip(terms, (within, beyond), strict=True)
+    damped = sum((weights * term * xp.exp(-decay * s)).sum() for term, s in pairs)
+    return damped / (weights * (terms[0] + terms[1])).sum()

@@ -8,6 +8,7 @@ from .._core.estimate import Estimate, make_estimate
 from .._core.monte_carlo import MAX_BYTES, MAX_STEPS, RTOL, Budget
 from .._core.transforms import detached, is_abstract
 from .._core.types import KeyLike, Numbers
+from .._diffusivity.space_time import Domain
 from .._sde.checks import check_pair, check_transient
 from .._sde.diffusion import Diffusion
 from .._sde.stepper import Stepper
@@ -46,7 +47,8 @@ def growth_rate(
     error is one standard error, with the allowance `settings["bias"]` in quadrature.
 
     A shape that is large against the flow's cells is interpolated between two smaller
-    copies and the homogenized limit, unless `dt`, `horizon`, `spacing` or `paths` is given.
+    copies and the homogenized limit, unless `dt`, `horizon`, `spacing` or `paths` is given,
+    or the obstacles move relative to the mean flow.
 
     Autodiff estimates the first derivative in every number of `process` and `shape`.
     `growth_rate_gradient` gives derivatives with errors of their own.
@@ -139,9 +141,11 @@ def _check_plan(
         raise ValueError(
             f"A plan already fixes {' and '.join(clashes)}. Pass that to jaxsausage.plan."
         )
-    axes, planned = process.flow.axes, np.flatnonzero(np.array(plan.resolution) > 1)
-    if len(plan.resolution) != process.dim or (axes and axes != tuple(planned)):
+    _, dim, axes = Domain.of(process.flow)
+    planned = np.flatnonzero(np.array(plan.resolution) > 1)
+    if len(plan.resolution) != dim or (axes and axes != tuple(planned)):
         raise ValueError(
             f"plan was made for another kind of flow: its resolution is {plan.resolution}, "
-            f"but this flow varies along the axes {axes} of {process.dim}. Make a new plan."
+            f"but this flow varies along the axes {axes} of {dim}, time included if it is "
+            "one. Make a new plan."
         )

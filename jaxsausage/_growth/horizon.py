@@ -9,6 +9,7 @@ from .._core.transforms import namespace, on_host
 from .._core.types import Scalar
 from .._sausage.lattice import Lattice
 from .._sde.step_size import StepRule
+from .._sde.whitening import white_square
 from .finite_time import tile_over_spread
 
 WINDOW = 8  # γ is read from the growth between horizon / WINDOW and the horizon.
@@ -45,10 +46,11 @@ def required_horizon(
 
     # A flow too weak to raise ā leaves the correction as right as it is in still fluid.
     gain = (inverses[1] * (diffusivity / scale)).sum() - dim
-    mixing = 2 / rule.flow.square_wavenumber * xp.clip(gain, 0, 1)
+    mixing = (2 / rule.flow.square_wavenumber + rule.flow.memory) * xp.clip(gain, 0, 1)
     mixed = horizon(_MIXING * mixing + _CROSSING * crossing)
     # The flow raises the capacity by at most the volume that the shape's front sweeps.
-    sherwood = 1 + xp.sqrt(rule.flow.energy * molecular) / 2
+    drifts = [white_square(rule.flow.relative, a) for a in (diffusivity, noise)]
+    sherwood = 1 + xp.sqrt((rule.flow.energy + drifts[1]) * molecular) / 2
     unmixed = molecular * (weight * _UNMIXED * sherwood) ** (2 / (dim - 2))
     needed = xp.minimum(mixed, xp.maximum(unmixed, horizon(_CROSSING * crossing)))
     # The capacity of the ellipsoid that each covariance crosses in its time, per tile.
@@ -56,4 +58,10 @@ def required_horizon(
         unit_ball_capacity(dim) / tile_over_spread(spacing, a, time) / time
         for a, time in ((diffusivity, crossing), (noise, molecular))
     )
+    if rule.flow.relative is not None:
+        # A relative velocity carries a path off for good, once its cell has let it go.
+        rate = xp.maximum(drifts[0], 1 / needed)
+        leaving = -math.log(bias) * (2 / rate + mixing) + 4 * xp.sqrt(crossing / rate)
+        needed = xp.minimum(needed, WINDOW * leaving)
+        limit *= 1 + xp.sqrt(drifts[0] * crossing) / 2
     return needed, xp.minimum(limit, sherwood * still)

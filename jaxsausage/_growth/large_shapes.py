@@ -124,9 +124,11 @@ def planned_rate(
         stepper, shape, diffusivity, budget.but(rtol=plan.rtol), copies.limit
     )
     rate = _combined(interpolation, plan, limit, smaller, larger)
+    u = detached(stepper.process.relative_velocity)
     status = first_failure(
         (rate.status == Status.invalid_input, Status.invalid_input),
         (has_failed(diffusivity.status), Status.outside_plan),
+        (u is not None and u.any(), Status.outside_plan),
         rate.status,
     )
     return rate._replace(status=status)
@@ -136,6 +138,10 @@ def _may_be_large(stepper: Stepper, shape: AbstractShape, budget: Budget) -> boo
     """A test that needs no ā, which is at least the noise's own covariance."""
     step = step_for(stepper, shape, budget.rtol, None, 1.0, True)
     if not stepper.process.flow.axes or has_failed(step.status):
+        return False
+    flow = step.rule.flow
+    # The limit is that of obstacles at rest in the mean flow, once the cells have mixed.
+    if np.any(flow.relative) or flow.memory * flow.square_wavenumber > 2:
         return False
     size = step.rule.shape.size * np.sqrt(step.rule.flow.square_wavenumber / 2)
     return bool(size >= 2 * _FIRST_SIZE)

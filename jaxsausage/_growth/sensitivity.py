@@ -18,12 +18,11 @@ from .._diffusivity.effective_diffusivity import effective_diffusivity
 from .._diffusivity.resolution import MAX_POINTS, MAX_WORK
 from .._sde.checks import check_pair
 from .._sde.diffusion import Diffusion
-from .._sde.parameters import parameter
+from .._sde.parameters import parameter, with_parameter
 from .._shapes.base import AbstractShape
 from .._shapes.solids import Ball
 from .direct import Rate
 from .gradient import rate_and_slopes
-from .gradients.lines import with_amplitude
 from .gradients.slopes import Slopes
 
 _ABSENT = {
@@ -167,6 +166,8 @@ def _changed(
         return process, shape.scaled(value)
     if name == "amplitude":
         return eqx.tree_at(lambda p: p.flow.amplitude, process, value), shape
+    if name != "epsilon":
+        return with_parameter(process, shape, name, value)
     if process.epsilon is None:
         return eqx.tree_at(lambda p: p.kappa, process, value * abs(value) / 2), shape
     return eqx.tree_at(lambda p: p.epsilon, process, value), shape
@@ -186,11 +187,15 @@ def _of_diffusivity(
     rtol = min(rtol, 1e-9 if jnp.result_type(float) == jnp.float64 else 1e-4)
     solved = effective_diffusivity(process, rtol=rtol, **options)
 
-    def scaled(factor: jax.Array) -> jax.Array:
-        stronger = with_amplitude(process, factor)
-        return effective_diffusivity(stronger, **solved.settings, **options).value
+    def elasticity_in(name: str) -> jax.Array:
+        def scaled(factor: jax.Array) -> jax.Array:
+            change = (factor - 1) * parameter(process, shape, name)
+            changed, _ = _changed(process, shape, name, change)
+            return effective_diffusivity(changed, **solved.settings, **options).value
 
-    _, slope = jax.jvp(scaled, (1.0,), (1.0,))
+        return jax.jvp(scaled, (1.0,), (1.0,))[1]
+
+    slope = elasticity_in("amplitude")
     # The error falls as exp(−c/√A), and that has this derivative in log A.
     error = solved.error * (1 - math.log(rtol) / 2)
     amplitude = float(process.flow.amplitude) or math.inf
@@ -200,7 +205,9 @@ def _of_diffusivity(
         return make_estimate(value / unit, error / abs(unit), solved.status, **settings)
 
     estimates = {"amplitude": estimate(slope, error, amplitude)}
-    if process.is_isotropic:  # A ∂ā/∂A + (ε/2) ∂ā/∂ε = ā.
+    if process.is_isotropic:
+        # For a steady process, A ∂ā/∂A + (ε/2) ∂ā/∂ε = ā.
+        rest = solved.value - slope if process.is_steady else elasticity_in("epsilon") / 2
         half = parameter(process, shape, "epsilon") / 2
-        estimates["epsilon"] = estimate(solved.value - slope, solved.error + error, half)
+        estimates["epsilon"] = estimate(rest, solved.error + error, half)
     return Derivatives(estimates)

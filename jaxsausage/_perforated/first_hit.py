@@ -103,7 +103,10 @@ class FirstHit(AbstractFunctional):
         t = state.time + steps * dt + share * piece.dt
         t = jnp.where(jnp.isnan(state.miss).any(0), jnp.nan, jnp.where(hit, t, jnp.inf))
         start = self.environment.moves(state.position, stepper, index)
-        return t, start + jnp.where(hit[:, None], centre + point, 0)
+        end = start + jnp.where(hit[:, None], centre + point, 0)
+        if (w := stepper.process.obstacle_velocity) is not None:  # Out of their frame.
+            end += w[None] * jnp.where(hit, t, simulation.schedule.times[-1])[:, None]
+        return t, end
 
     def _finest_piece(
         self,

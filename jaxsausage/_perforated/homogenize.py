@@ -48,8 +48,9 @@ def homogenize(
 ) -> Homogenized:
     """The equation that u obeys in the limit of sparse obstacles.
 
-    Its `diffusivity` is ā, and its `loss_rate` is ρ γ(v, K̂) for the reflected shape K̂.
-    Both can be differentiated, in the amplitude and the radius among others.
+    Its `diffusivity` is ā, its `loss_rate` is ρ γ(v, K̂) for the reflected shape K̂, and its
+    `drift` is the process's. They can be differentiated, in the amplitude and the radius
+    among others.
 
     It warns if the limit is far off: if balls of the obstacles' capacity would fill over
     1% of space, or if paths are lost before they have crossed the flow's cells. Under
@@ -74,7 +75,7 @@ def homogenize(
         resolution, accuracy = plan.resolution, plan.diffusivity_rtol
     cell = {"max_points": max_points, "max_work": max_work, "throw": throw}
     a = effective_diffusivity(process, rtol=accuracy, resolution=resolution, **cell)
-    limit = Homogenized(a, _loss_rate(gamma, obstacles, throw))
+    limit = Homogenized(a, _loss_rate(gamma, obstacles, throw), process.drift)
     if not under_jit_or_vmap(limit):
         _warn_if_far_from_limit(*detached((process, obstacles, limit)))
     return limit
@@ -101,6 +102,9 @@ def _warn_if_far_from_limit(
     if not (np.isfinite(rate) and np.isfinite(a).all()):
         return
     filled = rho * _volume_of_equal_capacity(rate / rho, a)
+    if process.relative_velocity is not None and process.relative_velocity.any():
+        # Speed raises γ, but not the room that an obstacle takes.
+        filled = min(filled, rho * np.ptp(obstacles.shape.bounds(), axis=0).max() ** len(a))
     mixing = float(mixing_time(process))
     if filled > _CROWDED:
         reason = f"balls of their capacity would fill {filled:.1%} of space"

@@ -1,4 +1,4 @@
-"""The homogenized equation ∂u/∂t = ½ div ā∇u − λu, solved by FFT on a periodic grid."""
+"""The homogenized equation ∂u/∂t = ½ div ā∇u + U·∇u − λu, solved by FFT."""
 
 import functools
 import math
@@ -17,8 +17,9 @@ from .._core.printing import AbstractModel
 from .._core.status import Status, first_failure, warn
 from .._core.transforms import detached, is_abstract, under_jit_or_vmap
 from .._core.types import Coordinates, Matrix, Numbers, Point, Scalar
+from .._core.vectors import dot
 from .._flows.spectral import half_spectrum_modes
-from .._sde.diffusion import as_covariance, is_covariance
+from .._sde.diffusion import as_covariance, as_velocity, is_covariance
 from .checks import InitialData, as_box, check_initial_data, evaluate
 
 _Field = Float[Array, "*grid"]
@@ -44,19 +45,26 @@ class _Heat(NamedTuple):
 
 
 class Homogenized(AbstractModel):
-    """The equation ∂u/∂t = ½ div ā∇u − λu, which u obeys among sparse obstacles.
+    """The equation ∂u/∂t = ½ div ā∇u + U·∇u − λu, which u obeys among sparse obstacles.
 
     `homogenize` makes one. To solve with known coefficients, pass them as numbers.
 
     Attributes:
         diffusivity: ā.
         loss_rate: λ = ρ γ(v, K̂), per unit time.
+        drift: U, or `None`. A concentration that U carries has the opposite sign.
     """
 
     diffusivity: Estimate
     loss_rate: Estimate
+    drift: Point | None
 
-    def __init__(self, diffusivity: Estimate | Numbers, loss_rate: Estimate | Numbers):
+    def __init__(
+        self,
+        diffusivity: Estimate | Numbers,
+        loss_rate: Estimate | Numbers,
+        drift: Numbers | None = None,
+    ):
         if not isinstance(diffusivity, Estimate):
             matrix = as_floats("diffusivity", diffusivity, 2)
             diffusivity = make_estimate(as_covariance(diffusivity, len(matrix)), 0)
@@ -66,6 +74,7 @@ class Homogenized(AbstractModel):
                 raise ValueError(f"loss_rate = {quote(rate)} is negative. Pass one ≥ 0.")
             loss_rate = make_estimate(rate, 0)
         self.diffusivity, self.loss_rate = diffusivity, loss_rate
+        self.drift = as_velocity("drift", drift, self.dim)
 
     @property
     def dim(self) -> int:
@@ -126,7 +135,8 @@ class Homogenized(AbstractModel):
         samples = evaluate(f, _grid_points(*box, grid))
         shifted = detached(evaluate(f, _grid_points(*box, grid, 0.5)))
         a, sides = self.diffusivity, box[1] - box[0]
-        heat = _spread_heat(samples, shifted, sides, a.value, detached(a.error), ts)
+        coefficients = a.value, detached(a.error), self.drift
+        heat = _spread_heat(samples, shifted, sides, *coefficients, ts)
         u, error, status = self._with_loss(heat, ts, sides)
         if not under_jit_or_vmap(heat):
             _warn_of_truncation(detached(heat), low, high, resolution)
@@ -170,7 +180,13 @@ def _product_of(axes: list[Array]) -> Float[Array, "*grid d"]:
 
 @eqx.filter_jit
 def _spread_heat(
-    f: _Field, shifted: _Field, sides: Point, a: Matrix, a_error: Matrix, times: _Times
+    f: _Field,
+    shifted: _Field,
+    sides: Point,
+    a: Matrix,
+    a_error: Matrix,
+    drift: Point | None,
+    times: _Times,
 ) -> _Heat:
     """Evolve the samples `f`. Those in `shifted` were taken half a cell further on."""
     waves = zip(half_spectrum_modes(f.shape), f.shape, strict=True)
@@ -183,17 +199,21 @@ def _spread_heat(
     aliases = jnp.fft.rfftn(shifted) * unshift - modes
     # The faces are watched with |f|, since opposite signs could cancel there.
     envelope = jnp.fft.rfftn(jnp.abs(f))
-    at_start = _on_faces(jnp.abs(f))
+    at_start = _on_faces(jnp.abs(f), jnp.zeros_like(sides))
 
     def at_time(t: Scalar) -> _Heat:
+        moves = jnp.zeros_like(sides) if drift is None else drift * t
+        carrying = jnp.exp(1j * jnp.asarray(dot(k, tuple(moves)), modes.dtype))
+
         def evolved(modes: Complex[Array, "*modes"]) -> _Field:
             return jnp.fft.irfftn(modes * jnp.exp(-t * decay).astype(modes.dtype), f.shape)
 
-        escaped = jnp.maximum(_on_faces(evolved(envelope)), at_start)
+        swept = detached(moves / sides)
+        escaped = jnp.maximum(_on_faces(evolved(envelope), swept), at_start)
         aliased = jnp.abs(evolved(aliases)).max()
         uncertain = jnp.abs(evolved(modes * (t * uncertainty).astype(modes.dtype))).max()
         moved = (t > 0).astype(t.dtype)  # At time zero the samples are the answer.
-        return _Heat(evolved(modes), moved * escaped, moved * aliased, uncertain)
+        return _Heat(evolved(modes * carrying), moved * escaped, moved * aliased, uncertain)
 
     return jax.lax.map(at_time, times)
 
@@ -203,9 +223,16 @@ def _half_form(matrix: Matrix, k: Coordinates) -> Float[Array, "*modes"]:
     return jnp.asarray(sum(matrix[i, j] * k[i] * k[j] for i in axes for j in axes)) / 2
 
 
-def _on_faces(u: _Field) -> Scalar:
-    faces = [jnp.take(u, jnp.array([0, n - 1]), i).max() for i, n in enumerate(u.shape)]
-    return functools.reduce(jnp.maximum, faces)
+def _on_faces(u: _Field, swept: Point) -> Scalar:
+    """The most that they have seen, if they have `swept` so many sides through u."""
+
+    def along(axis: int, n: int) -> Scalar:
+        index, cells = jnp.arange(n, dtype=u.dtype), swept[axis] * n
+        seen = (index <= jnp.maximum(cells, 0)) | (index >= n - 1 + jnp.minimum(cells, 0))
+        slabs = jnp.moveaxis(u, axis, 0).reshape(n, -1).max(1)
+        return slabs.max(where=seen, initial=-jnp.inf)
+
+    return functools.reduce(jnp.maximum, (along(*x) for x in enumerate(u.shape)))
 
 
 def _warn_of_truncation(

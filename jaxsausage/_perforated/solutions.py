@@ -6,7 +6,7 @@ from .._core.checks import as_count, as_floats, expect
 from .._core.estimate import Estimate
 from .._core.monte_carlo import MAX_BYTES, MAX_STEPS
 from .._core.types import KeyLike, Numbers
-from .._sde.checks import check_pair
+from .._sde.checks import check_pair, require_steady
 from .._sde.diffusion import Diffusion
 from .._sde.stepper import Stepper
 from .checks import InitialData, check_initial_data
@@ -90,7 +90,8 @@ def solution(
     paths that run back from the source. If that fails too, the status is `unresolved`.
 
     A single time or point adds no axis to the result. It is differentiable in the
-    parameters of `f`, and in nothing else.
+    parameters of `f`, and in nothing else. It refuses a drift, moving obstacles and a flow
+    that varies in time, as `mean_solution` does.
 
     Args:
         process: The diffusion.
@@ -112,6 +113,7 @@ def solution(
     """
     remedy = "one field, such as obstacles.sample(key). To average, call mean_solution"
     check_pair(process, expect("field", field, AbstractField, remedy).shape)
+    require_steady("solution", process)
     check_initial_data(f, process.dim)
     budget = as_budget("solution", rtol, paths, max_steps, max_bytes, progress, throw)
     stepper, axes = _from_points(process, solver, key, points)
@@ -154,6 +156,7 @@ def mean_solution(
         rtol: As in `solution`, like the arguments that follow it.
     """
     check_poisson(process, obstacles)
+    require_steady("mean_solution", process)
     check_initial_data(f, process.dim)
     if as_count("moment", moment) > 2:
         raise ValueError(f"moment = {moment}. Pass 1 for E u, or 2 for E u².")

@@ -1,8 +1,12 @@
 """Checks on a process and a shape that are used together."""
 
+import numpy as np
+
 from .._core.checks import expect
 from .._core.eviction import make_room_for
+from .._core.transforms import detached, is_abstract
 from .._flows.grid import GridFlow
+from .._flows.oscillating import Oscillating, pattern_of
 from .._shapes.base import AbstractShape
 from .diffusion import Diffusion
 
@@ -10,11 +14,34 @@ from .diffusion import Diffusion
 def check_process(process: Diffusion) -> None:
     expect("process", process, Diffusion, "Diffusion(flow, epsilon=...)")
     make_room_for(process)
-    if isinstance(process.flow, GridFlow):
-        a = process.covariance
-        process.flow.warn_of_projection(
-            process.variance if a is None else a.diagonal().min()
+    if isinstance(flow := pattern_of(process.flow), GridFlow):
+        least = (
+            process.variance
+            if process.is_isotropic
+            else process.noise_covariance.diagonal().min()
         )
+        flow.warn_of_projection(least, process.drift is not None)
+
+
+def require_steady(caller: str, process: Diffusion) -> None:
+    """Refuse, by name, any motion that is not plainly zero."""
+    flow = process.flow
+    sway = (
+        flow.displacement * flow.frequency
+        if isinstance(flow, Oscillating)
+        else flow.turn_rate
+    )
+    motions = {
+        "a drift": process.drift,
+        "an obstacle_velocity": process.obstacle_velocity,
+        "a flow that varies in time, whether oscillating or an UnsteadyFlow": sway,
+    }
+    for name, size in motions.items():
+        if size is not None and (is_abstract(size) or np.any(detached(size))):
+            raise ValueError(
+                f"{caller} does not serve {name}. Use survival or hitting_times, or solve "
+                "the equation that homogenize gives."
+            )
 
 
 def check_shape(shape: AbstractShape) -> None:

@@ -1,20 +1,20 @@
-"""The process dX = v(X) dt + ε dW."""
+"""The process dX = (v(X, t) + U) dt + ε dW, and the velocity of the obstacles."""
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._core.checks import all_finite, as_positive, as_square, expect, quote
+from .._core.checks import all_finite, as_floats, as_positive, as_square, expect, quote
 from .._core.printing import AbstractModel
 from .._core.transforms import detached, is_abstract
-from .._core.types import Numbers, Scalar
+from .._core.types import Numbers, Point, Scalar
 from .._flows.base import AbstractFlow
 
 _ASYMMETRY = 1e-5  # Room for a matrix product's rounding in float32.
 
 
 class Diffusion(AbstractModel):
-    """A particle carried by `flow` and shaken by noise: dX = v(X) dt + ε dW.
+    """A particle carried by `flow` and shaken by noise: dX = (v + U) dt + ε dW.
 
     Give the noise in exactly one way. The other two attributes are then `None`.
 
@@ -23,12 +23,17 @@ class Diffusion(AbstractModel):
         epsilon: ε. The generator is (ε²/2)Δ + v·∇.
         kappa: The molecular diffusivity κ = ε²/2, as in ∂c/∂t = κΔc.
         covariance: A symmetric positive definite matrix a, in place of ε²I.
+        drift: The mean velocity U, or `None`. ā is the covariance about the mean.
+        obstacle_velocity: w, at which all obstacles move through the cells, or `None`.
+            The sausage is then that of X − w t. Paths and ā do not depend on it.
     """
 
     flow: AbstractFlow
     epsilon: Scalar | None
     kappa: Scalar | None
     covariance: Float[Array, "d d"] | None
+    drift: Point | None
+    obstacle_velocity: Point | None
 
     def __init__(
         self,
@@ -37,6 +42,8 @@ class Diffusion(AbstractModel):
         *,
         kappa: Numbers | None = None,
         covariance: Numbers | None = None,
+        drift: Numbers | None = None,
+        obstacle_velocity: Numbers | None = None,
     ):
         self.flow = expect("flow", flow, AbstractFlow, "a flow, such as TaylorGreen()")
         noise = {"epsilon": epsilon, "kappa": kappa, "covariance": covariance}
@@ -51,6 +58,24 @@ class Diffusion(AbstractModel):
         self.covariance = (
             None if covariance is None else as_covariance(covariance, flow.dim)
         )
+
+        self.drift = as_velocity("drift", drift, flow.dim)
+        self.obstacle_velocity = as_velocity(
+            "obstacle_velocity", obstacle_velocity, flow.dim
+        )
+
+    @property
+    def relative_velocity(self) -> Point | None:
+        """U − w: the mean velocity of a path past the obstacles, if either was given."""
+        if self.obstacle_velocity is None:
+            return self.drift
+        return (0 if self.drift is None else self.drift) - self.obstacle_velocity
+
+    @property
+    def is_steady(self) -> bool:
+        """Whether it is the paper's: with a steady flow, no drift and fixed obstacles."""
+        motions = self.drift, self.obstacle_velocity, self.flow.turn_rate
+        return all(x is None for x in motions)
 
     @property
     def dim(self) -> int:
@@ -79,10 +104,21 @@ class Diffusion(AbstractModel):
 
     def is_valid(self) -> Bool[Array, ""]:
         """The constructor's checks, for values that `jit` or an optimiser hid from it."""
+        valid = self.flow.is_valid() & all_finite((self.drift, self.obstacle_velocity))
         if self.covariance is not None:
-            return self.flow.is_valid() & is_covariance(self.covariance)
+            return valid & is_covariance(self.covariance)
         strength = self.variance if self.epsilon is None else self.epsilon
-        return self.flow.is_valid() & (strength > 0) & all_finite(strength)
+        return valid & (strength > 0) & all_finite(strength)
+
+
+def as_velocity(name: str, value: Numbers | None, dim: int) -> Point | None:
+    velocity = None if value is None else as_floats(name, value)
+    if velocity is not None and velocity.shape != (dim,):
+        raise ValueError(
+            f"{name} has shape {velocity.shape}, but dim = {dim}. Pass a "
+            f"vector of {dim} numbers."
+        )
+    return velocity
 
 
 def is_covariance(matrix: Float[Array, "d d"]) -> Bool[Array, ""]:

@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Int32, PyTree, UInt32
+from jaxtyping import Array, ArrayLike, Bool, Float, Int32, PyTree, UInt32
 
 from .._core.compiling import brief_jit, kernel_jit
 from .._core.monte_carlo import AbstractKernel
@@ -17,7 +17,7 @@ from .._core.parallel import batch_width, stop_if_interrupted
 from .._core.positions import TiledPoint
 from .._core.random import Stream
 from .._core.transforms import has_tracers, under_jit_or_vmap
-from .._core.types import Coordinates, Scalar
+from .._core.types import Coordinates, Point, Scalar
 from .discretisation import MAX_BLOCKS, Schedule
 from .stepper import BLOCK, Stepper
 
@@ -36,11 +36,13 @@ class Block:
         time: When it starts.
         steps: How many steps count. After those the path stands still.
         start: Where it starts, among the flow's cells.
-        path: The displacement from there, `(steps + 1, paths)` for each axis.
+        path: The displacement from there, as the obstacles see it: `(steps + 1, paths)`
+            for each axis.
         noise: Each step's standard normals, `(steps, paths)` for each axis.
         first: How many steps came before, counting those that stood still.
         depth: How many times a step is halved, where it comes near a shape.
         node: The piece of each step that `path` spans, as in `Pieces`.
+        phase: The flow's when it starts, if the flow varies in time.
     """
 
     stepper: Stepper
@@ -56,6 +58,7 @@ class Block:
     first: UInt32[Array, "#paths"]
     depth: Int32[Array | np.ndarray, ""]
     node: Int32[ArrayLike, "#paths"] = 1
+    phase: Float[Array, " paths"] | None = None
 
     @property
     def taken(self) -> Bool[Array, "steps 1"]:
@@ -64,6 +67,17 @@ class Block:
     @property
     def displacement(self) -> Coordinates:
         return tuple(c[-1] for c in self.path)
+
+
+def carried(
+    path: Coordinates, velocity: Point | None, dt: Scalar, steps: Int32[Array, ""]
+) -> Coordinates:
+    """A block's `path`, plus a uniform motion."""
+    if velocity is None:
+        return path
+    taken = jnp.minimum(jnp.arange(len(path[0]), dtype=jnp.int32), steps)
+    times = dt * taken.astype(dt.dtype)[:, None]
+    return tuple(c + times * w for c, w in zip(path, velocity, strict=True))
 
 
 class AbstractFunctional(eqx.Module):
@@ -156,6 +170,7 @@ class _Paths(NamedTuple):
     number: Int32[Array, ""]
     positions: tuple[TiledPoint, ...]
     state: Any
+    phase: Float[Array, " paths"] | None
 
 
 class _Loop(NamedTuple):
@@ -184,7 +199,9 @@ def _begin(
     saved = jax.tree.map(
         lambda x: jnp.broadcast_to(x, (padded.ends.size, *x.shape)), functional.save(state)
     )
-    paths = _Paths(zero, (start,) * (1 + functional.is_paired), state)
+    paths = _Paths(
+        zero, (start,) * (1 + functional.is_paired), state, stepper.first_phase(index)
+    )
     return padded, _Loop(paths, saved, zero, jnp.int32(intervals))
 
 
@@ -215,12 +232,18 @@ def _continue(
                 times[i] + (number - first).astype(dt.dtype) * steps.astype(dt.dtype) * dt
             )
             clock = number, i, time, jnp.maximum(dt, schedule.instant), steps
-            halving = number.astype(jnp.uint32) * BLOCK, schedule.depth
+            rest = number.astype(jnp.uint32) * BLOCK, schedule.depth, 1, paths.phase
+            w = steppers[0].process.obstacle_velocity
             for stepper, start in zip(steppers, paths.positions, strict=True):
-                path, noise, last = stepper.advance(index, start, number, dt, steps)
-                taken.append(Block(stepper, index, *clock, start, path, noise, *halving))
+                path, noise, last = stepper.advance(
+                    index, start, number, dt, steps, paths.phase
+                )
+                path = carried(path, None if w is None else -w, dt, steps)
+                taken.append(Block(stepper, index, *clock, start, path, noise, *rest))
                 ends.append(last)
-            return _Paths(number + 1, tuple(ends), functional.update(paths.state, *taken))
+            phase = steppers[0].later(paths.phase, steps.astype(dt.dtype) * dt)
+            state = functional.update(paths.state, *taken)
+            return _Paths(number + 1, tuple(ends), state, phase)
 
         last = jnp.minimum(end, pause)
         paths = jax.lax.while_loop(

@@ -24,6 +24,8 @@ from .diffusion import Diffusion
 from .discretisation import step_count
 from .stepper import BLOCK, Stepper
 
+_State = tuple[TiledPoint, Any]  # Where paths are, and the flow's phase for each.
+
 _PIECE, _LEAST_GROUP = 2**22, 2**11  # The floats, and the paths, that are drawn at once.
 _ALIGNMENT = 64
 
@@ -69,7 +71,8 @@ def sample_paths(
         horizon: The last time.
         dt: The step. It is shortened if it does not divide `horizon`.
         paths: How many paths.
-        start: One point, or one for each path. By default uniform over a period cell.
+        start: One point, or one for each path. By default uniform over a period cell,
+            and at a uniform phase of a flow that varies in time.
         solver: Any fixed-step diffrax SDE solver; `diffrax.Euler()` is Euler–Maruyama.
             By default `Splitting` if it serves the flow, and else `diffrax.Heun()`.
         max_steps: A request for more steps, over all paths, is refused.
@@ -109,7 +112,7 @@ class _Positions(AbstractKernel):
     stepper: Stepper
     dt: Scalar
     steps: int
-    resumed: tuple[Int32[ArrayLike, ""], TiledPoint] | None = None
+    resumed: tuple[Int32[ArrayLike, ""], _State] | None = None
 
     def width(self, rows: float) -> int:
         path_bytes = (self.steps + 1.0) * self.stepper.process.dim * self.dt.dtype.itemsize
@@ -118,20 +121,23 @@ class _Positions(AbstractKernel):
     @kernel_jit
     def __call__(
         self, index: UInt32[Array, " paths"]
-    ) -> tuple[Float[Array, "paths times d"], TiledPoint]:
-        """Also gives where the last block ends."""
+    ) -> tuple[Float[Array, "paths times d"], _State]:
+        """Also gives the state at the end of the last block."""
         stepper, period = self.stepper, self.stepper.process.flow.period
-        first, origin = np.int32(0), (start := stepper.start(index, period))
+        start = stepper.start(index, period)
+        first, origin = np.int32(0), (start, stepper.first_phase(index))
         if self.resumed is not None:
             first, saved = self.resumed
-            pairs = (jax.tree.map(lambda x: x[index % len(x)], saved), start)
+            pairs = (jax.tree.map(lambda x: x[index % len(x)], saved), origin)
             origin = jax.tree.map(lambda *x: jnp.where(first > 0, *x), *pairs)
 
-        def advance(here: TiledPoint, number: Array) -> tuple[TiledPoint, Array]:
-            path, _, end = stepper.advance(index, here, number, self.dt)
-            return end, stepper.moves(here, start, period)[None] + jnp.stack(path, -1)[1:]
+        def advance(state: _State, number: Array) -> tuple[_State, Array]:
+            here, phase = state
+            path, _, end = stepper.advance(index, here, number, self.dt, phase=phase)
+            xs = stepper.moves(here, start, period)[None] + jnp.stack(path, -1)[1:]
+            return (end, stepper.later(phase, BLOCK * self.dt)), xs
 
-        x0 = stepper.moves(origin, start, period)
+        x0 = stepper.moves(origin[0], start, period)
         blocks = first + jnp.arange(math.ceil(self.steps / BLOCK), dtype=jnp.int32)
         end, xs = jax.lax.scan(advance, origin, blocks)
         xs = xs.reshape(-1, *x0.shape)[: self.steps]
@@ -149,7 +155,8 @@ def _in_pieces(whole: _Positions, paths: int, budget: Budget) -> Any:
     with progress_bar("sample_paths", paths * steps, "steps", budget.progress) as bar:
         for first in range(0, paths, group):
             count, zeros = min(group, paths - first), np.zeros(group, xs.dtype)
-            here = TiledPoint((zeros.astype(np.int32),) * dim, (zeros,) * dim)
+            phase = None if stepper.process.flow.turn_rate is None else zeros
+            here = TiledPoint((zeros.astype(np.int32),) * dim, (zeros,) * dim), phase
             for step in range(0, steps, length):
                 resumed = (np.array(step // BLOCK, np.int32), here) if pieces > 1 else None
                 kernel = _Positions(stepper, whole.dt, length, resumed)

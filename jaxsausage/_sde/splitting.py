@@ -1,5 +1,6 @@
 """The volume-preserving splitting method, as a diffrax solver."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 
 from .._core.types import Coordinates
 from .._flows.base import AbstractShearSum, ShearField
+from .._flows.oscillating import Oscillating, pattern_of
 from .terms import Drift, State
 
 
@@ -20,8 +22,8 @@ class Splitting(diffrax.AbstractItoSolver, diffrax.AbstractStratonovichSolver):
     Pavliotis, Stuart and Zygalakis. For additive noise its weak order is 2 and its
     strong order 1, and it keeps the uniform distribution exactly.
 
-    It serves the built-in flows and `FourierFlow`. In a plain `diffrax.diffeqsolve`,
-    take the terms from `sde_terms`.
+    It serves the built-in flows and `FourierFlow`, also when they oscillate. A drift goes
+    with the noise. In a plain `diffrax.diffeqsolve`, take the terms from `sde_terms`.
     """
 
     term_structure: ClassVar = diffrax.MultiTerm[
@@ -57,14 +59,19 @@ class Splitting(diffrax.AbstractItoSolver, diffrax.AbstractStratonovichSolver):
         drift, flow = _find_shears(drift_term)
         half = drift_term.contr(t0, t1) / 2
 
-        def follow(y: Coordinates, shear: ShearField) -> Coordinates:
-            pairs = zip(y, shear(drift.position(y)), strict=True)
+        def follow(t: Any, y: Coordinates, shear: ShearField) -> Coordinates:
+            x = drift.position(y)
+            if isinstance(drift.flow, Oscillating):
+                x = drift.flow.shifted(x, drift.phase_at(t))
+            pairs = zip(y, shear(x), strict=True)
             return tuple(c if v is None else c + half * v for c, v in pairs)
 
         kick = noise_term.vf_prod(t0, y0, args, noise_term.contr(t0, t1))
-        y = flow.fold_shears(follow, tuple(y0), reverse=False)
+        if drift.mean is not None:
+            kick = tuple(w + 2 * half * u for w, u in zip(kick, drift.mean, strict=True))
+        y = flow.fold_shears(functools.partial(follow, t0), tuple(y0), reverse=False)
         y = tuple(c + w for c, w in zip(y, kick, strict=True))
-        y = flow.fold_shears(follow, y, reverse=True)
+        y = flow.fold_shears(functools.partial(follow, t1), y, reverse=True)
         y1 = y if isinstance(y0, tuple) else jnp.stack(y)
         return y1, None, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
 
@@ -73,12 +80,12 @@ def _find_shears(term: diffrax.AbstractTerm) -> tuple[Drift, AbstractShearSum]:
     # A search, because `diffeqsolve` wraps the terms that it is given.
     for leaf in jax.tree.leaves(term, is_leaf=lambda node: isinstance(node, Drift)):
         if isinstance(leaf, Drift):
-            if not isinstance(leaf.flow, AbstractShearSum):
+            if not isinstance(flow := pattern_of(leaf.flow), AbstractShearSum):
                 raise ValueError(
-                    f"Splitting cannot write a {type(leaf.flow).__name__} as a sum of "
+                    f"Splitting cannot write a {type(flow).__name__} as a sum of "
                     "shears. Use a FourierFlow, or pass solver=diffrax.Heun()."
                 )
-            return leaf, leaf.flow
+            return leaf, flow
     raise ValueError(
         "Splitting needs the flow itself, not only its values. "
         "Build the terms with jaxsausage.sde_terms(process, brownian)."

@@ -17,7 +17,14 @@ from .._shapes.base import AbstractShape
 from .bridge import is_round
 from .diffusion import Diffusion
 from .splitting import Splitting
-from .whitening import WhiteFlow, WhiteShape, white_extent, white_flow, white_shape
+from .whitening import (
+    WhiteFlow,
+    WhiteShape,
+    white_extent,
+    white_flow,
+    white_shape,
+    white_square,
+)
 
 MAX_DEPTH = 30  # The pieces of a step are numbered in 32 bits.
 MAX_BIAS = 0.1  # A step whose predicted bias is above this is refused as too long.
@@ -26,6 +33,7 @@ MAX_BIAS = 0.1  # A step whose predicted bias is above this is refused as too lo
 _CHORD = 0.18  # u²: a straight step cuts a curved surface.
 _STRAIN = 0.03  # s²: the solver's own error.
 _BLUR = 1 / 12  # (κk² dt)²: the noise carries a step across the flow's features.
+_PASSING = 1 / 12  # (ω dt)²: a drift or an oscillation changes the flow at the rate ω.
 _SPIRAL = 0.025  # s³ Pe: a solver that does not preserve volume.
 _CURVED = 0.02  # |d − 1||d − 3| ℓ³: a ball is flat on average only if d = 3.
 _THROUGH = 0.1  # ℓ⁸: a step passes through a ball's centre.
@@ -67,6 +75,10 @@ class StepRule(NamedTuple):
         peclet = flow.energy / jnp.where(flow.strain > 0, flow.strain, 1)
         first = 0.0 if high_order else 0.25 * peclet + 0.1
         second = _STRAIN + _BLUR / jnp.maximum(2 * peclet, 1) ** 2
+        if not process.is_steady:
+            passing = flow.passing / jnp.where(flow.strain > 0, flow.strain, 1)
+            second += _PASSING * passing**2
+            first += 0.0 if high_order else passing / 2
         spirals = high_order and not isinstance(solver, Splitting)
         third = _SPIRAL * peclet if spirals else 0.0
         if shape is None:  # ā is the more sensitive.
@@ -77,7 +89,8 @@ class StepRule(NamedTuple):
         if is_round(process, shape):
             return rule
         size = white_extent(process, shape)
-        ball = WhiteShape(size, jnp.ones(()), jnp.zeros(()), jnp.sqrt(flow.energy) / size)
+        energy = flow.energy + white_square(flow.relative, process.noise_covariance)
+        ball = WhiteShape(size, jnp.ones(()), jnp.zeros(()), jnp.sqrt(energy) / size)
         rims, thickness = shape.rims()[1] / shape.feature_size(), rule.shape.thickness
         rim = jnp.where(rims > 0, rims, 1).min()
         rim = jnp.where(thickness > 0, jnp.minimum(rim, thickness), rim)
@@ -158,7 +171,8 @@ def rim_share(bias: float) -> float:
 def step_reach(process: Diffusion, dt: Scalar, deviations: ScalarLike = 3.5) -> Point:
     """How far a step goes along each axis, if its noise is within so many `deviations`."""
     spread = jnp.sqrt(jnp.diag(process.noise_covariance) * dt)
-    return spread * deviations + process.flow.scales().max_speed * dt
+    speed, u = process.flow.scales().max_speed, process.relative_velocity
+    return spread * deviations + (speed if u is None else speed + abs(u)) * dt
 
 
 def _is_second_order(solver: diffrax.AbstractSolver) -> bool:

@@ -25,8 +25,9 @@ from .._core.positions import (
 from .._core.random import Stream, as_key, normals, subkey, uniforms
 from .._core.status import warn
 from .._core.transforms import detached, is_abstract, on_host
-from .._core.types import Coordinates, KeyLike, Numbers, Point, Scalar
+from .._core.types import Coordinates, KeyLike, Numbers, Point, Scalar, ScalarLike
 from .._flows.base import AbstractFlow, AbstractShearSum
+from .._flows.oscillating import pattern_of
 from .checks import check_process
 from .diffusion import Diffusion
 from .heun import heun_step
@@ -34,6 +35,7 @@ from .splitting import Splitting
 from .terms import DrawnNoise, Drift, noise_factor
 
 _Carry = tuple[Coordinates, PyTree]  # The displacement, and the solver's own state.
+_Step = tuple[Coordinates, Array | None]  # A step's normals, and the flow's phase.
 
 BLOCK = 64  # Steps. A block of a CPU's batch stays in its cache.
 
@@ -79,6 +81,19 @@ class Stepper(eqx.Module):
         x = tuple(u * self.process.flow.period[i] for i, u in enumerate(fractions))
         return TiledPoint.of(x, size)
 
+    def first_phase(self, index: UInt32[Array, " paths"]) -> Float[Array, " paths"] | None:
+        """Of a flow that varies in time: uniform, or zero if a start was given."""
+        if self.process.flow.turn_rate is None:
+            return None
+        (phase,) = uniforms(self.key, index, 1, Stream.PHASES)
+        return phase if self.starts is None else 0 * phase
+
+    def later(self, phase: Any, time: ScalarLike) -> Any:
+        """The phase after some `time`. It is kept below one, and so keeps its digits."""
+        return (
+            None if phase is None else (phase + time * self.process.flow.turn_rate % 1) % 1
+        )
+
     def moves(self, x: TiledPoint, start: TiledPoint, size: Point) -> Array:
         """`x` as kernels report it: from a `start` that was given, since it may be far."""
         return jnp.stack((x if self.starts is None else x.since(start)).position(size), -1)
@@ -94,6 +109,7 @@ class Stepper(eqx.Module):
         number: Integer[Array, ""],
         dt: Scalar,
         length: Integer[ArrayLike, ""] = BLOCK,
+        phase: Float[Array, " paths"] | None = None,
     ) -> tuple[Coordinates, Coordinates, TiledPoint]:
         """Block `number` of the paths `index`: their displacements, noise and ends.
 
@@ -104,41 +120,46 @@ class Stepper(eqx.Module):
         kind, spreads = _increment_type(self.solver)
         draws = normals(self.key, index[None, :], steps[:, None], dim * len(spreads))
 
-        def terms(origin: Coordinates, draw: Coordinates) -> diffrax.MultiTerm:
+        phases = None
+        if phase is not None:
+            phases = self.later(phase[None], dt * np.arange(BLOCK, dtype=dt.dtype)[:, None])
+
+        def terms(origin: Coordinates, each: _Step) -> diffrax.MultiTerm:
+            (draw, phase), process = each, self.process
             areas = [
                 tuple(z * jnp.sqrt(dt * spread) for z in draw[i * dim : (i + 1) * dim])
                 for i, spread in enumerate(spreads)
             ]
-            drift = diffrax.ODETerm(Drift(self.process.flow, origin))
+            drift = diffrax.ODETerm(Drift(process.flow, origin, process.drift, phase))
             return diffrax.MultiTerm(drift, DrawnNoise(factor, kind(dt, *areas)))
 
-        # The flow is steady, so every step may start its clock at zero.
+        # Every step starts its clock at zero, and has a phase of its own.
         t0 = jnp.zeros_like(dt)
 
         @jax.vmap
-        def init(origin: Coordinates, draw: Coordinates) -> _Carry:
+        def init(origin: Coordinates, each: _Step) -> _Carry:
             y = jax.tree.map(jnp.zeros_like, origin)
-            return y, self.solver.init(terms(origin, draw), t0, dt, y, None)
+            return y, self.solver.init(terms(origin, each), t0, dt, y, None)
 
         @jax.vmap
-        def step(origin: Coordinates, carry: _Carry, draw: Coordinates) -> _Carry:
+        def step(origin: Coordinates, carry: _Carry, each: _Step) -> _Carry:
             if type(self.solver) is diffrax.Heun:
-                return heun_step(terms(origin, draw), t0, dt, carry[0]), carry[1]
+                return heun_step(terms(origin, each), t0, dt, carry[0]), carry[1]
             y, _, _, state, result = self.solver.step(
-                terms(origin, draw), t0, dt, carry[0], None, carry[1], False
+                terms(origin, each), t0, dt, carry[0], None, carry[1], False
             )
             if isinstance(self.solver, diffrax.AbstractImplicitSolver):
                 solved = result == diffrax.RESULTS.successful
                 y = tuple(jnp.where(solved, c, jnp.nan) for c in y)
             return y, state
 
-        def advance(carry: _Carry, draw: Coordinates) -> tuple[_Carry, Array]:
-            carry = step(start.offset, carry, draw)
+        def advance(carry: _Carry, each: _Step) -> tuple[_Carry, Array]:
+            carry = step(start.offset, carry, each)
             # One store, not one for each axis: XLA runs a loop of few operations faster.
             return carry, jnp.stack(carry[0])
 
-        first = init(start.offset, tuple(z[0] for z in draws))
-        ys = tuple(jax.lax.scan(advance, first, draws)[1].swapaxes(0, 1))
+        first = init(start.offset, jax.tree.map(lambda x: x[0], (draws, phases)))
+        ys = tuple(jax.lax.scan(advance, first, (draws, phases))[1].swapaxes(0, 1))
         taken = jnp.arange(BLOCK, dtype=jnp.int32)[:, None] < length
         ys = tuple(jnp.where(taken, c, c[length - 1][None]) for c in ys)  # pyright: ignore
         path = tuple(jnp.pad(c, ((1, 0), (0, 0))) for c in ys)
@@ -190,7 +211,8 @@ def choose_solver(
 ) -> diffrax.AbstractSolver:
     """`solver` once checked, or else `Splitting` where it applies and Heun's elsewhere."""
     if solver is None:
-        return Splitting() if isinstance(process.flow, AbstractShearSum) else diffrax.Heun()
+        splits = isinstance(pattern_of(process.flow), AbstractShearSum)
+        return Splitting() if splits else diffrax.Heun()
     expect("solver", solver, diffrax.AbstractSolver, "an instance, such as diffrax.Euler()")
     for_sdes = diffrax.AbstractItoSolver | diffrax.AbstractStratonovichSolver
     if isinstance(solver, diffrax.HalfSolver) or not isinstance(solver, for_sdes):

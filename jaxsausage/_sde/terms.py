@@ -23,22 +23,35 @@ class Drift(eqx.Module):
         flow: The velocity field.
         origin: If given, the state is the displacement from here. A short step added
             to a small displacement keeps digits that a position would lose.
+        mean: The drift U, if there is one.
+        phase: That of the flow at time zero, in periods.
     """
 
     flow: AbstractFlow
     origin: Coordinates | None = None
+    mean: Point | None = None
+    phase: Scalar | None = None
 
     def position(self, y: Coordinates) -> Coordinates:
         if self.origin is None:
             return y
         return tuple(x + dx for x, dx in zip(self.origin, y, strict=True))
 
+    def phase_at(self, t: Any) -> Scalar:
+        return (0 if self.phase is None else self.phase) + t * self.flow.turn_rate
+
     def __call__(self, t: Any, y: State, args: Any) -> State:
-        x = jnp.stack(self.position(tuple(y)))
+        x, field = self.position(tuple(y)), self.flow.velocity
+        if self.flow.turn_rate is not None:  # As one more axis, for its sines' sake.
+            x, field = (
+                (*x, self.phase_at(t)),
+                lambda x: self.flow.velocity_at(x[:-1], x[-1]),
+            )
         if self.origin is None:  # A user's own solve, which may go far from the cell.
-            velocity = self.flow.velocity(x)
+            velocity = field(jnp.stack(x))
         else:
-            velocity = with_polynomial_sines(self.flow.velocity, x)
+            velocity = with_polynomial_sines(field, jnp.stack(x))
+        velocity = velocity if self.mean is None else velocity + self.mean
         return tuple(velocity) if isinstance(y, tuple) else velocity
 
 
@@ -58,7 +71,7 @@ def scale_noise(factor: Scalar | Float[Array, "d d"], w: Coordinates) -> Coordin
 
 
 def sde_terms(process: Diffusion, brownian: diffrax.AbstractPath) -> diffrax.MultiTerm:
-    """The terms of dX = v(X) dt + σ dW, for a plain `diffrax.diffeqsolve`.
+    """The terms of dX = (v(X, t) + U) dt + σ dW, for a plain `diffrax.diffeqsolve`.
 
     Args:
         process: The diffusion.
@@ -67,7 +80,7 @@ def sde_terms(process: Diffusion, brownian: diffrax.AbstractPath) -> diffrax.Mul
     check_process(process)
     sigma = jnp.linalg.cholesky(process.noise_covariance)
     return diffrax.MultiTerm(
-        diffrax.ODETerm(Drift(process.flow)),
+        diffrax.ODETerm(Drift(process.flow, mean=process.drift)),
         _AdditiveNoise(eqx.Partial(_constant, sigma), brownian),
     )
 

@@ -11,9 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core.types import Coordinates, Point, Scalar
+from .._core.transforms import namespace
+from .._core.types import Coordinates, Point, Scalar, ScalarLike
 from .._core.vectors import dot, matvec
 from .._flows import validation
+from .._flows.base import FlowScales
+from .._flows.oscillating import Oscillating
 from .._shapes.base import AbstractShape
 from .._shapes.ellipsoid import Ellipsoid, outward_normal
 from .._shapes.solids import AbstractSolid, Ball, Box
@@ -23,11 +26,20 @@ _POINTS = 1009
 
 
 class WhiteFlow(NamedTuple):
-    """⟨|v|²⟩, ⟨|∇v|²⟩^½, and a lower bound on |k|² over the flow's modes."""
+    """⟨|v|²⟩, ⟨|∇v|²⟩^½, and a lower bound on |k|² over the flow's modes.
+
+    Attributes:
+        passing: The relative rate at which a drift or an oscillation changes v for a path.
+        memory: The time over which the flow's own changes alter how it mixes.
+        relative: U − w in the user's own coordinates, if either was given.
+    """
 
     energy: Scalar
     strain: Scalar
     square_wavenumber: Scalar
+    passing: ScalarLike = 0.0
+    memory: ScalarLike = 0.0
+    relative: Point | None = None
 
 
 class WhiteShape(NamedTuple):
@@ -37,7 +49,7 @@ class WhiteShape(NamedTuple):
         size: Its feature size.
         thickness: Its least half-width, over that.
         asphericity: From 0 for a ball, to 1 for a shape with edges.
-        speed: The flow's rms speed, in the part's own half-widths.
+        speed: The rms speed of paths past it, in its own half-widths.
     """
 
     size: Scalar
@@ -76,15 +88,42 @@ def white_flow(process: Diffusion) -> WhiteFlow:
     if not process.is_isotropic and flow.axes:
         _, root, inverse = _root(process)
         points = validation.points(flow.period)[:_POINTS]
-        field = jax.jacfwd(lambda x: (_product(inverse, flow.velocity(x)),) * 2, 0, True)
-        slopes, values = jax.vmap(field)(points)
+        field = jax.jacfwd(
+            lambda *x: (_product(inverse, flow.velocity_at(*x)),) * 2, 0, True
+        )
+        slopes, values = jax.vmap(field)(points, validation.phases(_POINTS))
         slopes = _product(slopes.reshape(-1, flow.dim), root)
         energy, gradient = ((x**2).sum() / _POINTS for x in (values, slopes))
         # |σᵀk|² is bounded through the least |k|, and through the periods.
         waves = (math.tau / flow.period[:, None] * root)[np.array(flow.axes)]
         least = [jnp.linalg.svd(x, compute_uv=False)[-1] ** 2 for x in (root, waves)]
         wavenumber = jnp.maximum(least[0] * wavenumber, least[1])
-    return WhiteFlow(energy / variance, jnp.sqrt(gradient), wavenumber * variance)
+    white = WhiteFlow(energy / variance, jnp.sqrt(gradient), wavenumber * variance)
+    return white if process.is_steady else _in_motion(white, process, scales)
+
+
+def _in_motion(white: WhiteFlow, process: Diffusion, scales: FlowScales) -> WhiteFlow:
+    flow, energy = process.flow, scales.mean_square_speed
+    energy, swept, changing = jnp.where(energy > 0, energy, 1), 0.0, 0.0
+    if process.drift is not None:
+        swept = scales.mean_square_gradient * (flow.along_axes(process.drift) ** 2).sum()
+    if flow.turn_rate is not None:
+        changing, frequency = scales.mean_square_rate / energy, math.tau * flow.turn_rate  # pyright: ignore
+        # A pattern that sways far more slowly than it mixes is as good as steady.
+        rate = white.square_wavenumber / 2 if isinstance(flow, Oscillating) else frequency
+        share = jnp.minimum(changing / rate**2, 1)
+        white = white._replace(memory=share / jnp.where(share > 0, abs(frequency), 1))
+    passing = jnp.sqrt(swept / energy + changing)
+    return white._replace(passing=passing, relative=process.relative_velocity)
+
+
+def white_square(u: Point | None, covariance: Float[Array, "d d"]) -> ScalarLike:
+    """u·a⁻¹u, or zero for no u."""
+    if u is None:
+        return 0.0
+    xp, scale = namespace(u, covariance), covariance.trace()
+    u = u / xp.sqrt(scale)
+    return (xp.linalg.inv(covariance / scale) * u[None] * u[:, None]).sum()
 
 
 def mixing_time(process: Diffusion) -> Scalar:
@@ -101,7 +140,8 @@ def _solid(shape: AbstractShape) -> tuple[AbstractShape, Float[Array, "d d"], Po
 
 def white_shape(process: Diffusion, shape: AbstractShape) -> WhiteShape:
     flow, (unit, root, inverse), size = process.flow, _root(process), shape.feature_size()
-    speed = jnp.sqrt(flow.scales().mean_square_speed) / size
+    u, energy = process.relative_velocity, flow.scales().mean_square_speed
+    speed = jnp.sqrt(energy if u is None else energy + (u**2).sum()) / size
     if shape.is_ball and process.is_isotropic:
         return WhiteShape(size / unit, jnp.ones(()), jnp.zeros(()), speed)
     # Of a general shape, assume that its finest part lies in the worst direction.
@@ -114,7 +154,9 @@ def white_shape(process: Diffusion, shape: AbstractShape) -> WhiteShape:
     axes, widths, _ = jnp.linalg.svd(frame * solid.half_widths()[None])
     finest = widths[max(-2, -len(widths))]
     gauge = _product(axes.T, inverse) / jnp.maximum(widths, finest)[:, None]
-    velocities = jax.vmap(flow.velocity)(validation.points(flow.period)[:_POINTS]) / size
+    places = validation.points(flow.period)[:_POINTS], validation.phases(_POINTS)
+    velocities = jax.vmap(flow.velocity_at)(*places)
+    velocities = (velocities if u is None else velocities + u[None]) / size
     speed = jnp.sqrt((_product(gauge, velocities.T) ** 2).sum() / _POINTS)
     exact = WhiteShape(finest * size / unit, widths[-1] / finest, jnp.ones(()), speed)
     if isinstance(solid, Ball | Ellipsoid):

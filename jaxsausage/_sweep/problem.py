@@ -1,5 +1,8 @@
 """Telling whether a stored sweep is of the problem that would resume it."""
 
+import math
+from typing import Any
+
 import diffrax
 import jax
 import jax.numpy as jnp
@@ -7,12 +10,14 @@ import numpy as np
 from jaxtyping import Array, UInt32
 from xarray import Dataset
 
+from .._flows import validation
+from .._flows.oscillating import Oscillating, pattern_of
 from .._sde.diffusion import Diffusion
 from .._shapes.base import EXACT_REACH, AbstractShape
 from .._shapes.triangles import Triangles
 from .._shapes.voxels import VoxelTree
 
-FORMAT, FORMAT_VERSION = "jaxsausage sweep", 1
+FORMAT, FORMAT_VERSION = "jaxsausage sweep", 2
 _PROBES = 1024
 _ROUNDING = 1e-5
 
@@ -36,9 +41,14 @@ def describe(
     probes = np.arange(1, _PROBES + 1)[:, None] * np.sqrt(primes[:dim]) % 1
     size = shape.feature_size()
     around = jnp.asarray(low - float(size) + probes * (high - low + 2 * float(size)), float)
-    arrays = {
+    flow, motion = process.flow, _motion(process)
+    places = jnp.asarray(probes * np.asarray(flow.period), float)
+    phases = validation.phases(_PROBES)
+    arrays = motion | {
         "period": process.flow.period,
-        "flow": process.flow(probes * np.asarray(process.flow.period)),
+        "flow": jax.vmap(flow.velocity_at)(places, phases)
+        if "frequency" in motion
+        else pattern_of(flow)(places),
         "noise": process.noise_covariance,
         "bounds": np.stack([low, high]),
         "shape": jnp.clip(jax.vmap(shape.distance)(around), 0, EXACT_REACH * size),
@@ -51,7 +61,7 @@ def describe(
     }
     attrs = {
         "format": FORMAT,
-        "format_version": FORMAT_VERSION,
+        "format_version": FORMAT_VERSION if motion else 1,
         "dim": dim,
         "key": " ".join(map(str, key_words.tolist())),
         "rtol": np.float64(rtol),
@@ -62,6 +72,16 @@ def describe(
     if solver is not None:
         attrs["solver"] = type(solver).__name__
     return Dataset(variables, attrs=attrs)
+
+
+def _motion(process: Diffusion) -> dict[str, Any]:
+    """Those that are not zero. Version 1 has none, and its readers would miss them."""
+    flow, rate = process.flow, process.flow.turn_rate
+    if isinstance(flow, Oscillating) and not flow.displacement.any():
+        rate = None
+    motion = {"drift": process.drift, "obstacle_velocity": process.obstacle_velocity}
+    motion["frequency"] = None if rate is None else math.tau * rate
+    return {name: x for name, x in motion.items() if x is not None and x.any()}
 
 
 def _checksums(shape: AbstractShape) -> list[int]:
@@ -87,6 +107,8 @@ def differences(stored: Dataset, wanted: Dataset, problem: Dataset) -> list[str]
         tolerance = _ROUNDING * np.abs(ours.values).max()
         if not (alike and np.allclose(stored[name], ours, 0, tolerance)):
             names.append(str(name).removeprefix("problem_"))
+    for name in sorted({*map(str, stored)} - {*problem}):
+        names += [name.removeprefix("problem_")] * name.startswith("problem_")
     if not names and not set(wanted.data_vars) <= set(stored.data_vars):
         names.append("set of variables")
     return names

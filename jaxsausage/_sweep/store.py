@@ -111,9 +111,9 @@ def _load(path: Path) -> Dataset:
     if stored.attrs.get("format") != FORMAT:
         raise ValueError(f"store = {path} was not written by sweep. {remedy}")
     version = stored.attrs.get("format_version")
-    if version != FORMAT_VERSION:
+    if version not in range(1, FORMAT_VERSION + 1):
         raise ValueError(
             f"store = {path} has format version {version}, and this jaxsausage reads "
-            f"{FORMAT_VERSION}. It is untouched. Upgrade jaxsausage."
+            f"up to {FORMAT_VERSION}. It is untouched. Upgrade jaxsausage."
         )
     return stored

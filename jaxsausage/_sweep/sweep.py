@@ -44,6 +44,7 @@ _Model: TypeAlias = tuple[Diffusion, AbstractShape]
 MAX_SWEEP = 10**6  # Points.
 
 _NAMED = 10  # Failed points, in a message.
+_SIGNED = "amplitude", "settling_speed", "frequency"
 _MATRIX = ("row", "column")
 _LIMITS = ("molecular_capacity", "effective_capacity")
 _SETTINGS = ("dt", "horizon", "paths", "steps")
@@ -58,6 +59,8 @@ def sweep(
     radius: Numbers | None = None,
     scale: Numbers | None = None,
     epsilon: Numbers | None = None,
+    settling_speed: Numbers | None = None,
+    frequency: Numbers | None = None,
     rtol: float | None = RTOL,
     derivatives: bool = False,
     derivative_rtol: float = 0.05,
@@ -84,6 +87,9 @@ def sweep(
         radius: The radii of a `Ball`.
         scale: Factors on the size of any shape, in place of `radius`.
         epsilon: The values of ε = √(2κ).
+        settling_speed: The obstacles' speeds, along their `obstacle_velocity`. If they have
+            none, they fall down the last axis.
+        frequency: Those of a flow that varies in time, in radians for a unit of time.
         rtol: The relative error of each γ.
         derivatives: Whether to add what `sensitivity` gives.
         derivative_rtol: The relative error of those derivatives.
@@ -103,6 +109,7 @@ def sweep(
     if has_tracers(process, shape) or under_jit_or_vmap(key):
         raise ValueError("sweep cannot run under jit, vmap or grad. Pass derivatives=True.")
     given = {"amplitude": amplitude, "radius": radius, "scale": scale, "epsilon": epsilon}
+    given |= {"settling_speed": settling_speed, "frequency": frequency}
     grid = _as_grid(process, shape, given)
     rtol = as_setting("rtol", RTOL if rtol is None else rtol)
     dt = None if dt is None else as_setting("dt", dt)
@@ -112,8 +119,8 @@ def sweep(
     cell = {"max_points": max_points, "max_work": max_work}
     options = paths | {"throw": throw}, cell | {"throw": throw}
 
-    # Not at the first point's amplitude, which would hide the flow if it were zero.
-    first = {name: 1.0 if name == "amplitude" else x.item(0) for name, x in grid.items()}
+    # Not at the first point's value, if a zero there would hide a part of the problem.
+    first = {name: 1.0 if name in _SIGNED else x.item(0) for name, x in grid.items()}
     problem = describe(*_model(process, shape, first), words, rtol, slope_rtol, dt, solver)
     slopes = _slopes(process, shape) if derivatives else {}
     results = Store(store, _blanks(grid, process.dim, slopes), grid, problem)
@@ -167,7 +174,7 @@ def _as_grid(process: Diffusion, shape: AbstractShape, given: dict) -> _Arrays:
         if values is not None:
             parameter(process, shape, name)
             refuse_many(name, values, MAX_SWEEP)
-            (as_floats if name == "amplitude" else as_positive)(name, values, None)
+            (as_floats if name in _SIGNED else as_positive)(name, values, None)
             grid[name] = np.atleast_1d(np.asarray(values, np.float64))
             if grid[name].ndim != 1 or not 0 < len(set(grid[name])) == len(grid[name]):
                 raise ValueError(
@@ -231,6 +238,8 @@ def _estimates(
     walks = {"rtol": rtol / 2, "progress": False, "throw": paths["throw"]}
     for name, k, x in zip(_LIMITS, keys[1:3], (process.noise_covariance, a), strict=True):
         found[name] = capacity(shape, k, covariance=x, **walks)
+    if process.relative_velocity is not None and process.relative_velocity.any():
+        del found["effective_capacity"]  # A large obstacle's γ then grows as its area.
     if slope_rtol:
         slopes = sensitivity(process, shape, key=keys[3], rtol=slope_rtol, **(paths | cell))
         for name, attribute in _slopes(process, shape).items():

@@ -316,14 +316,14 @@ def test_a_store_for_another_problem_is_refused_and_kept(tmp_path, change, messa
 
 
 def test_other_files_are_refused_and_kept(tmp_path):
-    newer = xarray.load_dataset(FORMAT_1).assign_attrs(format_version=2)
+    newer = xarray.load_dataset(FORMAT_1).assign_attrs(format_version=3)
     store = tmp_path / "sweep.nc"
     for content, message in [
         (b"my notes", "cannot be read"),
         (b"", "cannot be read"),
         (FORMAT_1.read_bytes()[:5000], "cannot be read"),
         (xarray.Dataset({"x": 1}).to_netcdf(engine="scipy"), "not written by sweep"),
-        (newer.to_netcdf(engine="scipy"), "format version 2"),
+        (newer.to_netcdf(engine="scipy"), "format version 3"),
     ]:
         store.write_bytes(content)
         with pytest.raises(ValueError, match=message):

@@ -36,6 +36,7 @@ from ..plan import Plan
 from .finite_difference import planned_slopes
 from .leaves import Leaves, any_of, either, flagged, leaves_and_gaps
 from .lines import Direction, Strength
+from .motion import coordinates
 from .pathwise import Pathwise
 from .score import Score
 from .thinning import by_thinning
@@ -46,6 +47,7 @@ _Model = tuple[Diffusion, AbstractShape]
 _SPREAD = 1.4  # For the amplitude, ε and the shape.
 _WIDE_SPREAD = 3.0  # For the period and a covariance.
 _SPREAD_BESIDE_SCORE = 4.5  # The score has about as much in each other direction.
+_MOTION_SPREAD = 1.0  # For a `Coordinate`, whose unit may be half an elasticity's.
 _SCORE_STEPS = 2.2  # Over those for γ.
 _SCORE_SHORTENING = 4  # The score's variance grows with the horizon, and hides its bias.
 _GROUPS = 16  # Enough to know their spread.
@@ -111,7 +113,7 @@ class _Run(NamedTuple):
         leaves = Leaves.of(self.stepper.process, varies)
         if any_of(flags := either(leaves.strength, leaves.pattern)):
             # The elasticity in ε is twice what the amplitude's lacks of one.
-            noisy = varies.epsilon or varies.kappa
+            noisy = leaves.strength.epsilon or leaves.strength.kappa
             spread = _SPREAD / 2 if noisy else _SPREAD
             asked = any_of(leaves.strength)
             yield self._in_strength(flags, spread if asked else _SPREAD_BESIDE_SCORE)
@@ -119,6 +121,10 @@ class _Run(NamedTuple):
             yield from self._along(_stretches(self.stepper.process), Stream.PERIOD)
         if leaves.geometry.covariance:
             yield from self._along(_covariances(self.stepper.process), Stream.COVARIANCE)
+        if lines := list(coordinates(self.stepper.process, self.shape, leaves.motion)):
+            slopes = self._slopes(lines, Stream.MOTION, _MOTION_SPREAD)
+            for line, slope in zip(lines, slopes, strict=True):
+                yield jax.tree.map(lambda x, s=slope: self.value * s * x, line.of_t)
         if any_of(leaves.pattern):
             yield self._in_pattern(leaves.pattern)
 

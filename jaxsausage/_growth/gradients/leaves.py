@@ -4,6 +4,7 @@
 | --- | --- |
 | the amplitude, and ε or κ | one difference, along the flow's `Strength` |
 | the period and a full covariance | a difference for each direction |
+| a velocity or an oscillation, and then ε or κ too | a difference for each `Coordinate` |
 | the flow's pattern | the score, or a difference for each direction |
 """
 
@@ -14,16 +15,28 @@ import equinox as eqx
 import jax
 from jaxtyping import PyTree
 
+from ..._flows.oscillating import Oscillating
 from ..._flows.perturbed import has_free_leaves
+from ..._flows.unsteady import UnsteadyFlow
 from ..._sde.diffusion import Diffusion
+
+_IN_TIME = {
+    Oscillating: ["flow.frequency", "flow.displacement"],
+    UnsteadyFlow: ["flow.time_period"],
+}
 
 
 class Leaves(NamedTuple):
-    """Flags on the leaves of a process that vary, by their kind."""
+    """Flags on the leaves of a process that vary, by their kind.
+
+    Attributes:
+        motion: The names of those that have coordinates of their own.
+    """
 
     strength: Any
     geometry: Any
     pattern: Any
+    motion: list[str]
 
     @classmethod
     def of(cls, process: Diffusion, varies: Any) -> Self:
@@ -35,14 +48,20 @@ class Leaves(NamedTuple):
             flags = [get(varies) for get in getters]
             return eqx.tree_at(lambda p: [get(p) for get in getters], none, flags)
 
-        strength = only("flow.amplitude", "epsilon", "kappa")
+        noise, motion = ["epsilon", "kappa"], []
+        if not process.is_steady:
+            noise, motion = [], [*noise, "drift", "obstacle_velocity"]
+            motion += _IN_TIME.get(type(process.flow), [])
+        motion = [name for name in motion if operator.attrgetter(name)(varies)]
+        strength = only("flow.amplitude", *noise)
         if not process.flow.axes:
-            return cls(strength, only("covariance"), none)
+            return cls(strength, only("covariance"), none, motion)
         geometry = only("flow.period", "covariance")
         # A user's flow may do more than stretch when its period changes.
         taken = geometry if has_free_leaves(process.flow) else only("covariance")
-        pattern = jax.tree.map(lambda x, *y: x and not any(y), varies, strength, taken)
-        return cls(strength, geometry, pattern)
+        others = strength, taken, only(*motion)
+        pattern = jax.tree.map(lambda x, *y: x and not any(y), varies, *others)
+        return cls(strength, geometry, pattern, motion)
 
 
 def flagged(tree: PyTree, flag: bool) -> Any:

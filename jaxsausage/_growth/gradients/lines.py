@@ -16,6 +16,7 @@ from ..._core.compiling import brief_jit
 from ..._core.transforms import namespace, on_host
 from ..._core.types import Scalar, ScalarLike
 from ..._flows import validation
+from ..._flows.oscillating import pattern_of
 from ..._flows.perturbed import Perturbed, has_free_leaves, velocity_and_change
 from ..._sde.diffusion import Diffusion
 from ..._sde.discretisation import as_array
@@ -44,16 +45,13 @@ class Line(Protocol):
     def at(self, t: ScalarLike) -> Diffusion: ...
 
 
-def with_amplitude(process: Diffusion, factor: float | Scalar) -> Diffusion:
-    return eqx.tree_at(lambda p: p.flow.amplitude, process, process.flow.amplitude * factor)
-
-
 class Strength(NamedTuple):
     """The flow made stronger, with t the change in ½ log(1 + Pe²).
 
-    γ is even in the flow, so its slope in t is finite at rest, and the one in the amplitude
-    goes to zero smoothly. Speeding up the flow and the noise alike only changes the clock,
-    so γ is ε² times a function of Pe, and the same slope gives the derivative in ε.
+    γ has no term of first order in the flow, so its slope in t is finite at rest, and the
+    one in the amplitude goes to zero smoothly. Speeding up the flow and the noise alike
+    only changes the clock. So for a steady process γ is ε² times a function of Pe, and the
+    same slope gives the derivative in ε.
 
     Attributes:
         square: Pe² = ⟨|v|²⟩/(κk)², for the flow's longest wave.
@@ -89,7 +87,10 @@ class Strength(NamedTuple):
         xp = namespace(self.square, t)
         square = xp.maximum(xp.expm1(2 * t + xp.log1p(self.square)), 0)
         amplitude = xp.sqrt(square / xp.where(self.unit > 0, self.unit, np.inf))
-        return eqx.tree_at(lambda p: p.flow.amplitude, self.process, _rounded(amplitude))
+        amplitude *= xp.where(on_host(self.process.flow.amplitude) < 0, -1, 1).astype(
+            amplitude.dtype
+        )
+        return eqx.tree_at(lambda p: p.flow.amplitude, self.process, rounded(amplitude))
 
 
 @brief_jit
@@ -108,7 +109,7 @@ def _strength(varied: PyTree, fixed: PyTree) -> tuple[Scalar, Scalar, PyTree, Py
     return *squares, of_square, jax.grad(log_variance)(varied)
 
 
-def _rounded(x: Any) -> Array:
+def rounded(x: Any) -> Array:
     """To twelve bits. Chaos would blow up a last digit that differed under `jit`."""
     xp = namespace(x)
     fraction, exponent = xp.frexp(as_array(x))
@@ -137,7 +138,7 @@ class Direction(NamedTuple):
             sizes.append(abs(_principal_rates(process, tangent.covariance)[0]).max())
         if (change := _change_of_pattern(tangent)) is not None:
             # A user's period may be tied to other leaves, and then they move together.
-            change = change if has_free_leaves(process.flow) else tangent.flow
+            change = change if has_free_leaves(process.flow) else pattern_of(tangent.flow)
             pattern = on_host(_relative_change(process, change))
         size = xp.stack(sizes).max()
         speed = xp.maximum(size, pattern / _PATTERN)
@@ -161,20 +162,22 @@ class Direction(NamedTuple):
 
     def at(self, t: ScalarLike) -> Diffusion:
         process, tangent, length = self.process, self.tangent, as_array(t / self.speed)
-        flow, xp = process.flow, namespace(process)
+        flow, xp, change = (
+            pattern_of(process.flow),
+            namespace(process),
+            pattern_of(tangent.flow),
+        )
         period = on_host(flow.period)
         if tangent.flow.period is not None:
-            period = period * _rounded(xp.exp(length * tangent.flow.period / period))
+            period = period * rounded(xp.exp(length * tangent.flow.period / period))
         if has_free_leaves(flow):
-            flow = eqx.apply_updates(flow, jax.tree.map(lambda x: length * x, tangent.flow))
+            flow = eqx.apply_updates(flow, jax.tree.map(lambda x: length * x, change))
             flow = eqx.tree_at(lambda f: f.period, flow, jnp.asarray(period))
         elif _change_of_pattern(tangent) is not None:
-            flow = Perturbed.of(
-                flow, period, jax.tree.map(lambda x: length * x, tangent.flow)
-            )
+            flow = Perturbed.of(flow, period, jax.tree.map(lambda x: length * x, change))
         elif tangent.flow.period is not None:
             flow = Perturbed.of(flow, period)
-        process = eqx.tree_at(lambda p: p.flow, process, flow)
+        process = eqx.tree_at(lambda p: pattern_of(p.flow), process, flow)
         if tangent.covariance is None:
             return process
         rates, axes = _principal_rates(process, tangent.covariance)
@@ -185,7 +188,7 @@ class Direction(NamedTuple):
 
 def _change_of_pattern(tangent: Any) -> PyTree | None:
     change = eqx.tree_at(
-        lambda f: f.period, tangent.flow, None, is_leaf=lambda x: x is None
+        lambda f: f.period, pattern_of(tangent.flow), None, is_leaf=lambda x: x is None
     )
     return change if jax.tree.leaves(change) else None
 
@@ -205,8 +208,10 @@ def _principal_rates(
 @brief_jit
 def _relative_change(process: Diffusion, change: PyTree) -> Scalar:
     """The rms change in the velocity, over its own rms and the speed at which Pe = 1."""
-    flow, points = process.flow, validation.points(process.flow.period)
+    flow, points = pattern_of(process.flow), validation.points(process.flow.period)
     least = process.variance * flow.scales().wavenumber / 2
-    values, changes = jax.vmap(lambda x: velocity_and_change(flow, change, x))(points)
+    values, changes = jax.vmap(lambda *x: velocity_and_change(flow, change, *x))(
+        points, validation.phases(len(points))
+    )
     before, after = (((x / least) ** 2).sum(1).mean() for x in (values, changes))
     return jnp.sqrt(after / (1 + before))

@@ -28,6 +28,7 @@ from .checked_difference import Difference
 from .checked_groups import checked_slopes
 from .leaves import Leaves, any_of, either, leaves_and_gaps
 from .lines import STEP, Direction, Line, Strength
+from .motion import coordinates
 from .parameters import Parameters
 from .pathwise import Pathwise
 from .score import Score, relative_cost
@@ -51,7 +52,7 @@ class Problem(NamedTuple):
     def parts(self) -> Iterator[Part]:
         leaves = Leaves.of(self.process.tree, self.process.varies)
         scored = self._prefers_score(leaves.pattern)
-        differenced = leaves.geometry if scored else either(*leaves[1:])
+        differenced = leaves.geometry if scored else either(*leaves[1:3])
         strength = either(leaves.strength, leaves.pattern) if scored else leaves.strength
         if any_of(self.shape.varies):
             yield Part(self.shape.moving(self.shape.varies), self._in_shape)
@@ -59,6 +60,9 @@ class Problem(NamedTuple):
             yield self._in_strength(strength)
         if any_of(differenced):
             yield from self._along_directions(differenced)
+        for line in coordinates(self.process.tree, self.shape.tree, leaves.motion):
+            if (speed := self.process.pull_back(line.of_t)).any():
+                yield self._difference(line, 0 * speed, speed, line.size * abs(speed))
         if scored:
             run = functools.partial(self._by_score, leaves.pattern)
             yield Part(self.process.moving(leaves.pattern), run)

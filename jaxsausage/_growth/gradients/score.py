@@ -15,6 +15,7 @@ from ..._core.status import Status, first_failure, has_failed
 from ..._core.transforms import namespace, on_host, under_jit_or_vmap
 from ..._core.types import Scalar
 from ..._diffusivity.effective_diffusivity import effective_diffusivity
+from ..._flows.oscillating import pattern_of
 from ..._flows.perturbed import in_own_cell
 from ..._sausage.site_count import AbstractSiteCount
 from ..._sausage.site_table import Counts
@@ -114,7 +115,9 @@ def _varied(leaves: PyTree, process: Diffusion) -> Diffusion:
     varied = eqx.combine(leaves, process)
     if leaves.flow.period is None:
         return varied
-    return eqx.tree_at(lambda p: p.flow, varied, in_own_cell(varied.flow))
+    return eqx.tree_at(
+        lambda p: pattern_of(p.flow), varied, in_own_cell(pattern_of(varied.flow))
+    )
 
 
 class _Kernel(AbstractTwoPasses):

@@ -6,7 +6,7 @@ import pytest
 
 import jaxsausage as js
 from jaxsausage._growth.gradients.leaves import flagged
-from jaxsausage._growth.gradients.lines import Strength, with_amplitude
+from jaxsausage._growth.gradients.lines import Strength
 from jaxsausage._growth.gradients.stencil import Stencil
 
 EXACT = np.zeros(4)
@@ -58,7 +58,11 @@ def test_a_large_balls_limit_where_the_flow_begins_to_matter(peclet):
         return jnp.log(js.capacity(js.Ball(), covariance=diffusivity).value)
 
     def stronger(factor):
-        return log_limit(with_amplitude(process, factor))
+        return log_limit(
+            eqx.tree_at(
+                lambda p: p.flow.amplitude, process, factor * process.flow.amplitude
+            )
+        )
 
     stencil = Stencil.of(line.step, line.least)
     logs = np.array([log_limit(line.at(t)) for t in stencil.nodes]) - log_limit(process)

@@ -1,0 +1,135 @@
+"""Flows given as a function of place and time."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._core.checks import as_dim, as_floats, as_positive, quote
+from .._core.closures import as_function
+from .._core.eviction import make_room_for
+from .._core.transforms import detached, is_abstract
+from .._core.types import Numbers, Point, Scalar
+from . import validation
+from .base import AbstractUnsteadyFlow, as_period
+from .custom import as_constants
+
+_INSTANTS = 8
+
+
+class UnsteadyFlow(AbstractUnsteadyFlow):
+    """The flow A fn(x, t), which is periodic in time too.
+
+    At eight instants it is measured as a `CustomFlow` is, and refused unless it is then
+    periodic, mean-zero and divergence-free. It is also refused unless it repeats in time.
+
+    Attributes:
+        fn: Maps one point `(d,)` and a time to the velocity `(d,)`, in `jax.numpy`.
+        period: One period for all axes, or one for each.
+        time_period: The period in time. Replacing this attribute speeds the flow's
+            changes up to fit, as replacing `period` stretches it.
+        amplitude: The factor A.
+    """
+
+    fn: Callable[[Point, Scalar], Numbers]
+    period: Float[Array, " d"]
+    time_period: Scalar
+    amplitude: Scalar
+    _fn_periods: tuple[float | Scalar, ...]  # In space, and then in time.
+    _axes: tuple[int, ...] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        fn: Callable[[Point, Scalar], Numbers],
+        period: Numbers = math.tau,
+        time_period: Numbers = math.tau,
+        dim: int = 3,
+        *,
+        amplitude: Numbers = 1.0,
+    ):
+        dim = as_dim(dim, 2)
+        fn = as_function("fn", fn, dim, (dim,), " and a time", timed=True)
+        self.fn = jax.tree_util.Partial(fn) if jax.tree_util.all_leaves([fn]) else fn
+        make_room_for(self.fn)
+        self.period = as_period(period, dim)
+        self.time_period = as_positive("time_period", time_period)
+        self.amplitude = as_floats("amplitude", amplitude, 0)
+        self._fn_periods = as_constants(period, self.period)
+        self._fn_periods += as_constants(time_period, self.time_period[None])
+        self._axes = tuple(range(dim))
+        if is_abstract(self.fn, period, time_period):
+            return
+        with jax.ensure_compile_time_eval():
+            model = detached((self.fn, as_period(period, dim), as_floats("", time_period)))
+            defects, jump, reads = jax.device_get(_measure(*model))
+        for i, phase in enumerate(validation.phases(_INSTANTS)):
+            name = f"fn, at t = {phase * float(model[2]):.3g},"
+            jax.tree.map(lambda x, i=i: x[i], defects).refuse(name, model[1], _OWN_MEAN)
+        if not jump <= validation.TOLERANCE:
+            raise ValueError(
+                f"fn is not periodic with time_period = {quote(time_period)}: over that "
+                f"time it changes by {jump:.2%} of its rms speed. Pass its true period in "
+                "time, to full precision."
+            )
+        self._axes = tuple(np.flatnonzero(reads | defects.varies.any(0)).tolist())
+
+    @property
+    def axes(self) -> tuple[int, ...]:
+        return self._axes
+
+    @property
+    def turn_rate(self) -> Scalar:
+        return 1 / self.time_period
+
+    def velocity_at(self, x: Point, phase: Scalar) -> Point:
+        *lengths, time = self._fn_periods
+        stretch = self.period / jnp.asarray(lengths, self.period.dtype)
+        velocity = _evaluate(self.fn, x / stretch, (phase - jnp.floor(phase)) * time)
+        return (self.amplitude * stretch / stretch[0]) * velocity
+
+    def rescaled(self, r: Numbers) -> Self:
+        shorter = self.time_period / as_positive("r", r) ** 2
+        return eqx.tree_at(lambda flow: flow.time_period, super().rescaled(r), shorter)
+
+    def is_valid(self) -> Bool[Array, ""]:
+        fn, periods = detached((self.fn, jnp.asarray(self._fn_periods, self.period.dtype)))
+        defects, jump, _ = _measure(fn, periods[:-1], periods[-1])
+        valid = jax.vmap(lambda x: x.are_small(self._axes))(defects).all()
+        repeats = (jump <= validation.TOLERANCE) & (self.time_period > 0)
+        return self._in_range() & valid & repeats
+
+
+_OWN_MEAN = " If the whole fluid sways, work in its frame, and use flow.oscillating."
+
+
+def _evaluate(fn: Callable[[Point, Scalar], Numbers], x: Point, t: Scalar) -> Point:
+    return jnp.asarray(fn(x, t)).astype(x.dtype)
+
+
+@eqx.filter_jit
+def _measure(
+    fn: Callable[[Point, Scalar], Numbers], period: Point, time_period: Scalar
+) -> tuple[validation.Defects, Scalar, Bool[Array, " d"]]:
+    """The defects at each instant, the relative change over a period, and the axes read."""
+    points, field = validation.points(period), functools.partial(_evaluate, fn)
+    times = time_period * validation.phases(len(points))
+    now, later = (jax.vmap(field)(points, t) for t in (times, times + time_period))
+    change, size = (jnp.linalg.norm(x) for x in (later - now, now))
+
+    def at(t: Scalar) -> tuple[validation.Defects, Array]:
+        def frozen(x: Point) -> Point:
+            return field(x, t)
+
+        defects = validation.find_defects(frozen, period)
+        return defects, validation.find_dependence(frozen, period)
+
+    defects, reads = jax.vmap(at)(times[:_INSTANTS])
+    # A flow that blinks may read an axis only between those instants.
+    reads = reads.any(0) | jax.vmap(jax.jacfwd(field))(points, times).any((0, 1))
+    return defects, change / jnp.where(size > 0, size, 1), reads
