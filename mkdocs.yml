@@ -11,6 +11,8 @@ nav:
   - The model:
       - Flows: flows.md
       - Shapes: shapes.md
+      - Shape files: files.md
+      - Drift, settling and time: motion.md
       - Subclassing: subclassing.md
       - Paths: paths.md
   - Quantities:

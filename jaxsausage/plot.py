@@ -108,9 +108,10 @@ def shape(
     if shape.dim < 3:
         return _plane_axes(ax, (0, 1))
     for name, arrow in zip("xyz", view.axes.T, strict=True):
-        style = {"arrowprops": {"arrowstyle": "<-"}, "ha": "center", "va": "center"}
-        places = {"xycoords": "axes fraction", "textcoords": "offset points"}
-        ax.annotate(name, (0.11, 0.11), tuple(26 * arrow), **style, **places)
+        look: dict = {"arrowprops": {"arrowstyle": "<-"}, "ha": "center", "va": "center"}
+        places: dict = {"xycoords": "axes fraction", "textcoords": "offset points"}
+        ax.annotate(name, (0.11, 0.11), tuple(26 * arrow), **look, **places)
+    ax.ticklabel_format(scilimits=(-2, 4))
     ax.set(aspect="equal", xlabel="across the view", ylabel="up the view")
     return ax
 

@@ -2,9 +2,9 @@
 
 Each seeded problem runs at default settings, and is compared with an exact twin, an exact
 rate or the C program. About half have a drift, settling obstacles or an oscillation.
-A twin shares the problem's biases, so unless it is costly it runs
-with half the step and twice the horizon. If γ was interpolated, the twin runs directly.
-This exits with a failure unless 93% of the pairs lie within two errors and all within five.
+A twin shares the problem's biases, so unless it is costly it runs with half the step and
+twice the horizon. If γ was interpolated, the twin runs directly. This exits with a failure
+unless 93% of the pairs lie within two errors and all within five.
 """
 
 import math

@@ -7,6 +7,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .transforms import detached, is_abstract
@@ -36,7 +37,7 @@ def _text(value: Any) -> str:
         value = value.func
     if not eqx.is_array(value):
         return getattr(value, "__qualname__", None) or repr(value)
-    if jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+    if jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
         value = jax.random.key_data(value)
     if value.size > _ENTRIES or is_abstract(value):
         return eqx.tree_pformat(value)

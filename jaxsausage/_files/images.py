@@ -57,7 +57,7 @@ def read_fits(file: File) -> Voxels:
         mask = mask.reshape(mask.shape[:3])
     if mask.ndim == 3:
         origin += np.minimum(spacing, 0) * mask.shape
-        mask = np.flip(mask, tuple(np.flatnonzero(spacing < 0)))
+        mask = np.flip(mask, tuple(np.flatnonzero(spacing < 0).tolist()))
     sides = abs(spacing[0]) if len(set(abs(spacing))) == 1 else abs(spacing)
     return _from_mask(file, mask, sides, origin)
 

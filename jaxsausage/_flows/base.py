@@ -237,7 +237,9 @@ def unsteady_scales(flow: AbstractFlow) -> FlowScales:
     (slopes, rates), values = jax.vmap(field)(points, phases)
     spacing = validation.POINTS ** (-1 / (flow.dim + 1)) / 2
     peaks = abs(values) + spacing * (abs(slopes) * flow.period[None, None]).sum(2)
-    others = jax.vmap(flow.velocity_at)(points, np.sort(phases))
+    others = jax.vmap(flow.velocity_at)(
+        points, jnp.arange(len(phases), dtype=phases.dtype) / len(phases)
+    )
     squares = values, slopes, rates, others - values
     energy, gradient, rate, change = ((x**2).sum() / len(x) for x in squares)
     wavenumber = math.tau / flow.period[np.array(flow.axes or (0,))].max()

@@ -140,16 +140,16 @@ class GridFlow(AbstractFlow):
 
     def warn_of_projection(self, variance: Scalar, has_drift: bool) -> None:
         """If what was removed would have mattered, beside noise of this least variance."""
-        known = self.amplitude, self.period, self._removed, variance
+        known: Any = self.amplitude, self.period, self._removed, variance
         if is_abstract(known):
             return
-        amplitude, period, bits, variance = map(np.asarray, detached(known))
-        *mean, potential = amplitude * bits.view(np.float32).astype(float)
-        mean *= _aspect(period, self._grid)
+        amplitude, period, bits, least = jax.device_get(detached(known))
+        removed = amplitude * bits.view(np.float32).astype(float)
+        mean, potential = removed[:-1] * _aspect(period, self._grid), removed[-1]
         # A mean along an axis that the flow ignores still carries paths past obstacles.
         length = period[list(self.axes or (0,))].max() / math.tau
         drift, leak = (
-            np.abs([np.linalg.norm(mean) * length, potential * period[0]]) * 2 / variance
+            np.abs([np.linalg.norm(mean) * length, potential * period[0]]) * 2 / least
         )
         if drift > _WARNING_PECLET and not has_drift:
             warn(

@@ -178,7 +178,7 @@ def _of_arrays(parts: dict[int, Any], max_bytes: float, strict: bool) -> Layout:
     ]
     samples = np.zeros((*grid, size), np.result_type(*arrays.values()))
     for i, x in arrays.items():
-        for axis in np.flatnonzero(np.subtract(x.shape, grid) == 1):
+        for axis in np.flatnonzero(np.subtract(x.shape, grid) == 1).tolist():
             _check_ends("uvw"[i], x, axis)
             x = np.delete(x, -1, axis)
         if (np.greater(x.shape, grid)).any():

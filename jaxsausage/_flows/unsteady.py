@@ -67,8 +67,9 @@ class UnsteadyFlow(AbstractUnsteadyFlow):
             return
         with jax.ensure_compile_time_eval():
             model = detached((self.fn, as_period(period, dim), as_floats("", time_period)))
+            phases = validation.phases(_INSTANTS).tolist()
             defects, jump, reads = jax.device_get(_measure(*model))
-        for i, phase in enumerate(validation.phases(_INSTANTS)):
+        for i, phase in enumerate(phases):
             name = f"fn, at t = {phase * float(model[2]):.3g},"
             jax.tree.map(lambda x, i=i: x[i], defects).refuse(name, model[1], _OWN_MEAN)
         if not jump <= validation.TOLERANCE:
@@ -86,6 +87,11 @@ class UnsteadyFlow(AbstractUnsteadyFlow):
     @property
     def turn_rate(self) -> Scalar:
         return 1 / self.time_period
+
+    @property
+    def fn_time(self) -> float | Scalar:
+        """The period in time that `fn` itself has."""
+        return self._fn_periods[-1]
 
     def velocity_at(self, x: Point, phase: Scalar) -> Point:
         *lengths, time = self._fn_periods

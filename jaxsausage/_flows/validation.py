@@ -42,10 +42,10 @@ def points(period: Point) -> Points:
     return period[None] * _fractions(len(period)).astype(period.dtype)
 
 
-def phases(count: int) -> Float[np.ndarray, " count"]:
+def phases(count: int) -> Float[Array, " count"]:
     """Of a period in time. Any run of them is spread evenly."""
     turns = (0.1 + np.arange(count) * (np.sqrt(5) - 1) / 2) % 1
-    return turns.astype(jnp.result_type(float))
+    return jnp.asarray(turns.astype(jnp.result_type(float)))
 
 
 def sample(field: Field, period: Point) -> tuple[Points, Float[Array, "points d d"]]:

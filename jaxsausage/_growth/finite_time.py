@@ -15,6 +15,7 @@ Lengths enter only as ratios, so that no choice of units overflows float32.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 from jaxtyping import Array, Float
@@ -85,7 +86,7 @@ def limiting_rate(
     return per_hit * (1 - share), share / (root * (1 - share))
 
 
-def _damping(early: Scalar, decay: Scalar, half: float) -> Scalar:
+def _damping(early: Scalar, decay: Any, half: float) -> Scalar:
     """The mean of ∫ s^(−d/2) exp(−λs) ds in a window that ends at 1, over that at λ = 0."""
     xp, dtype = namespace(early, decay), early.dtype
     y, weights = (x.astype(dtype) / 2 for x in np.polynomial.legendre.leggauss(_NODES))

@@ -41,15 +41,12 @@ def parameter(process: Diffusion, shape: AbstractShape, name: str) -> Scalar:
         w = process.obstacle_velocity
         return jnp.zeros(()) if w is None else norm(tuple(w))
     if name == "frequency":
-        if process.flow.turn_rate is None:
+        if (rate := process.flow.turn_rate) is None:
             raise ValueError(
                 "frequency is for a flow that varies in time. Build the Diffusion with "
                 "flow.oscillating(displacement, frequency), or with an UnsteadyFlow."
             )
-        flow = process.flow
-        return (
-            flow.frequency if isinstance(flow, Oscillating) else math.tau * flow.turn_rate
-        )  # pyright: ignore
+        return getattr(process.flow, "frequency", math.tau * rate)
     raise ValueError(f"{name!r} cannot be varied. Pass one of {PARAMETERS}.")
 
 

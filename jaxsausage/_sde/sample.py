@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int32, UInt32
+from jaxtyping import Array, Float, Int32, UInt32
 
 from .._core.checks import all_finite, as_count, as_setting
 from .._core.compiling import kernel_jit
@@ -112,7 +112,7 @@ class _Positions(AbstractKernel):
     stepper: Stepper
     dt: Scalar
     steps: int
-    resumed: tuple[Int32[ArrayLike, ""], _State] | None = None
+    resumed: tuple[Int32[Array | np.ndarray, ""], _State] | None = None
 
     def width(self, rows: float) -> int:
         path_bytes = (self.steps + 1.0) * self.stepper.process.dim * self.dt.dtype.itemsize
@@ -138,7 +138,7 @@ class _Positions(AbstractKernel):
             return (end, stepper.later(phase, BLOCK * self.dt)), xs
 
         x0 = stepper.moves(origin[0], start, period)
-        blocks = first + jnp.arange(math.ceil(self.steps / BLOCK), dtype=jnp.int32)
+        blocks = jnp.arange(math.ceil(self.steps / BLOCK), dtype=jnp.int32) + first
         end, xs = jax.lax.scan(advance, origin, blocks)
         xs = xs.reshape(-1, *x0.shape)[: self.steps]
         return jnp.concatenate([x0[None], xs]).swapaxes(0, 1), end
@@ -154,7 +154,8 @@ def _in_pieces(whole: _Positions, paths: int, budget: Budget) -> Any:
     group = min(2 ** int(math.log2(max(_PIECE / (length + 8) / dim, _LEAST_GROUP))), paths)
     with progress_bar("sample_paths", paths * steps, "steps", budget.progress) as bar:
         for first in range(0, paths, group):
-            count, zeros = min(group, paths - first), np.zeros(group, xs.dtype)
+            count = min(group, paths - first)
+            zeros: Any = np.zeros(group, xs.dtype)
             phase = None if stepper.process.flow.turn_rate is None else zeros
             here = TiledPoint((zeros.astype(np.int32),) * dim, (zeros,) * dim), phase
             for step in range(0, steps, length):

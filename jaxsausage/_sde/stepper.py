@@ -90,9 +90,8 @@ class Stepper(eqx.Module):
 
     def later(self, phase: Any, time: ScalarLike) -> Any:
         """The phase after some `time`. It is kept below one, and so keeps its digits."""
-        return (
-            None if phase is None else (phase + time * self.process.flow.turn_rate % 1) % 1
-        )
+        rate = self.process.flow.turn_rate
+        return None if rate is None else (phase + rate * time % 1) % 1
 
     def moves(self, x: TiledPoint, start: TiledPoint, size: Point) -> Array:
         """`x` as kernels report it: from a `start` that was given, since it may be far."""

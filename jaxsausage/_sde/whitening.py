@@ -122,8 +122,8 @@ def white_square(u: Point | None, covariance: Float[Array, "d d"]) -> ScalarLike
     if u is None:
         return 0.0
     xp, scale = namespace(u, covariance), covariance.trace()
-    u = u / xp.sqrt(scale)
-    return (xp.linalg.inv(covariance / scale) * u[None] * u[:, None]).sum()
+    v = u / xp.sqrt(scale)
+    return (xp.linalg.inv(covariance / scale) * v[None] * v[:, None]).sum()
 
 
 def mixing_time(process: Diffusion) -> Scalar:

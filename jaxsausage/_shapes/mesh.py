@@ -129,7 +129,7 @@ def _build(vertices: np.ndarray, surface: Surface, allowance: Allowance) -> Tria
     root = Root(low, float(np.float32(1.01 * (ends[1] + reach - low).max())))
     parts = Triangle(jnp.asarray(corners.reshape(-1, 9)))
     levels = subdivide(parts, root, reach, allowance, small=2 * reach)
-    index, numbers = Octree.of(root, levels), (len(corners), zlib.crc32(corners) >> 1)
+    index, numbers = Octree.of(root, levels), (len(corners), zlib.crc32(corners.data) >> 1)
 
     def tagged(tags: _Tags) -> Triangles:
         return Triangles(

@@ -97,4 +97,4 @@ def _march(
         depth, (gaps, normals) = jax.lax.scan(step, jnp.zeros(()), length=_STEPS)
         return depth, gaps[-1], normals[-1]
 
-    return jax.vmap(from_point)(points)
+    return jax.vmap(from_point)(jnp.asarray(points))

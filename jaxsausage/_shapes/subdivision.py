@@ -162,4 +162,4 @@ def _distances(
     def from_offset(offset: Array) -> Array:
         return jax.vmap(lambda i, x: pick(parts, i).distance(x + offset))(numbers, points)
 
-    return jax.vmap(from_offset)(offsets)
+    return jax.vmap(from_offset)(jnp.asarray(offsets))

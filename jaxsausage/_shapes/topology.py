@@ -85,7 +85,7 @@ def _merged(vertices: _Vertices) -> Int[np.ndarray, " n"]:
 
     firsts, groups = _distinct_rows(np.rint(vertices * (4 / _SAME)))
     pairs = KDTree(vertices[firsts]).query_pairs(_SAME, output_type="ndarray")
-    clusters = _components(*pairs.T, len(firsts))
+    clusters = _components(pairs[:, 0], pairs[:, 1], len(firsts))
     return firsts[np.unique(clusters, return_index=True)[1]][clusters][groups]
 
 

@@ -125,9 +125,9 @@ class Triangles(AbstractShape):
             state ^= jnp.where(crosses(arms, move), row[9], 0)
             return best, jnp.minimum(square, least), state
 
-        ends = (take(self.index.starts, leaf.number + i) for i in range(2))
+        first, last = (take(self.index.starts, leaf.number + i) for i in range(2))
         start = jnp.int32(0), jnp.full((), jnp.inf, x.dtype), known >> 1
-        number, _, state = jax.lax.fori_loop(*ends, compare, start)
+        number, _, state = jax.lax.fori_loop(first, last, compare, start)
         return number, leaf.bound(leaf.others), jnp.where(leaf.to_root > 0, 0, state)
 
     def support(self, direction: Point) -> Scalar:

@@ -110,7 +110,7 @@ def _indices(mask: Any, allowance: Allowance) -> tuple[np.ndarray, ...]:
         raise ValueError(
             f"mask is neither 0 nor 1{located(other)}. Pass booleans, such as mask > 0."
         )
-    if not (total := np.count_nonzero(array)):
+    if not (total := int(np.count_nonzero(array))):
         raise ValueError("mask is false everywhere. Pass at least one voxel.")
     allowance.check(f"{total:,} voxels", array.size + total * 2 * _BYTES_PER_VOXEL)
     return np.nonzero(array)
@@ -162,13 +162,13 @@ class VoxelTree(AbstractShape):
         if not (keys[1:] > keys[:-1]).all():
             keys = _tally(keys, np.ones(len(keys), np.int64))[0]
         depth = int(extent.max() + 1).bit_length()
-        numbers = low, extent, len(keys), zlib.crc32(keys) >> 1
+        numbers = low, extent, len(keys), zlib.crc32(keys.data) >> 1
         return cls(
             aspect,
             padded(_table(keys, depth, allowance)),
             padded(_extremes(keys) + (low - 1)),
             *(jnp.asarray(np.int32(x)) for x in numbers),  # pyright: ignore
-            depth,
+            depth=depth,
         )
 
     @property
@@ -305,7 +305,7 @@ def _neighbours(
         cells = held[(_CHILDREN + offset + 1) @ [16, 4, 1]]
         occupied |= (cells > 0).astype(np.int32) << bit
         full += cells == volume
-    return occupied.T, len(_AROUND) == full.T
+    return occupied.T, np.equal(full.T, len(_AROUND))
 
 
 def _extremes(keys: _Keys) -> Int[np.ndarray, "n 3"]:

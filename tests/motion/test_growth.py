@@ -1,5 +1,6 @@
 import math
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -173,6 +174,45 @@ def test_the_derivatives_obey_both_changes_of_units():
         )
         slope = (high - low) / (2 * step)
         assert_agrees(slopes[name], slope.value, slope.error, atol=0.02 * float(rate))
+
+
+@slow
+def test_the_frequency_of_a_function_has_the_derivative_of_an_oscillation():
+    def written_out(omega):
+        def fn(x, t):
+            return swaying_cells(x, omega * t)
+
+        return js.Diffusion(js.UnsteadyFlow(fn, time_period=math.tau / omega), 0.25), BALL
+
+    def built_in(omega):
+        return js.Diffusion(js.TaylorGreen().oscillating([1, 0, 0], omega), 0.25), BALL
+
+    truth = js.growth_rate_gradient(built_in, 2.0, key=0)
+    slope = js.growth_rate_gradient(written_out, 2.0, key=1, rtol=0.1)
+    assert_agrees(slope, truth.value, truth.error, rtol=0.1)
+
+
+@slow
+def test_autodiff_in_a_whole_process_under_jit_obeys_the_change_of_clock():
+    process = js.Diffusion(SWAYING, 0.5, drift=[0, 0.2, 0], obstacle_velocity=[0, 0, -0.2])
+    plan = js.plan(process, BALL, rtol=0.02)
+
+    @eqx.filter_jit
+    @eqx.filter_value_and_grad
+    def rate(process, key):
+        return js.growth_rate(process, BALL, key=key, plan=plan).value
+
+    def clock(p):
+        return p.flow.amplitude, p.flow.frequency, p.drift, p.obstacle_velocity, p.epsilon
+
+    ratios = []
+    for key in jax.random.split(jax.random.key(0), 6):
+        value, slopes = rate(process, key)
+        *terms, noise = (
+            np.sum(x * y) for x, y in zip(clock(process), clock(slopes), strict=True)
+        )
+        ratios.append((sum(terms) + noise / 2) / value)
+    assert_mean_agrees(ratios, 1, rtol=0.03, bias=0.015)
 
 
 @slow

@@ -44,6 +44,10 @@ COSTLY = {
     "validation.gradient_spread",
     "benchmarks.run",
     "benchmarks.obstacle_cost",
+    "benchmarks.elements",
+    "benchmarks.motion_cost",
+    "studies.settling",
+    "studies.frequency",
 }
 
 

@@ -18,12 +18,14 @@ from ..._core.types import Scalar, ScalarLike
 from ..._flows import validation
 from ..._flows.oscillating import pattern_of
 from ..._flows.perturbed import Perturbed, has_free_leaves, velocity_and_change
+from ..._flows.unsteady import UnsteadyFlow
 from ..._sde.diffusion import Diffusion
 from ..._sde.discretisation import as_array
 from ..._sde.whitening import white_flow
 
 STEP = 0.5  # In t.
 _PATTERN = 0.3  # The velocity's relative change for a unit of t. Its effect bends sooner.
+_ROUNDING = 1e-4
 
 
 class Line(Protocol):
@@ -140,6 +142,12 @@ class Direction(NamedTuple):
             # A user's period may be tied to other leaves, and then they move together.
             change = change if has_free_leaves(process.flow) else pattern_of(tangent.flow)
             pattern = on_host(_relative_change(process, change))
+            if isinstance(change, UnsteadyFlow):
+                # A frequency in its function cancels that in its period, but for rounding.
+                tied = _ROUNDING * abs(
+                    (change.fn_time or 0) * on_host(process.flow.turn_rate)
+                )
+                pattern = xp.where(pattern > tied, pattern, 0)
         size = xp.stack(sizes).max()
         speed = xp.maximum(size, pattern / _PATTERN)
         return cls(process, tangent, xp.maximum(size, pattern), speed)

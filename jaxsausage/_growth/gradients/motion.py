@@ -130,8 +130,8 @@ def _polar(
     axes = jnp.eye(len(along))[nearest]
     mirror = along + jnp.sign(along[nearest[0]]) * axes[0]
     frame = axes - 2 * jnp.outer(mirror[nearest], mirror) / (mirror**2).sum()
-    # The speed that carries a path past the shape, or across a cell, as noise does.
-    least = jnp.sqrt(process.variance) / white_extent(process, shape)
+    # The speed at which the Péclet number of the shape, or else of a cell, is one.
+    least = jnp.sqrt(process.variance) / 2 / white_extent(process, shape)
     turns = jnp.full_like(along, _TURN)
     if flow.axes:
         across_cell = process.variance * flow.scales().wavenumber / 2
