@@ -74,7 +74,7 @@ def limiting_rate(
     if decay is not None:
         remaining = excess * _damping(early, decay * t1, half)
         carried = hits * tail * xp.sqrt(math.pi * decay * t1) / (1 - early)
-        excess = remaining + (half == 1.5) * carried
+        excess = remaining + (carried if half == 1.5 else 0)
     # The rate c + c² ∫ varies more than c does, by the factor 2 root / (1 + root).
     root = xp.sqrt(1 + 4 * excess)
     uneven = 1 + variation * ((1 + root) / (2 * root)) ** 2
