@@ -29,7 +29,7 @@ def draw(results, limits):
         right.axhline(limits.growth_rate[i], **line)
     for ax, name in [(left, "ā"), (right, "γ")]:
         ax.set(xscale="log", xlabel="frequency ω", ylabel=name, ylim=(0, None))
-        ax.legend()
+        ax.legend(loc="lower left")
     return figure
 
 
@@ -40,6 +40,7 @@ def main(argv=None):
     swaying = js.Diffusion(js.TaylorGreen().oscillating([1, 0, 0], 1), EPSILON)
     results = js.sweep(swaying, js.Ball(), frequency=frequencies, **options)
     steady = js.Diffusion(js.TaylorGreen(), EPSILON)
+    options["rtol"] /= 3
     limits = js.sweep(steady, js.Ball(), amplitude=[1, j0(1)], **options)
     rows = [
         {

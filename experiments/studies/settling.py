@@ -41,7 +41,7 @@ def draw(speeds, amplitudes, rates):
             ax.text(*place, text, color=colour, ha="center", va="center", fontsize=8)
         ax.set_xticks(np.log10(x), [f"{value:.3g}" for value in x])
         ax.set_yticks(np.log10(y), [f"{value:.3g}" for value in y])
-        ax.set(title=title, xlabel="settling, w r/κ", ylabel="stirring, A/κk")
+        ax.set(title=title, xlabel="settling, w r/κ", ylabel="stirring, A r/κ")
     return figure
 
 

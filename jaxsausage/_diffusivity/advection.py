@@ -86,10 +86,18 @@ class Advection:
         image = -self.out_of * divergence
         return image if self.uniform is None else image - self.uniform * fields
 
-    @property
     def damping(self) -> Array | None:
-        """(I + KᵀK)⁻¹ for the uniform part alone. It spares iterations as that grows."""
-        return None if self.uniform is None else 1 / (1 + self.uniform.imag**2)
+        """About the inverse of the diagonal of I + KᵀK, if K has a uniform part.
+
+        That part has no bound, so without it the iterations would grow with U or ∂ₜ.
+        """
+        if self.uniform is None:
+            return None
+        waves = zip(self.velocity, self._slopes, strict=True)
+        stirring = sum((v**2).mean() * slope.imag**2 for v, slope in waves)
+        return 1 / (
+            1 + self.uniform.imag**2 + stirring * (self.into * self.out_of).real ** 2
+        )
 
     def analysed(self, values: Array) -> Array:
         return self.xp.fft.rfftn(values, axes=self._axes, norm="forward")

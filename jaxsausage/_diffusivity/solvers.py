@@ -35,7 +35,7 @@ def solve_implicitly(advect: Advection, rtol: ArrayLike) -> Pair:
     # suits the solves for derivatives.
     tolerance = detached(_SHARE * rtol / (1 + inner(b, b).sum())) ** 0.5
     rhs = jnp.stack([b.real, b.imag])
-    damping = detached(advect.damping)
+    damping = detached(advect.damping())
     inverse = None if damping is None else lambda parts: damping[None] * parts
     parts, _ = cg(on_parts, rhs, tol=tolerance, maxiter=_MAX_ITERATIONS, M=inverse)  # pyright: ignore
     w = advect.band * jax.lax.complex(*parts)
@@ -60,7 +60,7 @@ def _normal(advect: Advection, w: Fields) -> Fields:
 def _conjugate_gradients(advect: Advection, tolerance: float) -> Fields:
     """Importing SciPy's would take longer than the solve."""
     b = advect.band * advect.forcing
-    damping = 1 if advect.damping is None else advect.damping
+    damping = 1 if advect.uniform is None else advect.damping()
     solution, residual, direction = 0 * b, b, damping * b
     square, product = inner(b, b).sum(), inner(b, direction).sum()
     target = tolerance**2 * square / (1 + square)

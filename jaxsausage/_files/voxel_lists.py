@@ -11,7 +11,8 @@ from jaxtyping import Int
 from .._shapes.voxels import Listed, Voxels
 from .text import Fault, File, Lines, is_number, numbers, unglued, whole
 
-_COMMENT = re.compile(r"[#!%]|//")
+# Not a spreadsheet's error, such as #DIV/0!, which stands where a number should.
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A)|(?<!\S)[!%]|//")
 _MATERIALS = re.compile(r"nmat\s*=\s*(\d+)", re.I)
 # The numbers at the start of each line: a count, two axes, by version the spacing and the
 # offset, none among the names of the columns, and a dipole.
@@ -33,10 +34,8 @@ def from_rows(
     if not len(rows):
         raise file.error("holds no shape. Give each voxel a row of three whole numbers")
     low = rows.min(0)
-    listed = Listed(tuple((rows - low).T))
-    return Voxels(
-        listed, spacing, origin + spacing * low.astype(float), **file.allowance.keywords
-    )
+    listed, corner = Listed(tuple((rows - low).T)), origin + spacing * low.astype(float)
+    return Voxels(listed, spacing, corner, **file.allowance.keywords)
 
 
 def _fields(line: str) -> list[str]:
@@ -56,7 +55,7 @@ def _rows(lines: Lines) -> Int[np.ndarray, "n 3"]:
         words = _fields(line)
         if not any(words):
             continue
-        if not found and not any(is_number(x.replace(",", ".")) for x in words[:2]):
+        if not found and _is_title(words):
             if match := _MATERIALS.search(line):
                 materials, width = int(match[1]), 4
             elif named := _named_columns(words):
@@ -75,6 +74,12 @@ def _rows(lines: Lines) -> Int[np.ndarray, "n 3"]:
     return np.array(found).reshape(-1, 3)
 
 
+def _is_title(words: list[str]) -> bool:
+    """A first row with one spoilt number is none."""
+    flags = list(map(is_number, " ".join(words).replace(",", " ").split())) or [False]
+    return not flags[0] and (sum(flags) < 2 or 2 * sum(flags) < len(flags))
+
+
 def _named_columns(words: list[str]) -> list[int] | None:
     lower = [x.lower() for x in words]
     if {"r", "radius"} & {*lower}:
@@ -82,6 +87,8 @@ def _named_columns(words: list[str]) -> list[int] | None:
     for names in map(str.split, _AXIS_NAMES):
         if {*names} <= {*lower}:
             return list(map(lower.index, names))
+    if len(words) < 5 and len({*"xyz"} & {*lower}) == 2:
+        raise Fault("the columns lack one of x, y and z")
     return None
 
 

@@ -1,5 +1,7 @@
 """Checking a velocity's samples, and finding where their period ends."""
 
+import math
+import re
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,9 +15,10 @@ from .._core.types import Numbers
 
 Samples = Float[Array, "*grid d"]
 
-_BYTES_PER_SAMPLE = 48  # In float32.
+_WORK_ARRAYS = 12  # Of the samples' size, while they are fitted.
 _SEAM = 5  # A jump this many times any other is taken for the end of the data.
 _FILL, _LEAST_FILL = 1e6, 1e15  # Such a speed, over any other, marks a missing value.
+_SENTINEL = re.compile(r"99[9.]+|3276[78]")  # So does this, far above the others.
 _SMOOTHER = 3
 
 
@@ -33,12 +36,7 @@ class Layout(NamedTuple):
 
 
 def check_size(shape: tuple[int, ...], max_bytes: float = MAX_INPUT_BYTES) -> None:
-    cost = (
-        np.prod(shape, dtype=float)
-        * _BYTES_PER_SAMPLE
-        * jnp.result_type(float).itemsize
-        / 4
-    )
+    cost = math.prod(shape) * _WORK_ARRAYS * jnp.result_type(float).itemsize
     within_limit(f"A flow of {shape} samples", cost, "bytes", "max_bytes", max_bytes)
 
 
@@ -47,12 +45,11 @@ def as_samples(velocity: Numbers, dim: int | None) -> tuple[Samples, int]:
     samples = as_floats("velocity", velocity)
     shape, axes = samples.shape, samples.ndim - 1
     if axes < 2 or samples.size == 0 or shape[-1] not in (axes, max(axes, 3)):
-        first = axes >= 2 and shape[0] in (axes, 3)
+        is_first = axes >= 2 and shape[0] in (axes, 3)
+        hint = " If they come first, use GridFlow.from_components(*velocity)." * is_first
         raise ValueError(
-            f"velocity has shape {shape}. Pass (n1, ..., nd, d) with d ≥ 2: the "
-            "components come last, and an axis that the flow ignores has length 1."
-            + " If they come first, use GridFlow.from_components(*velocity)."
-            * first
+            f"velocity has shape {shape}. Pass (n1, ..., nd, d) with d ≥ 2: the components "
+            f"come last, and an axis that the flow ignores has length 1.{hint}"
         )
     if (dim := dim or shape[-1]) < shape[-1]:
         raise ValueError(
@@ -66,23 +63,15 @@ def as_samples(velocity: Numbers, dim: int | None) -> tuple[Samples, int]:
 
 
 def _refuse_fill_values(speeds: np.ndarray) -> None:
-    is_greatest = speeds == speeds.max()
-    others = speeds.max(where=~is_greatest, initial=0)
-    # Beside a speed of any ordinary size, the others may be zeros that were rounded.
-    if speeds.max() > max(_FILL * float(others), _LEAST_FILL) or _is_sentinel(
-        speeds.max(), others
-    ):
+    is_greatest = speeds == (top := float(speeds.max()))
+    others = float(speeds.max(where=~is_greatest, initial=0))
+    # A lone speed of any ordinary size may be a jet in still fluid.
+    is_vast = top > max(_FILL * others, _LEAST_FILL)
+    if is_vast or (top > 10 * others > 0 and _SENTINEL.fullmatch(f"{top:.7g}")):
         raise ValueError(
-            f"velocity has the size {speeds.max():.3g}{located(is_greatest)}, which looks "
-            "like a mark for missing values. Every sample needs a true value."
+            f"velocity has the size {top:.3g}{located(is_greatest)}, which looks like a "
+            "mark for missing values. Every sample needs a true value."
         )
-
-
-def _is_sentinel(speed: float, others: float) -> bool:
-    """Such as −9999."""
-    return speed > 10 * others > 0 and (
-        set(f"{speed:.7g}") <= {*"9."} and speed > 99 or speed in (32767, 32768)
-    )
 
 
 def one_period(samples: Samples, endpoint: bool | None) -> Samples:
@@ -93,9 +82,8 @@ def one_period(samples: Samples, endpoint: bool | None) -> Samples:
     values, kept = np.asarray(detached(samples)), []
     for axis, size in enumerate(grid):
         slabs = np.moveaxis(values, axis, 0).reshape(size, -1).astype(float)
-        if (
-            slabs == slabs[:1]
-        ).all():  # Under autodiff, each sample has its own derivative.
+        if (slabs == slabs[:1]).all():
+            # Under autodiff, each sample has its own derivative.
             kept.append(max(size - bool(endpoint), 1) if has_tracers(samples) else 1)
         else:
             kept.append(size - _repeats(slabs, axis, endpoint))
@@ -119,15 +107,15 @@ def _repeats(slabs: Float[np.ndarray, "n rest"], axis: int, endpoint: bool | Non
             f"endpoint = True, but the last sample along axis {axis} is not the first. "
             "Pass endpoint=False, or sample one whole period."
         )
-    if endpoint is not None or not is_same or len(slabs) < 5:
+    if endpoint is not None or not is_same or len(slabs) < 5 or largest <= 100 * rounding:
         return bool(endpoint)
-    # Samples also match across a mirror that lies between them. The smoother reading wins.
-    kept, dropped = (_roughness_at_seam(x) + 10 * rounding for x in (slabs, slabs[:-1]))
     is_mirrored = np.linalg.norm(slabs[1] - slabs[-2]) <= max(rounding, 1e-3 * largest)
-    if kept > _SMOOTHER * dropped or dropped > _SMOOTHER * kept:
-        return bool(kept > dropped)
     if not is_mirrored and seam <= rounding < 0.01 * min(sizes[0], sizes[-2]):
         return True
+    # Samples also match across a mirror that lies between them. The smoother reading wins.
+    kept, dropped = (_roughness_at_seam(x) + 10 * rounding for x in (slabs, slabs[:-1]))
+    if kept > _SMOOTHER * dropped or dropped > _SMOOTHER * kept:
+        return bool(kept > dropped)
     if seam <= rounding:
         warn(
             f"The last sample along axis {axis} equals the first, and may repeat it. It "

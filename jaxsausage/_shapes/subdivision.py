@@ -13,6 +13,7 @@ from tqdm import tqdm
 
 from .._core.checks import within_limit
 from .._core.monte_carlo import progress_bar
+from .._core.status import warn
 from .stacks import count, pick
 
 FEW = 48  # Up to this many parts, testing them all is quicker than a tree.
@@ -20,7 +21,8 @@ CANDIDATES = 24  # A cell is split while it lists more parts than this.
 
 _PAIRS_PER_PART = 200  # With `_LEAST_PAIRS`, it bounds the work of one level.
 _LEAST_PAIRS = 2**19
-_BYTES_PER_PART, _BYTES_PER_PAIR = 2000, 24
+_BYTES_PER_PART, _BYTES_PER_PAIR = 4000, 24
+_GROWTH = 6  # The most by which a level's pairs and cells usually outnumber the last's.
 _CHUNK, _BATCH = 2**13, 2**17  # The pairs in one compiled call, and in one pass of NumPy.
 _MAX_DEPTH = 18  # Beyond it, float32 cannot place a point in its cell.
 _OVERLAP = 1e-6  # Of the root's side. It covers a point that rounds into the next cell.
@@ -107,15 +109,24 @@ def subdivide(
             pairs = int(level.sizes[crowded].sum())
             crowded &= pairs <= _LEAST_PAIRS + _PAIRS_PER_PART * total
             crowded &= total > FEW and depth < _MAX_DEPTH and side > reach / 64
+            held = sum(len(x.parts) + 4 * len(x.sizes) for x in (*levels, level))
+            if (
+                crowded.any()
+                and (held + _GROWTH * pairs) * _BYTES_PER_PAIR > allowance.max_bytes
+            ):
+                crowded[:] = False
+                warn(
+                    f"{allowance.name} with {total:,} parts stops short of a full tree, to "
+                    f"stay within max_bytes = {allowance.max_bytes:.2g}. Distances are right, "
+                    f"but test up to {level.sizes.max():,} parts. Raise max_bytes for speed."
+                )
             levels.append(level._replace(is_split=crowded))
             if not crowded.any():
                 break
-            held, batches = sum(len(x.parts) for x in levels), []
+            batches = []
             bar.total += pairs
             for _, parents in level.where(crowded).batches():
                 batches.append(_split(parts, parents, side / 2, reach, overlap))
-                held += len(batches[-1].parts) + 4 * len(batches[-1].sizes)
-                allowance.check(f"{total:,} parts", held * _BYTES_PER_PAIR)
                 bar.update(len(parents.parts))
             level = Level(*map(np.concatenate, zip(*batches, strict=True)))
     return levels

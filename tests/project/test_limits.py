@@ -16,6 +16,7 @@ from jaxsausage._sde import sample
 
 from ..support.assertions import compilations
 from ..support.growth import BALL, CELLS
+from ..support.shapes import assert_is_distance
 
 
 def huge(*shape, value=1.0):
@@ -64,6 +65,14 @@ def test_a_huge_request_names_its_limit(name):
 def test_a_random_flow_in_many_dimensions_has_all_its_modes():
     flow = js.FourierFlow.random(0, [1.0], dim=18)
     assert len(flow.wavevectors) == 18 + 18 * 17  # Those with |k|² of 1 and of 2.
+
+
+def test_a_tree_that_outgrows_its_memory_is_slow_but_right():
+    centres, points = np.random.default_rng(0).uniform(0, 20, (2, 1000, 3))
+    with pytest.warns(RuntimeWarning, match="stops short of a full tree"):
+        balls = js.Balls(centres, 1.0, max_bytes=4e6)
+    truth = np.linalg.norm(points[:, None] - centres, axis=2).min(1) - 1
+    assert_is_distance(balls, points, np.maximum(truth, 0))
 
 
 def test_building_shows_progress(capsys):
