@@ -22,22 +22,22 @@ _results: OrderedDict[Hashable, PyTree] = OrderedDict()
 _lock = threading.Lock()
 
 
-def remembered(solve: Callable[[Cell, float], _Result]) -> Callable[[Cell, float], _Result]:
-    """Caches `solve(cell, rtol)`. Callers share the result, and must not write to it.
+def remembered(solve: Callable[..., _Result]) -> Callable[..., _Result]:
+    """Caches `solve(cell, *settings)`. Callers share the result, and must not write to it.
 
     The key is a digest of the cell, which is all that a solver reads. So a result cannot
     outlive a change to a user's function, and nothing of the user's is kept alive.
     """
 
     @functools.wraps(solve)
-    def recall(cell: Cell, rtol: float) -> _Result:
+    def recall(cell: Cell, *settings: float) -> _Result:
         leaves, layout = jax.tree.flatten(cell)
-        key = solve, rtol, jnp.result_type(float), layout, *map(_digest, leaves)
+        key = solve, settings, jnp.result_type(float), layout, *map(_digest, leaves)
         with _lock:
             if key in _results:
                 _results.move_to_end(key)
                 return _results[key]
-        result = solve(cell, rtol)
+        result = solve(cell, *settings)
         if _bytes_in(result) <= MAX_BYTES:
             with _lock:
                 _results[key] = result

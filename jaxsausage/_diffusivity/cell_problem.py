@@ -24,28 +24,33 @@ from .bounds import Solution, bounded_solution, stationary_value
 from .cache import remembered
 from .cost import survey_of
 from .sampling import Cell, Grid, sample_cell, sample_on_host
-from .solvers import solve_implicitly, solve_on_host
+from .solvers import MAX_ITERATIONS, solve_implicitly, solve_on_host
 from .space_time import Domain
 
 _HOST_POINTS = 2**14
 
 
 def solve_cell_problem(
-    process: Diffusion, resolution: Grid, rtol: ArrayLike = 1e-3, max_work: float = math.inf
+    process: Diffusion,
+    resolution: Grid,
+    rtol: ArrayLike = 1e-3,
+    max_work: float = math.inf,
+    iterations: int = MAX_ITERATIONS,
 ) -> Solution:
     """ā, a bound on its error, and a status. Works under `jit`, and is differentiable.
 
     `resolution` has the grid's points along each axis, and 1 where the flow does not
     depend on the axis. A grid too coarse for `rtol` gives `Status.short_of_rtol`, and one
     that is far too coarse gives `Status.not_converged`. `max_work` limits the solves for
-    higher derivatives.
+    higher derivatives, and `iterations` those of conjugate gradients on the host.
     """
     traced, planar = has_tracers(process), len(Domain.of(process.flow).axes) in (1, 2)
     if under_jit_or_vmap(process, rtol) or (traced and not planar):
         return _solve_traced(process, resolution, _as_float(rtol))
     rtol = float(detached(rtol))
     with np.errstate(all="ignore"):  # The status reports what NumPy would warn of.
-        value, error, status = _solve(sample_on_host(detached(process), resolution), rtol)
+        cell = sample_on_host(detached(process), resolution)
+        value, error, status = _solve(cell, rtol, iterations)
         value, error = jax.device_put((_as_float(value), _as_float(error)))
     if traced:
         value += _change(process, grid=resolution, rtol=rtol, max_work=max_work)
@@ -58,10 +63,11 @@ def _as_float(x: ArrayLike) -> ArrayLike:
 
 
 @remembered
-def _solve(cell: Cell, rtol: float) -> Solution:
+def _solve(cell: Cell, rtol: float, iterations: int) -> Solution:
     if len(cell.axes) > 2 and math.prod(cell.grid) > _HOST_POINTS:
         return _solve_compiled(cell, _as_float(rtol))
-    return bounded_solution(cell, rtol, functools.partial(solve_on_host, rtol=rtol))
+    solve = functools.partial(solve_on_host, rtol=rtol, iterations=iterations)
+    return bounded_solution(cell, rtol, solve)
 
 
 @eqx.filter_jit

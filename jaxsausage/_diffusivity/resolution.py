@@ -17,6 +17,7 @@ from .bounds import ROUNDING, Solution
 from .cell_problem import solve_cell_problem
 from .cost import Survey, survey_of
 from .sampling import Grid
+from .solvers import MAX_ITERATIONS
 from .space_time import Domain
 
 MAX_POINTS, MAX_WORK = 2**22, 1e10
@@ -80,7 +81,13 @@ def _refine(
     floor = 2 * ROUNDING * float(jnp.finfo(jnp.result_type(float)).eps)
     target = max(rtol, floor)
     while True:
-        value, error, status = solution = solve_cell_problem(process, resolution, rtol)
+        # A motion can take far more iterations than the survey says.
+        is_brief = rough and not process.is_steady
+        iterations = (
+            int(2 * limits.max_work / math.prod(resolution)) if is_brief else MAX_ITERATIONS
+        )
+        solution = solve_cell_problem(process, resolution, rtol, iterations=iterations)
+        value, error, status = solution
         with np.errstate(invalid="ignore"):
             excess = np.max(np.diag(error) / np.diag(value)) / target
         # Well above rounding, aliasing can raise the error once before it falls again.

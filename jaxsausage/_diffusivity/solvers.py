@@ -17,7 +17,7 @@ from .cost import MAX_GMRES_ITERATIONS, Survey
 
 Pair: TypeAlias = tuple[Fields, Fields]  # w and z.
 
-_MAX_ITERATIONS = 50_000
+MAX_ITERATIONS = 50_000
 _SHARE = 0.01  # Of rtol. A solver's cost grows only as its logarithm.
 _BASIS_BYTES = 2**30  # For GMRES.
 
@@ -37,17 +37,17 @@ def solve_implicitly(advect: Advection, rtol: ArrayLike) -> Pair:
     rhs = jnp.stack([b.real, b.imag])
     damping = detached(advect.damping())
     inverse = None if damping is None else lambda parts: damping[None] * parts
-    parts, _ = cg(on_parts, rhs, tol=tolerance, maxiter=_MAX_ITERATIONS, M=inverse)  # pyright: ignore
+    parts, _ = cg(on_parts, rhs, tol=tolerance, maxiter=MAX_ITERATIONS, M=inverse)  # pyright: ignore
     w = advect.band * jax.lax.complex(*parts)
     return w, advect.band * advect(w)
 
 
-def solve_on_host(advect: Advection, rtol: float) -> Pair:
+def solve_on_host(advect: Advection, rtol: float, iterations: int = MAX_ITERATIONS) -> Pair:
     """In NumPy, by whichever method should be faster."""
     survey, tolerance = Survey.of(advect), (_SHARE * rtol) ** 0.5
     if survey.needs_lu(advect.grid):
         return _preconditioned_gmres(advect, survey, tolerance)
-    w = _conjugate_gradients(advect, tolerance)
+    w = _conjugate_gradients(advect, tolerance, iterations)
     return w, advect.band * advect(w)
 
 
@@ -57,14 +57,14 @@ def _normal(advect: Advection, w: Fields) -> Fields:
     return w + band * advect.transposed(band * advect(band * w))
 
 
-def _conjugate_gradients(advect: Advection, tolerance: float) -> Fields:
+def _conjugate_gradients(advect: Advection, tolerance: float, iterations: int) -> Fields:
     """Importing SciPy's would take longer than the solve."""
     b = advect.band * advect.forcing
     damping = 1 if advect.uniform is None else advect.damping()
     solution, residual, direction = 0 * b, b, damping * b
     square, product = inner(b, b).sum(), inner(b, direction).sum()
     target = tolerance**2 * square / (1 + square)
-    for _ in range(_MAX_ITERATIONS):
+    for _ in range(iterations):
         if not inner(residual, residual).sum() > target:
             break
         image = _normal(advect, direction)

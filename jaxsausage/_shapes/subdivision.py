@@ -117,8 +117,8 @@ def subdivide(
                 crowded[:] = False
                 warn(
                     f"{allowance.name} with {total:,} parts stops short of a full tree, to "
-                    f"stay within max_bytes = {allowance.max_bytes:.2g}. Distances are right, "
-                    f"but test up to {level.sizes.max():,} parts. Raise max_bytes for speed."
+                    f"stay within max_bytes = {allowance.max_bytes:.2g}. Distances are "
+                    f"right, but test up to {level.sizes.max():,} parts. Raise it."
                 )
             levels.append(level._replace(is_split=crowded))
             if not crowded.any():
