@@ -91,7 +91,7 @@ EFFECTIVE_CAPACITY_SLOPES = {1: 2.5220152, 0.5: 1.25620623, 0.25: 0.51973112}
 ABC_DIFFUSIVITIES = {1: 3.74198275, 0.5: 6.80235456}
 # ε: (ā₁₁, ā₂₂), with x in the flow replaced by x + sin t
 OSCILLATING_DIFFUSIVITIES = {0.5: (0.9740308, 0.6845806), 0.25: (1.2603613, 0.3358330)}
-# (drift, ε): (ā₁₁, ā₂₂, ā₁₂)
+# (drift, ε): (ā₁₁, ā₂₂, ā₁₂), from a sparse LU that `reproduce` does not run
 DRIFTING_DIFFUSIVITIES = {
     ((0.06, 0, 0), 0.1): (0.598035163, 0.114754019, 0),
     ((0.3, 0.1, 0), 0.25): (1.37419676, 0.299135958, 0.314468775),

@@ -9,7 +9,7 @@ from .._shapes.base import AbstractShape
 from .._shapes.solids import Ball
 from .._shapes.subdivision import Allowance
 from .._shapes.unions import Balls
-from .text import Fault, File, is_number, number, numbers, unglued, whole
+from .text import Fault, File, number, numbers, unglued, whole
 
 Spheres: TypeAlias = list[list[float]]  # Rows of x, y, z and r.
 
@@ -45,12 +45,7 @@ def atom(fields: str) -> list[float]:
     words = unglued(fields).split()
     if words and words[-1].isalpha() and words[-1].lower() not in ("nan", "inf"):
         words.pop()  # The element.
-    if (
-        len(words) < 8
-        or not _RESIDUE.fullmatch(words[-6])
-        or is_number(words[-7])
-        and "." in words[-7]
-    ):
+    if len(words) < 8 or not _RESIDUE.fullmatch(words[-6]):
         raise Fault(
             "a field is missing or spare. Write ATOM serial name residue [chain] number "
             "x y z charge radius"

@@ -128,12 +128,9 @@ def _vector_dim(data: Any, strict: bool) -> Any:
     if not strict and len(others) == data.ndim:
         return data.dims[-1]
     others = [x for x in others if data.sizes[x] > 1]
-    is_time = others and re.match(r"t$|time", str(others[0]), re.I)
-    return (
-        others[0]
-        if len(others) == 1 and data.sizes[others[0]] <= 3 and not is_time
-        else None
-    )
+    if len(others) != 1 or re.match(r"t$|time", str(others[0]), re.I):
+        return None
+    return others[0] if data.sizes[others[0]] <= 3 else None
 
 
 def _component_order(data: Any, along: Any) -> list[int]:

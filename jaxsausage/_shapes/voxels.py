@@ -177,10 +177,8 @@ class VoxelTree(AbstractShape):
 
     def distance(self, x: Point) -> Scalar:
         x = jnp.asarray(x, jnp.result_type(float))
-        sides, low, extent = (
-            tuple(self.aspect),
-            *(n.astype(x.dtype) for n in (self.low, self.extent)),
-        )
+        low, extent = (n.astype(x.dtype) for n in (self.low, self.extent))
+        sides = tuple(self.aspect)
         u = tuple(x[i] / sides[i] - (low[i] - 1) for i in range(3))
 
         def beyond(margin: int) -> tuple[Coordinates, Scalar]:
@@ -193,7 +191,10 @@ class VoxelTree(AbstractShape):
         return jnp.where(to_root > 0, jnp.maximum(norm((to_root, near)), to_box), near)
 
     def _from_tree(self, u: Coordinates) -> Scalar:
-        """The signed distance from a point of the root, given in voxels."""
+        """The signed distance from a point of the root, given in voxels.
+
+        Bit 13 of 27 is the cell itself. A level's cells have sides of 2^shift voxels.
+        """
         digits = [jnp.clip(c.astype(jnp.int32), 0, 2**self.depth - 1) for c in u]
 
         def step(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:

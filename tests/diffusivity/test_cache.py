@@ -19,9 +19,9 @@ def solves(monkeypatch):
     """The grid of each solve on the host, from an empty cache."""
     grids, solve = [], cell_problem.solve_on_host
 
-    def recorded(advect, rtol):
+    def recorded(advect, *settings, **named):
         grids.append(advect.grid)
-        return solve(advect, rtol)
+        return solve(advect, *settings, **named)
 
     monkeypatch.setattr(cell_problem, "solve_on_host", recorded)
     cache.forget()

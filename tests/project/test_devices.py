@@ -1,5 +1,6 @@
 """Several devices, several processes, and the accelerators' compilers."""
 
+import dataclasses
 import json
 import os
 import socket
@@ -16,6 +17,7 @@ import jaxsausage as js
 
 from ..support.assertions import assert_agrees, imprecise_products
 from ..support.growth import RATE, RATE_ERROR
+from ..support.shapes import sphere_mesh
 
 SCRIPT = """
 import dataclasses, json, sys, jax
@@ -127,7 +129,21 @@ def kernels():
             cells(x), js.Ball(100 * x), key=0, plan=copies, throw=False
         ).value
 
+    mesh, voxels = js.Mesh(*sphere_mesh(100)), js.Voxels(np.ones((2, 2, 2)))
+
+    def elements(x):
+        shape = js.Union(mesh, voxels).scaled(x)
+        return js.growth_rate(cells(x), shape, key=0, plan=plan, throw=False).value
+
+    def motion(x):
+        flow, velocity = cells(x).flow.oscillating([x, 0, 0], x), [0, x, 0]
+        process = js.Diffusion(flow, 0.5, drift=velocity, obstacle_velocity=[0, 0, -x])
+        timed = dataclasses.replace(plan, resolution=(*plan.resolution, 16))
+        return js.growth_rate(process, js.Ball(), key=0, plan=timed, throw=False).value
+
     values = {
+        "elements": elements,
+        "motion": motion,
         "paths": paths,
         "volume": volume,
         "rate": rate,
@@ -142,6 +158,7 @@ def kernels():
     [
         *("paths", "volume", "rate", "gradient", "needle"),
         *(pytest.param(x, marks=pytest.mark.slow) for x in ("needle's gradient", "large")),
+        *(pytest.param(x, marks=pytest.mark.slow) for x in ("elements", "motion")),
     ],
 )
 def test_kernels_lower_for_accelerators(kernels, name):
