@@ -6,9 +6,8 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int32
+from jaxtyping import Array, Bool, Float
 
-from .._core.bits import from_bits
 from .._core.checks import MAX_INPUT_BYTES, as_dim, as_floats, as_positive, quote
 from .._core.printing import call_text
 from .._core.status import warn
@@ -53,8 +52,8 @@ class GridFlow(AbstractFlow):
     period: Float[Array, " d"]
     amplitude: Scalar
     _table: splines.Table
-    # The bits of the mean, and of the compressible part's rms potential over period[0].
-    _removed: Int32[Array, " d+1"]
+    # The mean, and then the compressible part's rms potential over period[0].
+    _removed: Float[Array, " d+1"]
 
     def __init__(
         self,
@@ -136,15 +135,15 @@ class GridFlow(AbstractFlow):
     @property
     def mean(self) -> Point:
         """The mean velocity that was removed, which `Diffusion` takes as its `drift`."""
-        return self._factors() * from_bits(self._removed[:-1]).astype(self.period.dtype)
+        return self._factors() * self._removed[:-1]
 
     def warn_of_projection(self, variance: Scalar, has_drift: bool) -> None:
         """If what was removed would have mattered, beside noise of this least variance."""
         known: Any = self.amplitude, self.period, self._removed, variance
         if is_abstract(known):
             return
-        amplitude, period, bits, least = jax.device_get(detached(known))
-        removed = amplitude * bits.view(np.float32).astype(float)
+        amplitude, period, removed, least = jax.device_get(detached(known))
+        removed = amplitude * removed.astype(float)
         mean, potential = removed[:-1] * _aspect(period, self._grid), removed[-1]
         # A mean along an axis that the flow ignores still carries paths past obstacles.
         length = period[list(self.axes or (0,))].max() / math.tau
@@ -267,7 +266,7 @@ def _as_period(
 @jax.jit
 def _fit(
     samples: Samples, period: Point, offsets: Float[np.ndarray, "d d"]
-) -> tuple[splines.Table, Int32[Array, " d+1"], Float[Array, " 2"]]:
+) -> tuple[splines.Table, Float[Array, " d+1"], Float[Array, " 2"]]:
     """The spline, `GridFlow._removed`, and the energy's shares in the mean and lost."""
     grid, dim = samples.shape[:-1], samples.shape[-1]
     aspect, modes = _aspect(period, grid), half_spectrum_modes(grid)
@@ -302,7 +301,7 @@ def _fit(
     waves = jnp.linalg.norm(frequency / aspect[(None,) * dim], axis=-1, keepdims=True)
     waves = jnp.where(waves > 0, math.tau * _cells(grid)[0] * waves, jnp.inf)
     potential = jnp.sqrt(energy(detached(lost * (1 / waves).astype(lost.dtype))))
-    removed = detached(jnp.append(mean / aspect, potential)).astype(jnp.float32)
+    removed = jnp.append(mean / aspect, detached(potential))
     shares = detached(jnp.stack([(mean**2).sum(), energy(lost)]) / energy(given))
     table = splines.padded(jnp.stack(components, -1))
-    return table, jax.lax.bitcast_convert_type(removed, jnp.int32), shares
+    return table, removed, shares

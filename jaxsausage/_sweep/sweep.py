@@ -162,9 +162,12 @@ def _report(failures: dict[str, Exception | str], total: int, throw: bool) -> No
     )
     errors = [x for x in failures.values() if isinstance(x, Exception)]
     if errors and (throw or len(errors) == total):
-        kinds = ValueError, TypeError, NotImplementedError, MemoryError
-        kind = next((x for x in kinds if isinstance(errors[0], x)), RuntimeError)
-        raise kind(message) from errors[0]
+        # The first error itself, so that a caller can catch it by its kind.
+        if [*map(type, errors[0].args)] in ([], [str]):
+            errors[0].args = (message,)
+        else:
+            errors[0].add_note(message)
+        raise errors[0]
     warn(message)
 
 

@@ -183,3 +183,10 @@ def test_components_are_differentiable():
         return flow(POINTS[0])[0]
 
     assert_allclose(jax.grad(speed)(2.0), js.TaylorGreen()(POINTS[0])[0], atol=5e-4)
+
+
+def test_a_whole_flow_and_its_mean_are_differentiable():
+    slopes = jax.grad(lambda flow: flow(POINTS[0])[0])(js.GridFlow(CELLS))
+    assert_allclose(slopes.amplitude, js.TaylorGreen()(POINTS[0])[0], atol=5e-4)
+    mean = jax.grad(lambda x: js.GridFlow(jnp.asarray(CELLS) + x, amplitude=2).mean[1])
+    assert mean(0.01) == pytest.approx(2)

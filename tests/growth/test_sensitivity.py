@@ -35,7 +35,7 @@ def test_sensitivity(rtol):
         _ = slopes.diffusivity.radius
 
 
-@pytest.mark.parametrize("amplitude", [0, 1e-4])
+@pytest.mark.parametrize("amplitude", [0, pytest.param(1e-4, marks=pytest.mark.slow)])
 def test_sensitivity_ends_where_the_derivative_is_zero(amplitude):
     slopes = js.sensitivity(
         js.Diffusion(js.TaylorGreen(amplitude), 0.5), js.Ball(2), key=1, rtol=0.02

@@ -307,6 +307,7 @@ def test_a_sweep_over_speeds_and_its_store(tmp_path):
         js.sweep(CELLS, BALL, key=0, frequency=[1])
 
 
+@slow
 def test_a_sweep_over_frequencies_keeps_a_store_from_a_steady_one(tmp_path):
     options = {"key": 0, "store": tmp_path / "a.nc", "epsilon": [0.25]}
     results = js.sweep(LISTED["oscillating"], BALL, frequency=[0, 1], **options).squeeze()

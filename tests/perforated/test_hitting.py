@@ -65,6 +65,7 @@ def test_a_path_that_starts_inside_stops_at_once(horizon):
     np.testing.assert_allclose(hits.xs, np.tile(start, (5, 1)), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_wall_under_a_full_covariance():
     covariance = [[0.5, 0.3, 0], [0.3, 1, 0.1], [0, 0.1, 2]]
     process = js.Diffusion(js.Still(), covariance=covariance)

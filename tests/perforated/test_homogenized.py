@@ -113,11 +113,8 @@ def test_dense_obstacles_are_warned_of(radius, intensity, reason):
         js.homogenize(*cells_and_balls(1.0, radius, intensity), key=0, rtol=0.05)
 
 
-@pytest.mark.parametrize(
-    "wrap",
-    [lambda function: function, pytest.param(eqx.filter_jit, marks=pytest.mark.slow)],
-    ids=["eager", "jit"],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("wrap", [lambda f: f, eqx.filter_jit], ids=["eager", "jit"])
 def test_derivatives_in_amplitude_and_radius_reach_the_solution(wrap):
     process, obstacles = cells_and_balls()
     plan = js.plan(process, obstacles.shape.reflected(), rtol=0.01)

@@ -213,7 +213,8 @@ def test_jit_and_vmap_give_the_eager_values_and_report_bad_ones():
     assert (results.status == js.Status.step_too_long).tolist() == [0, 0, 1, 0]
 
 
-@pytest.mark.parametrize("dim", [2, pytest.param(4, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("dim", [2, 4])
 def test_other_dimensions_in_float64(x64, dim):
     process = js.Diffusion(js.TaylorGreen(dim=dim), 0.5)
     law = js.Obstacles(js.Box([1, 2, 1, 1][:dim]), 0.02)

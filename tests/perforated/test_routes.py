@@ -66,6 +66,7 @@ def test_the_routes_agree_on_survival(amplitude, fraction, horizon):
     compare_survival(process, balls_filling(fraction), horizon, 8000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("amplitude", [0, 1])
 def test_the_routes_agree_on_both_moments(amplitude):
     process = js.Diffusion(js.TaylorGreen(amplitude), 0.25)

@@ -40,6 +40,7 @@ COSTLY = {
     "studies.elasticities",
     "studies.fit_survival",
     "validation.gradients",
+    "validation.random_problems",
     "validation.coverage",
     "validation.gradient_spread",
     "benchmarks.run",

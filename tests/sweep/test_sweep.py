@@ -161,9 +161,8 @@ def test_a_point_that_raises_is_named_and_passed(unbroken, at_each_point, error)
             raise error
 
     at_each_point(hook)
-    with pytest.raises(Exception, match="At amplitude = 0, radius = 1:") as caught:
+    with pytest.raises(type(error), match="At amplitude = 0, radius = 1:") as caught:
         js.sweep(CELLS, BALL, **ROW)
-    assert isinstance(caught.value, ValueError) == isinstance(error, ValueError)
     with pytest.warns(RuntimeWarning, match="radius = 1:"):
         results = js.sweep(CELLS, BALL, throw=False, **ROW)
     xarray.testing.assert_identical(caught.value.results, results)

@@ -89,9 +89,8 @@ class Strength(NamedTuple):
         xp = namespace(self.square, t)
         square = xp.maximum(xp.expm1(2 * t + xp.log1p(self.square)), 0)
         amplitude = xp.sqrt(square / xp.where(self.unit > 0, self.unit, np.inf))
-        amplitude *= xp.where(on_host(self.process.flow.amplitude) < 0, -1, 1).astype(
-            amplitude.dtype
-        )
+        if not self.process.is_steady:  # Otherwise γ is even in it.
+            amplitude = xp.copysign(amplitude, on_host(self.process.flow.amplitude))
         return eqx.tree_at(lambda p: p.flow.amplitude, self.process, rounded(amplitude))
 
 
