@@ -95,9 +95,8 @@ class Advection:
             return None
         waves = zip(self.velocity, self._slopes, strict=True)
         stirring = sum((v**2).mean() * slope.imag**2 for v, slope in waves)
-        return 1 / (
-            1 + self.uniform.imag**2 + stirring * (self.into * self.out_of).real ** 2
-        )
+        uniform = abs(self.uniform) ** 2
+        return 1 / (1 + uniform + stirring * (self.into * self.out_of).real ** 2)
 
     def analysed(self, values: Array) -> Array:
         return self.xp.fft.rfftn(values, axes=self._axes, norm="forward")

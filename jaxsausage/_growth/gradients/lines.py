@@ -143,9 +143,8 @@ class Direction(NamedTuple):
             pattern = on_host(_relative_change(process, change))
             if isinstance(change, UnsteadyFlow):
                 # A frequency in its function cancels that in its period, but for rounding.
-                tied = _ROUNDING * abs(
-                    (change.fn_time or 0) * on_host(process.flow.turn_rate)
-                )
+                turn_rate: Any = on_host(process.flow.turn_rate)
+                tied = _ROUNDING * abs((change.fn_time or 0) * turn_rate)
                 pattern = xp.where(pattern > tied, pattern, 0)
         size = xp.stack(sizes).max()
         speed = xp.maximum(size, pattern / _PATTERN)
