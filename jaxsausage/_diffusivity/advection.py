@@ -94,7 +94,7 @@ class Advection:
         if self.uniform is None:
             return None
         waves = zip(self.velocity, self._slopes, strict=True)
-        stirring = sum((v**2).mean() * slope.imag**2 for v, slope in waves)
+        stirring = sum((v**2).mean() * abs(slope) ** 2 for v, slope in waves)
         uniform = abs(self.uniform) ** 2
         return 1 / (1 + uniform + stirring * (self.into * self.out_of).real ** 2)
 
