@@ -29,7 +29,7 @@ def draw(results, limits):
         right.axhline(limits.growth_rate[i], **line)
     for ax, name in [(left, "ā"), (right, "γ")]:
         ax.set(xscale="log", xlabel="frequency ω", ylabel=name, ylim=(0, None))
-        ax.legend(loc="lower left")
+        ax.legend(loc="lower left", ncols=2, fontsize="small")
     return figure
 
 
