@@ -1,31 +1,33 @@
 """Meshes in STL, OBJ, PLY and OFF files, through trimesh."""
 
+import contextlib
 import io
 import re
 import struct
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from .._core.checks import LimitError
 from .._shapes.mesh import Mesh
+from . import binary_ply
 from .mesh_text import plain_obj, plain_off, plain_ply, plain_stl
 from .text import File, require
+
+_Arrays = tuple[Float[np.ndarray, "n 3"], Int[np.ndarray, "m 3"]]
 
 _PLAIN = {"stl": plain_stl, "obj": plain_obj, "ply": plain_ply, "off": plain_off}
 _STL_HEADER, _STL_FACET = 84, 50
 
 
 def read_mesh(file: File, kind: str) -> Mesh:
-    trimesh = require("trimesh", file)
+    require("trimesh", file)
     if (data := _binary(file, kind)) is None:
-        with file.lines() as lines:
-            data = "\n".join([*_PLAIN[kind](lines), ""]).encode()
-    try:
-        options = {"force": "mesh", "process": False, "skip_materials": True}
-        mesh = trimesh.load(io.BytesIO(data), kind, **options)
-        vertices, faces = np.asarray(mesh.vertices), np.asarray(mesh.faces)
-    except Exception as error:
-        raise file.error(f"cannot be read as {kind.upper()}: {error!r}") from error
+        vertices, faces = _from_text(file, kind)
+    elif kind == "ply":
+        vertices, faces = _from_binary_ply(file)
+    else:
+        vertices, faces = _load(file, data, kind)
     if not len(faces):
         raise file.error("holds no shape: it has no faces")
     try:
@@ -34,6 +36,29 @@ def read_mesh(file: File, kind: str) -> Mesh:
         raise
     except ValueError as error:
         raise ValueError(f"{file.path} holds a faulty mesh: {error}") from None
+
+
+def _load(file: File, data: bytes, kind: str) -> _Arrays:
+    options = {"force": "mesh", "process": False, "skip_materials": True}
+    try:
+        mesh = require("trimesh", file).load(io.BytesIO(data), kind, **options)
+        return np.asarray(mesh.vertices), np.asarray(mesh.faces)
+    except Exception as error:
+        raise file.error(f"cannot be read as {kind.upper()}: {error!r}") from error
+
+
+def _from_text(file: File, kind: str) -> _Arrays:
+    with file.lines() as lines:
+        data = "\n".join([*_PLAIN[kind](lines), ""]).encode()
+    return _load(file, data, kind)
+
+
+def _from_binary_ply(file: File) -> _Arrays:
+    with contextlib.suppress(ValueError):  # The slower way names the cause.
+        vertices, faces = _load(file, file.data, "ply")
+        if len(faces) == binary_ply.face_count(file.data):
+            return vertices, faces
+    return _from_text(binary_ply.as_text(file), "ply")
 
 
 def _binary(file: File, kind: str) -> bytes | None:

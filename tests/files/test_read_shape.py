@@ -1,6 +1,7 @@
 import gzip
 import io
 import re
+import struct
 import sys
 import warnings
 
@@ -154,6 +155,55 @@ def test_polygons_that_are_not_convex(read):
     corners = [[0, 0], [3, 0], [3, 3], [2, 3], [2, 1], [1, 1], [1, 3], [0, 3]]
     with pytest.raises(ValueError, match="line 9.*as triangles"):
         read("a.obj", table(corners, "v {} {} 0") + "f 1 2 3 4 5 6 7 8")
+
+
+def binary_ply(vertices, faces, order="<"):
+    header = f"ply\nformat binary_{'little' if order == '<' else 'big'}_endian 1.0\n"
+    header += f"element vertex {len(vertices)}\n" + table("xyz", "property float32 {}")
+    header += f"element face {len(faces)}\nproperty list uchar int vertex_indices\n"
+    header += "property ushort label\nend_header\n"
+    rows = [struct.pack(f"{order}B{len(x)}iH", len(x), *x, 7) for x in faces]
+    return b"".join([header.encode(), np.array(vertices, f"{order}f4").tobytes(), *rows])
+
+
+@pytest.mark.parametrize("order", "<>")
+@pytest.mark.parametrize("first", [0, 2])
+def test_a_binary_ply_with_polygons_of_several_sizes(read, order, first):
+    # An L-shaped pyramid. A fan from the base's first corner would cover its notch.
+    base = [[2, 0], [2, 1], [1, 1], [1, 2], [0, 2], [0, 0]]
+    vertices = [*([x, y, 0] for x, y in base), [0.5, 0.5, 1]]
+    sides = [[i, (i + 1) % 6, 6] for i in range(6)]
+    faces = [*sides[:first], list(range(6)), *sides[first:]]
+    truth = js.Mesh(vertices, [*sides, [5, 0, 1], [5, 1, 2], [5, 2, 3], [5, 3, 4]])
+    assert_same(read("a.ply", data := binary_ply(vertices, faces, order)), truth)
+    for damaged, cause in [
+        (data[:-3], "less data"),
+        (data + b"\3", "more data"),
+        (data.replace(b"ushort", b"shout"), "faulty element"),
+    ]:
+        with pytest.raises(ValueError, match=rf"a\.ply has .*{cause}"):
+            read("a.ply", damaged)
+
+
+def test_a_binary_ply_whose_quadrilateral_is_not_convex(read):
+    dart = [[2, 0, 0], [0.5, 0.5, 0], [0, 2, 0], [0, 0, 0]]
+    with pytest.warns(UserWarning, match="open"):
+        shape = read("a.ply", binary_ply(dart, [[0, 1, 2, 3]]))
+    assert shape.distance(np.array([0.7, 0.7, 0])) == pytest.approx(0.8 / 10**0.5)
+
+
+def test_damage_to_a_binary_ply_gives_a_shape_or_an_error_that_names_it(read):
+    vertices = [[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0], [0.5, 0.5, 1]]
+    data = binary_ply(vertices, [[0, 1, 2, 3], *([i, (i + 1) % 4, 4] for i in range(4))])
+    random, messages = np.random.default_rng(2), []
+    for start in random.integers(len(data), size=40):
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                read("a.ply", data[:start] + random.bytes(2) + data[start + 1 :])
+        except ValueError as error:
+            messages.append(str(error))
+    assert len(messages) > 30
+    assert [x for x in messages if "a.ply" not in x or len(x) > 600] == []
 
 
 def test_ddscat_spacings_versions_and_vacuum(read):
