@@ -106,6 +106,16 @@ def as_counts(name: str, value: Any, dim: int, minimum: int = 1) -> tuple[int, .
     return tuple(as_count(name, n, minimum) for n in np.broadcast_to(value, dim))
 
 
+def as_vector(name: str, value: Numbers, dim: int) -> Float[Array, " d"]:
+    vector = as_floats(name, value)
+    if vector.shape != (dim,):
+        raise ValueError(
+            f"{name} has shape {vector.shape}, but dim = {dim}. "
+            f"Pass a vector of {dim} numbers."
+        )
+    return vector
+
+
 def as_square(name: str, value: Numbers, dim: int, remedy: str) -> Float[Array, "d d"]:
     matrix = as_floats(name, value)
     if matrix.shape != (dim, dim):

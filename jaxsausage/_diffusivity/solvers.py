@@ -60,7 +60,7 @@ def _normal(advect: Advection, w: Fields) -> Fields:
 def _conjugate_gradients(advect: Advection, tolerance: float, iterations: int) -> Fields:
     """Importing SciPy's would take longer than the solve."""
     b = advect.band * advect.forcing
-    damping = 1 if advect.uniform is None else advect.damping()
+    damping = 1 if (found := advect.damping()) is None else found
     solution, residual, direction = 0 * b, b, damping * b
     square, product = inner(b, b).sum(), inner(b, direction).sum()
     target = tolerance**2 * square / (1 + square)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._core.checks import all_finite, as_floats, as_positive
+from .._core.checks import all_finite, as_floats, as_positive, as_vector
 from .._core.sine import sin_turns
 from .._core.types import Coordinates, Numbers, Point, Scalar
 from .base import AbstractFlow, AbstractUnsteadyFlow, FlowScales
@@ -32,12 +32,7 @@ class Oscillating(AbstractUnsteadyFlow):
                 "varies in time. Write both motions as one UnsteadyFlow."
             )
         self.flow = flow
-        self.displacement = as_floats("displacement", displacement)
-        if self.displacement.shape != (flow.dim,):
-            raise ValueError(
-                f"displacement has shape {self.displacement.shape}. Pass one length for "
-                f"each of the {flow.dim} axes."
-            )
+        self.displacement = as_vector("displacement", displacement, flow.dim)
         self.frequency = as_floats("frequency", frequency, 0)
 
     @property

@@ -4,7 +4,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._core.checks import all_finite, as_floats, as_positive, as_square, expect, quote
+from .._core.checks import (
+    all_finite,
+    as_positive,
+    as_square,
+    as_vector,
+    expect,
+    quote,
+)
 from .._core.printing import AbstractModel
 from .._core.transforms import detached, is_abstract
 from .._core.types import Numbers, Point, Scalar
@@ -112,13 +119,7 @@ class Diffusion(AbstractModel):
 
 
 def as_velocity(name: str, value: Numbers | None, dim: int) -> Point | None:
-    velocity = None if value is None else as_floats(name, value)
-    if velocity is not None and velocity.shape != (dim,):
-        raise ValueError(
-            f"{name} has shape {velocity.shape}, but dim = {dim}. Pass a "
-            f"vector of {dim} numbers."
-        )
-    return velocity
+    return None if value is None else as_vector(name, value, dim)
 
 
 def is_covariance(matrix: Float[Array, "d d"]) -> Bool[Array, ""]:

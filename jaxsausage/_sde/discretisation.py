@@ -187,7 +187,7 @@ class Schedule(NamedTuple):
 
     @property
     def steps(self) -> int:
-        return int(np.diff(self.ends, prepend=0) @ self.lengths.astype(np.int64))
+        return int(np.diff(self.ends, prepend=0) @ np.asarray(self.lengths, np.int64))
 
     def unless(self, failed: Bool[ArrayLike, ""]) -> Self:
         """No step at all if the run has `failed`.

@@ -38,7 +38,7 @@ def test_a_flow_at_a_time_and_rescaled(flow):
         (lambda: js.UnsteadyFlow(lambda x, t: [jnp.cos(t), 0, 0]), "at t = .*mean-zero"),
         (lambda: js.CustomFlow(lambda x: [1 + jnp.sin(x[1]), 0, 0]), "drift="),
         (lambda: SWAYING.oscillating([0, 1, 0], 2), "already varies in time"),
-        (lambda: js.Shear().oscillating(1, 2), "one length for each"),
+        (lambda: js.Shear().oscillating(1, 2), "displacement has shape"),
         (lambda: js.Diffusion(js.Still(), 1, drift=1), "drift has shape"),
         (lambda: js.Diffusion(js.Still(), 1, obstacle_velocity=[0, 0, np.nan]), "finite"),
         (lambda: js.plot.flow(SWAYING), "time="),
