@@ -259,6 +259,7 @@ def in_coefficients(with_gradient, quick):
 # A row's name is "task: method". `--against` runs the rows in COMPARED.
 CASES, COMPARED, PEERS = {}, [], []
 SHAPES, LARGE, SCRIPT = "γ to 0.3%", "γ of a large ball to 0.3%", "a whole script"
+COEFFICIENTS = "102 Fourier coefficients, after plan"
 VOLUMES = {
     f"volume, N = 1e{n}, J = 1e{j}": (10**n, 10**j) for n, j in [(6, 4), (7, 4), (6, 5)]
 }
@@ -308,7 +309,7 @@ add("three mean volumes to 0.5%: mean_volume", mean_volume, to=COMPARED)
 add("P(T > 800) to 0.5%: survival", survival, to=COMPARED)
 add("∂γ/∂A + ∂γ/∂r, at rtol = 0.5%: jax.grad", gradient, to=COMPARED)
 add("slopes to 5%: sensitivity", sensitivity)
-add("γ, 102 Fourier coefficients: growth_rate, after plan", in_coefficients, False)
-add("γ and its gradient in those: jax.value_and_grad", in_coefficients, True)
+add(f"{COEFFICIENTS}: γ", in_coefficients, False)
+add(f"{COEFFICIENTS}: γ and its gradient", in_coefficients, True)
 IN_C = {name for name in CASES if name.endswith(".c")}
 QUICK = [name for name in CASES if name.startswith(("γ, r = 1:", "the paper", "ā to 1e-8"))]

@@ -2,7 +2,7 @@
 
 from typing import Literal, NamedTuple
 
-from .cases import C_RUNS, LARGE, PECLET, SCRIPT, SHAPES, VOLUMES
+from .cases import C_RUNS, COEFFICIENTS, LARGE, PECLET, SCRIPT, SHAPES, VOLUMES
 
 
 class Ratio(NamedTuple):
@@ -33,4 +33,5 @@ RATIOS = [
     _within(SCRIPT, "print ∂γ/∂A", "import jax", "warm", 5),
     *(_within(x, "sausage_volume", "cKDTree", "warm") for x in VOLUMES),
     _within(next(iter(VOLUMES)), "sausage_volume", "cKDTree", "first"),
+    _within(COEFFICIENTS, "γ and its gradient", "γ", "warm", 5),
 ]
