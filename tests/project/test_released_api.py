@@ -10,14 +10,15 @@ import jaxsausage as js
 
 from ..support.api import broken_promises, incompatibilities, parse_signature
 
-RELEASED = Path(__file__).parents[1] / "data" / "api_0.1.0.txt"
-LINES = RELEASED.read_text(encoding="utf-8").splitlines()
+RELEASES = sorted((Path(__file__).parents[1] / "data").glob("api_*.txt"))
+LINES = sorted({x for path in RELEASES for x in path.read_text("utf-8").splitlines()})
 SETTINGS = [line for line in LINES if line.startswith("settings of ")]
 
 
 def test_every_released_name_and_signature_holds():
     names = [line for line in LINES if line not in SETTINGS]
-    assert len(names) > 250
+    assert len(RELEASES) >= 2
+    assert len(names) > 400
     assert {line: faults for line in names if (faults := broken_promises(line))} == {}
 
 
@@ -87,7 +88,7 @@ def test_the_pin_notices_a_break_in_the_package_itself(monkeypatch):
     monkeypatch.delattr(js, "read_bod")
     monkeypatch.delattr(js.Obstacles, "sample")
     monkeypatch.setitem(js.calibrate.__kwdefaults__, "rtol", 0.01)
-    faults = [x for line in LINES if line not in SETTINGS for x in broken_promises(line)]
+    faults = {x for line in LINES if line not in SETTINGS for x in broken_promises(line)}
     assert sorted(faults) == [
         "Obstacles.sample is gone",
         "read_bod is gone",

@@ -18,8 +18,11 @@ METHODS = [
     "centres",
     "distance",
     "feature_size",
+    "from_components",
+    "from_xarray",
     "grid",
     "is_valid",
+    "oscillating",
     "random",
     "reflected",
     "rescaled",
@@ -28,6 +31,7 @@ METHODS = [
     "scaled",
     "solve",
     "support",
+    "to_dict",
     "translated",
     "velocity",
 ]
@@ -37,6 +41,7 @@ ATTRIBUTES = ["amplitude", "axes", "dim", "period"]
 INTERNAL = [
     "bandwidth",
     "feature",
+    "fn_time",
     "function",
     "index",
     "indices",
@@ -44,8 +49,11 @@ INTERNAL = [
     "is_convex",
     "least_resolution",
     "moved_axes",
+    "rest",
+    "rounding",
     "stacks",
     "term_compatible_contr_kwargs",
+    "turn_rate",
 ]
 _VARIADIC = Parameter.VAR_POSITIONAL, Parameter.VAR_KEYWORD
 
@@ -66,6 +74,7 @@ RETURNED = {
 # Cheap calls, for the keys of their results' `settings`.
 RESULTS = {
     "growth_rate": lambda: js.growth_rate(_process(), js.Ball(), key=0),
+    "growth_rate, large": lambda: js.growth_rate(_process(), js.Ball(100), key=0),
     "calibrate": lambda: js.calibrate(_process(), js.Ball(), rate=1.25, key=0),
     "mean_volume": lambda: js.mean_volume(_process(), js.Ball(), 10, key=0, paths=256),
     "effective_diffusivity": lambda: js.effective_diffusivity(_process()),

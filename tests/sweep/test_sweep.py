@@ -21,6 +21,7 @@ from ..support.growth import BALL, CELLS
 
 GRID = {"amplitude": [0, 1], "radius": [0.3, 1, 3], "key": 0}
 FORMAT_1 = Path(__file__).parents[1] / "data" / "sweep_format_1.nc"
+FORMAT_2 = FORMAT_1.with_name("sweep_format_2.nc")
 
 
 @pytest.fixture(scope="module")
@@ -289,6 +290,26 @@ def test_an_unfinished_store_of_format_1_resumes(unbroken, tmp_path):
     xarray.testing.assert_equal(resumed.where(~done), unbroken.where(~done))
     assert_holds_the_known_values(resumed)
     xarray.testing.assert_equal(xarray.load_dataset(store)[names], resumed)
+
+
+def test_a_store_of_format_2_opens_whole_and_resumes(tmp_path, monkeypatch):
+    stored, store = xarray.load_dataset(FORMAT_2), tmp_path / "sweep.nc"
+    grid = {"settling_speed": [0.1, 0.3], "key": 0, "store": store}
+    falling = js.Diffusion(js.TaylorGreen(), 0.25, obstacle_velocity=[0, 0, -1])
+    assert stored.format_version == 2
+    store.write_bytes(FORMAT_2.read_bytes())
+    with monkeypatch.context() as patch:
+        patch.setattr("jaxsausage._sweep.sweep.growth_rate", None)
+        whole = js.sweep(falling, BALL, **grid)
+    xarray.testing.assert_identical(whole, stored[list(whole.data_vars)])
+
+    stored.done[0], stored.growth_rate[0], stored.paths[1] = False, np.nan, 12345
+    stored.to_netcdf(store, engine="scipy")
+    resumed = js.sweep(falling, BALL, **grid)
+    assert resumed.done.all()
+    assert resumed.paths[1] == 12345
+    first = estimate_of(resumed.isel(settling_speed=0), "growth_rate")
+    assert_agrees(first, whole.growth_rate[0], whole.growth_rate_error[0])
 
 
 @pytest.mark.parametrize(
