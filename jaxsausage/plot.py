@@ -39,7 +39,7 @@ __all__ = ["flow", "growth_curve", "sausage", "shape", "solution_slice", "surviv
 _FLOW_POINTS = 97
 _PIXELS = 600
 _BARS: dict = {"markersize": 4, "capsize": 3}
-_VOXELS = 10**6  # At which a shape is tested, to find its shadow.
+_VOXELS = 10**6  # A shape is tested at this many voxels to find its shadow.
 
 
 def flow(
@@ -50,7 +50,7 @@ def flow(
     time: float | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """A flow's speed over one period of a plane, with the streamlines of its part in it.
+    """Draw a flow's speed and in-plane streamlines over one period of a plane.
 
     Args:
         flow: The velocity field.
@@ -73,7 +73,7 @@ def flow(
 
     ax = _plane_axes(ax, plane)
     image = ax.pcolormesh(x, y, speed, shading="gouraud", cmap="Blues")
-    image.set_clim(0, 1.25 * speed.max() or 1)  # Light enough for the lines to show.
+    image.set_clim(0, 1.25 * speed.max() or 1)  # Lines show better on light colours.
     _add_colour_bar(ax, image, "speed")
     ax.streamplot(x, y, velocity[..., across], velocity[..., up], color="k", linewidth=0.6)
     ax.set(xlim=(0, x[-1]), ylim=(0, y[-1]))
@@ -87,15 +87,15 @@ def shape(
     azimuth: float = -60.0,
     ax: Axes | None = None,
 ) -> Axes:
-    """A shaded view of any shape, without perspective, and in its own lengths.
+    """Draw a shaded view of any shape, without perspective and in its own lengths.
 
-    Arrows show the axes x, y and z. In more than three dimensions it is the section
-    through the middle of the shape's bounding box, and in two the shape itself.
+    Arrows show the axes x, y and z. In more than three dimensions the picture shows the
+    section through the middle of the bounding box, and in two the shape itself.
 
     Args:
         shape: The set K.
         elevation: The eye's angle above the x–y plane, in degrees.
-        azimuth: Its angle from the x axis, towards y.
+        azimuth: The eye's angle from the x axis, towards y.
     """
     expect("shape", shape, AbstractShape, "a shape, such as read_shape(path)")
     if shape.dim < 3:
@@ -124,7 +124,7 @@ def sausage(
     plane: tuple[int, int] = (0, 1),
     ax: Axes | None = None,
 ) -> Axes:
-    """The shadows on a plane of a path, its sausage, its cube and its sub-cubes.
+    """Draw the shadows on a plane of a path, its sausage, its cube and its sub-cubes.
 
     Args:
         points: The path, as an array `(n, d)`.
@@ -150,7 +150,7 @@ def sausage(
 
 
 def growth_curve(results: "Dataset", *, ax: Axes | None = None) -> Axes:
-    """γ/r^(d−2) against the radius r, with error bars and the limits at both ends.
+    """Draw γ/r^(d−2) against the radius r, with error bars and the limits at both ends.
 
     Args:
         results: What `sweep` returns for a list of radii.
@@ -181,11 +181,11 @@ def survival(
     label: str = "survival",
     ax: Axes | None = None,
 ) -> Axes:
-    """The chance of surviving to each time, with error bars, on a logarithmic scale.
+    """Draw the chance of surviving to each time, with error bars, on a log scale.
 
     Args:
         times: The times that were passed to `survival`.
-        chances: What it returned.
+        chances: What `survival` returned.
         loss_rate: If given, exp(−loss_rate · t) is drawn too.
         label: The curve's name in the legend.
     """
@@ -216,7 +216,7 @@ def solution_slice(
     label: str | None = "u",
     ax: Axes | None = None,
 ) -> Axes:
-    """A function's values on a regular grid in a plane, in colour.
+    """Draw a function's values on a regular grid in a plane, in colour.
 
     Args:
         values: An array or an `Estimate`, indexed `[x, y]`.
@@ -267,7 +267,7 @@ def _as_plane(plane: tuple[int, int], dim: int) -> tuple[int, int]:
 
 
 def _along_radius(results: "Dataset") -> "Dataset":
-    """`results` with the radius, in order, as its one dimension."""
+    """Return `results` sorted by radius, with the radius as its only dimension."""
     if "radius" not in getattr(results, "dims", ()):
         raise ValueError("results has no radius dimension. Pass sweep(..., radius=[...]).")
     others = [name for name in results["growth_rate"].dims if name != "radius"]
@@ -294,7 +294,7 @@ def _draw_cubes(ax: Axes, mask: SausageMask, centre: np.ndarray, axes: list[int]
 def _sausage_shadow(
     path: Float[np.ndarray, "n 2"], shape: AbstractShape, axes: list[int]
 ) -> tuple[Bool[np.ndarray, "x y"], tuple[float, float, float, float]]:
-    """The shape's shadow laid at each point, as pixels, and the picture's extent."""
+    """Return the pixels that the shape's shadow covers along the path, and their extent."""
     from scipy.signal import fftconvolve
 
     low, high = (np.asarray(x, np.float64)[axes] for x in shape.bounds())
@@ -314,7 +314,7 @@ def _sausage_shadow(
 
 
 def _shape_shadow(shape: AbstractShape, axes: list[int]) -> Bool[np.ndarray, "x y"]:
-    """Which columns of voxels in the shape's bounding box come near the shape."""
+    """Return which columns of voxels in the shape's bounding box come near the shape."""
     low, high = (np.asarray(x, np.float64) for x in shape.bounds())
     count = round(_VOXELS ** (1 / shape.dim))
     voxel = (high - low) / count

@@ -25,7 +25,7 @@ def unit_ball_capacity(dim: int) -> float:
 
 
 def ellipsoid_capacity(semi_axes: Point, covariance: Matrix) -> Scalar:
-    """The capacity for a `covariance` of order one, given along the ellipsoid's axes."""
+    """Return the capacity for a `covariance` of order one, in the ellipsoid's axes."""
     dim = len(semi_axes)
     unit, axes = in_own_units(semi_axes)
     low, high = (-130, 100) if axes.dtype == jnp.float64 else (-56, 50)

@@ -17,7 +17,7 @@ def from_bits(bits: Int32[Array, "*n"]) -> Float32[Array, "*n"]:
 
 
 def padded(table: np.ndarray) -> Int32[Array, "n ..."]:
-    """Its last row repeats up to a power of two, so that similar tables share kernels."""
+    """Return the table, edge-padded to 2ⁿ rows so that similar tables share kernels."""
     widths = [(0, (1 << (len(table) - 1).bit_length()) - len(table))]
     widths += [(0, 0)] * (table.ndim - 1)
     return jnp.asarray(np.pad(table.astype(np.int32, copy=False), widths, "edge"))

@@ -18,14 +18,14 @@ from .transforms import detached, float_leaves, has_tracers, is_abstract, under_
 from .types import Numbers
 
 MAX_DIM, MAX_TIMES = 256, 10**7
-MAX_INPUT_BYTES = 8e9  # What building one shape or flow may take, by default.
+MAX_INPUT_BYTES = 8e9  # By default, building a shape or flow may take this many bytes.
 
 _T = TypeVar("_T")
 _Array = TypeVar("_Array", Array, np.ndarray)
 
 
 def quote(value: Any) -> str:
-    """A value as an error message quotes it."""
+    """Return a value's text for an error message."""
     if is_abstract(value):
         return "a traced value"
     array = np.asarray(detached(value))
@@ -35,7 +35,7 @@ def quote(value: Any) -> str:
 
 
 def as_floats(name: str, value: Numbers, ndim: int | None = None) -> Float[Array, "..."]:
-    """`value` as a finite array of JAX's default float type, with `ndim` axes."""
+    """Return `value` as a finite array of JAX's default float type, with `ndim` axes."""
     value = value if isinstance(value, np.ndarray) else values_of(value)
     xp = jnp if has_tracers(value) else np
     refuse_masked(name, value)
@@ -75,7 +75,7 @@ def located(faulty: Bool[np.ndarray, "..."]) -> str:
 
 
 def refuse_masked(name: str, value: Any) -> None:
-    """NumPy would drop the mask, and keep whatever lies under it."""
+    """Raise if any entry is masked, since NumPy would drop the mask and keep the data."""
     for leaf in jax.tree.leaves(value):
         if np.ma.is_masked(leaf):
             raise ValueError(
@@ -85,7 +85,7 @@ def refuse_masked(name: str, value: Any) -> None:
 
 
 def as_positive(name: str, value: Numbers, ndim: int | None = 0) -> Float[Array, "..."]:
-    """Like `as_floats`, and above zero. By default a single number."""
+    """Return `value` as positive floats, and by default as a single number."""
     array = as_floats(name, value, ndim)
     if not is_abstract(value) and np.any(np.asarray(detached(value)) <= 0):
         raise ValueError(f"{name} = {quote(value)} is not positive. Pass {name} > 0.")
@@ -93,14 +93,14 @@ def as_positive(name: str, value: Numbers, ndim: int | None = 0) -> Float[Array,
 
 
 def per_axis(name: str, values: _Array, dim: int) -> _Array:
-    """One number for all axes, or one for each, as `dim` numbers."""
+    """Return `dim` numbers, given one number for all axes or a number for each."""
     if values.shape not in ((), (dim,)):
         raise ValueError(f"{name} has shape {values.shape}. Pass one number, or {dim}.")
     return values.__array_namespace__().broadcast_to(values, (dim,))
 
 
 def as_counts(name: str, value: Any, dim: int, minimum: int = 1) -> tuple[int, ...]:
-    """One whole number for all axes, or one for each."""
+    """Return `dim` whole numbers, given one number for all axes or a number for each."""
     if np.shape(value) not in ((), (dim,)):
         raise ValueError(f"{name} = {value}. Pass one number, or {dim}.")
     return tuple(as_count(name, n, minimum) for n in np.broadcast_to(value, dim))
@@ -129,7 +129,7 @@ def as_square(name: str, value: Numbers, dim: int, remedy: str) -> Float[Array, 
 def as_points(
     name: str, value: Numbers, dim: int, *, single: bool = True, empty: bool = False
 ) -> Float[Array, "n d"]:
-    """Points as rows. The flags allow a `single` point with no row axis, and no point."""
+    """Return the points as rows. `single` allows a bare point, and `empty` no points."""
     points = as_floats(name, value)
     axes = points.shape
     if axes[1:] == (dim,) and axes[0] or single and axes == (dim,):
@@ -152,7 +152,7 @@ def as_points(
 
 
 def as_setting(name: str, value: Any) -> float:
-    """A positive number that Python must be able to read, such as a tolerance."""
+    """Return a positive Python float, such as a tolerance. A traced value is refused."""
     if is_abstract(value):
         raise ValueError(
             f"{name} is traced, but it decides how much work is done. "
@@ -169,7 +169,7 @@ def as_dim(value: Any, minimum: int = 1) -> int:
 
 
 def as_count(name: str, value: Any, minimum: int = 1) -> int:
-    """A whole number of at least `minimum`. Floats such as 1e6 are welcome."""
+    """Return `value` as an integer of at least `minimum`. Floats such as 1e6 will do."""
     if is_abstract(value):
         raise ValueError(
             f"{name} is traced, but it sets an array's size. "
@@ -182,7 +182,7 @@ def as_count(name: str, value: Any, minimum: int = 1) -> int:
 
 
 def as_times(name: str, value: Numbers) -> np.ndarray:
-    """Times from zero on, in any order, as a float64 array with one axis."""
+    """Return times from zero on, in any order, as a float64 array with one axis."""
     if has_tracers(value):
         raise ValueError(
             f"{name} is traced, but it sets the number of steps. Pass Python numbers."
@@ -196,12 +196,13 @@ def as_times(name: str, value: Numbers) -> np.ndarray:
 
 
 def rows_in(values: Any) -> int:
-    """Without a copy."""
+    """Return the number of rows in `values`, without copying them."""
     return len(values) if isinstance(values, Sequence) else (*np.shape(values), 1)[0]
 
 
 def refuse_many(name: str, values: Any, limit: int) -> None:
-    """Before they are copied, since a range or a broadcast array takes no memory."""
+    """Raise if there are over `limit` values."""
+    # A range or a broadcast array takes no memory until it is copied, so this runs first.
     count = len(values) if isinstance(values, Sequence) else getattr(values, "size", 1)
     if count > limit:
         raise LimitError(
@@ -216,7 +217,7 @@ def expect(name: str, value: Any, kind: type[_T], example: str) -> _T:
 
 
 def require_concrete(caller: str, remedy: str, *trees: PyTree) -> None:
-    """Refuse to choose array sizes from values that `jit` or `vmap` hides."""
+    """Raise under `jit` or `vmap`, which hide the values that set the arrays' sizes."""
     if under_jit_or_vmap(*trees):
         raise ValueError(
             f"{caller} chooses its own sizes, so it cannot run under jit or vmap. {remedy}"
@@ -224,11 +225,11 @@ def require_concrete(caller: str, remedy: str, *trees: PyTree) -> None:
 
 
 class LimitError(ValueError):
-    """A request is too large."""
+    """The error for a request that is too large."""
 
 
 def within_limit(request: str, cost: float, unit: str, name: str, limit: float) -> None:
-    """Refuse a `request` whose estimated cost is beyond the adjustable limit `name`."""
+    """Raise if a `request`'s estimated cost is beyond the adjustable limit `name`."""
     within_limits(request, (cost, unit, name, as_setting(name, limit)))
 
 

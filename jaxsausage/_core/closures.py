@@ -19,9 +19,9 @@ def as_function(
     kinds: str = "f",
     timed: bool = False,
 ) -> Callable[..., Any]:
-    """`fn`, with results of shape `axes`, and each tracer that it reads as a leaf.
+    """Return `fn` with each tracer that it reads as a leaf, or raise if it is unfit.
 
-    If `timed`, it takes a time after the point.
+    Its results must have the shape `axes`. If `timed`, it takes a time after the point.
     """
     if not callable(fn):
         kind = type(fn).__name__

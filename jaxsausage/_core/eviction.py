@@ -17,14 +17,14 @@ from jaxtyping import PyTree
 from .status import warn
 
 MAX_FUNCTIONS = 12
-_MAP_SHARE = 0.7  # Of the system's limit. The rest is room for one call.
-_INTERVAL = 5  # Seconds between counts of the maps.
+_MAP_SHARE = 0.7  # This share of the system's limit leaves room for one more call.
+_INTERVAL = 5  # The maps are counted once in this many seconds.
 
 _functions: set[Hashable] = set()
 
 
 def make_room_for(model: PyTree) -> None:
-    """Call this before anything is compiled for a user's model or function."""
+    """Drop compiled code if there is too much. Call this before compiling for a model."""
     key = _functions_in(model)
     if key and key not in _functions and len(_functions) >= MAX_FUNCTIONS:
         warn(
@@ -47,7 +47,7 @@ def forget() -> None:
 
 
 def _functions_in(model: PyTree) -> Hashable:
-    """What `jit` would tell the user's own code apart by."""
+    """Return the key by which `jit` would tell the user's code in a model apart."""
 
     def is_foreign(x: object) -> bool:
         ours = type(x).__module__.startswith(__name__.split(".")[0] + ".")

@@ -1,7 +1,7 @@
 """Positions that lose no digits far from the origin.
 
 A user's position is held as its rounded value and the rest that rounding dropped. A path's
-is held as whole tiles and an offset. Only small differences of either meet in a kernel.
+position is held as whole tiles and an offset. A kernel sees only small differences.
 """
 
 import itertools
@@ -16,7 +16,7 @@ from .checks import quote
 from .transforms import detached, has_tracers, is_abstract, namespace, on_host
 from .types import Coordinates, Numbers, Point
 
-RESOLVED = 0.005  # The share of a length by which a position may be uncertain.
+RESOLVED = 0.005  # A position may be uncertain by this share of a length.
 _FINEST = 2.0**-38  # Tiles are counted in 32 bits, and must be placed to `RESOLVED`.
 
 
@@ -25,7 +25,7 @@ def in_float64(value: Numbers) -> np.ndarray:
 
 
 def remainder(exact: Numbers, rounded: Float[Array, "*n"]) -> Float[Array, "*n"]:
-    """What `rounded` lacks of `exact`. If `jit` hides that, nothing is left to keep."""
+    """Return `exact` less `rounded`, or zero if `jit` hides the exact value."""
     if is_abstract(exact):
         return jnp.zeros_like(rounded)
     exact = in_float64(exact).reshape(rounded.shape)
@@ -34,13 +34,13 @@ def remainder(exact: Numbers, rounded: Float[Array, "*n"]) -> Float[Array, "*n"]
 
 
 def rounding(value: Numbers) -> float:
-    """The relative error that a user's coordinates may already have."""
+    """Return the relative error that a user's coordinates may already have."""
     dtype = namespace(value).asarray(value).dtype
     return max(float(jnp.finfo(dtype).eps) / 2 if dtype.kind == "f" else 0, _FINEST)
 
 
 def resolved(name: str, x: Array, error: ArrayLike, length: ArrayLike, of: str) -> Array:
-    """`x`, if its relative `error` is small beside a `length`. Under `jit`, else NaN."""
+    """Return `x`, or raise (NaN under `jit`) if its relative `error` blurs a `length`."""
     values, error, length = on_host(detached((x, error, length)))
     uncertainty = (abs(values) * error / length).max(initial=0)
     if is_abstract(uncertainty):
@@ -55,7 +55,7 @@ def resolved(name: str, x: Array, error: ArrayLike, length: ArrayLike, of: str) 
 
 
 class Points(NamedTuple):
-    """A user's points. `rounding` is the relative error with which they came."""
+    """A user's points, which came with the relative error `rounding`."""
 
     rounded: Float[Array, "n d"]
     rest: Float[Array, "n d"]
@@ -66,7 +66,7 @@ class Points(NamedTuple):
         return (rounded - rounded[:1]) + (rest - rest[:1])
 
     def blurs(self, moves: Float[ArrayLike, "rows ... d"]) -> bool:
-        """Whether these points are too far for JAX's floats to show the `moves`."""
+        """Return whether the points are too far out for JAX's floats to show `moves`."""
         if has_tracers(self.rounded, self.rest, moves):
             return False
         start, flat = np.asarray(self.rounded), np.ravel(moves)
@@ -74,7 +74,7 @@ class Points(NamedTuple):
         return 0 < RESOLVED * furthest < np.abs(start).max() * np.finfo(start.dtype).eps
 
     def placed(self, moves: Float[ArrayLike, "rows ... d"], in_place: bool = False) -> Any:
-        """Row i of `moves` from point i modulo n, in float64 if less would blur them."""
+        """Return row i of `moves` plus point i mod n, in float64 if less would blur it."""
         count, *axes, _ = np.shape(moves)
         rows = np.arange(count if len(self.rest) > 1 else 1) % len(self.rest)
         rows = rows.reshape(-1, *(1 for _ in axes))
@@ -89,14 +89,14 @@ class Points(NamedTuple):
 
 
 class TiledPoint(NamedTuple):
-    """Points as whole tiles plus an offset, so that distance costs no digits."""
+    """Points held as whole tiles plus an offset, so that distance costs no digits."""
 
     tile: tuple[Int32[Array, "..."], ...]
     offset: Coordinates
 
     @classmethod
     def of(cls, x: Coordinates, size: Point) -> Self:
-        """`x` among tiles of sides `size`, of which one is centred at the origin."""
+        """Return `x` among tiles of sides `size`. Tile 0 is centred at the origin."""
         tiles = [jnp.round(c * (1 / size[i])) for i, c in enumerate(x)]
         return cls(
             tuple(tile.astype(jnp.int32) for tile in tiles),
@@ -105,7 +105,8 @@ class TiledPoint(NamedTuple):
 
     @classmethod
     def exactly(cls, x: Coordinates, rest: Coordinates, size: Point) -> Self:
-        """`x + rest`, however far it is. Products of halves are exact (Dekker, 1971)."""
+        """Return `x + rest` among the tiles, with no loss of digits however far it is."""
+        # Products of half-length floats are exact (Dekker, 1971).
         tiles, offsets = [jnp.round(c / size[i]) for i, c in enumerate(x)], list(x)
         for i, tile in enumerate(tiles):
             for a, b in itertools.product(_halves(tile), _halves(size[i])):
@@ -114,14 +115,14 @@ class TiledPoint(NamedTuple):
         return cls(whole, tuple(offsets)).moved(rest, size)
 
     def moved(self, by: Coordinates, size: Point) -> Self:
-        """Moved `by` a displacement, which may have more leading axes."""
+        """Return the points moved `by` a displacement, which may have more leading axes."""
         new = self.of(jax.tree.map(_add, self.offset, by), size)
         return self._replace(
             tile=jax.tree.map(_add, self.tile, new.tile), offset=new.offset
         )
 
     def since(self, start: Self) -> Self:
-        """Less a `start`, which may have fewer trailing axes."""
+        """Return the points less a `start`, which may have fewer trailing axes."""
         return jax.tree.map(lambda x, y: _add(-y, x.T).T, self, start)
 
     def position(self, size: Point) -> Coordinates:

@@ -48,7 +48,7 @@ def _text(value: Any) -> str:
 
 
 def plus_minus(value: float, error: float, specification: str = "") -> str:
-    """Both in the given format, or by default to the digits that the error allows."""
+    """Return "value ± error" in the given format, or to the digits the error allows."""
     if not (parts := _SPECIFICATION.fullmatch(specification)):
         raise ValueError(f"{specification!r} is no format for a number. Pass one like .3f.")
     alignment, sign, width, digits = parts.groups("")
@@ -63,7 +63,7 @@ def _to_known_digits(value: float, error: float, sign: str) -> str:
     if not (math.isfinite(value) and math.isfinite(error) and error > 0):
         return f"{value:{sign}.7g} ± {error:.1g}"
     place = math.floor(math.log10(error))
-    if error < 2 * 10.0**place:  # One digit of a leading 1 could be a third out.
+    if error < 2 * 10.0**place:  # An error cut to a leading 1 could be a third out.
         place -= 1
     power = math.floor(math.log10(max(abs(value), error)) + 1e-6)
     if -3 <= power < 6:

@@ -24,7 +24,7 @@ _ANGLE_BITS = 12
 
 @enum.unique
 class Stream(enum.IntEnum):
-    """Every use of a key. No two share a draw, even if a user passes both the same key."""
+    """A use of a key. No two uses share a draw, even if a user gives both the same key."""
 
     STEPS = 0
     STARTS = 1
@@ -34,7 +34,7 @@ class Stream(enum.IntEnum):
     FIELD = 5
     MIDPOINTS = 6
     PHASES = 7
-    # Whole sets of paths. These are far from the small numbers that users fold in.
+    # The rest key whole sets of paths, far from the small numbers that users fold in.
     SECOND_PATH = 2**30
     OBSTACLES = enum.auto()
     SAUSAGE_ROUTE = enum.auto()
@@ -55,7 +55,7 @@ class Stream(enum.IntEnum):
 
 
 def subkey(key: PRNGKeyArray, stream: Stream | int) -> PRNGKeyArray:
-    """`jax.random.fold_in`, which NumPy does sooner than XLA can compile it."""
+    """Return `jax.random.fold_in(key, stream)`, in NumPy if possible to spare a compile."""
     if under_jit_or_vmap(key):
         return jax.random.fold_in(key, int(stream))
     words: Any = np.asarray(jax.random.key_data(key))[:, None]
@@ -64,7 +64,7 @@ def subkey(key: PRNGKeyArray, stream: Stream | int) -> PRNGKeyArray:
 
 
 def key_words(key: KeyLike | None) -> UInt32[Array, " words"]:
-    """The bits of a key of any generator, an old-style `PRNGKey` or an integer seed."""
+    """Return the bits of a key of any generator, an old `PRNGKey` or an integer seed."""
     if isinstance(key, numbers.Integral) and not isinstance(key, bool):
         if -(2**63) <= int(key) < 2**64:
             # `jax.random.key` drops the upper word when x64 is off.
@@ -86,7 +86,7 @@ def key_words(key: KeyLike | None) -> UInt32[Array, " words"]:
 
 
 def as_key(key: KeyLike | None) -> PRNGKeyArray:
-    """A Threefry key, whatever the default generator: rbg draws differently under vmap."""
+    """Return a Threefry key whatever the default, since rbg draws differently in `vmap`."""
     words = key_words(key)
     if len(words) != 2:
         words = jnp.stack(threefry(words[:2], *jnp.resize(words, (4,))[2:]))
@@ -96,7 +96,7 @@ def as_key(key: KeyLike | None) -> PRNGKeyArray:
 def threefry(
     key: UInt32[Array, " 2"], x0: UInt32[Array, "*#n"], x1: UInt32[Array, "*#n"]
 ) -> tuple[UInt32[Array, "*n"], UInt32[Array, "*n"]]:
-    """Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw, 2011)."""
+    """Return the 20-round Threefry-2x32 cipher (Salmon, Moraes, Dror and Shaw, 2011)."""
     words = (key[0], key[1], key[0] ^ key[1] ^ _KEY_PARITY)
     x0, x1 = x0 + words[0], x1 + words[1]
     for group in range(1, 6):
@@ -114,17 +114,17 @@ def _words(
     step: UInt32[Array, "*#n"],
     count: int,
 ) -> UInt32[Array, " count *n"]:
-    """Word j enciphers (index, step), under a key that enciphers (j, stream)."""
+    """Return words whose jth enciphers (index, step) under the cipher of (j, stream)."""
     master = jax.random.key_data(key)
-    # Counted down from the top, far from the counters of `jax.random.split` and `fold_in`.
+    # j counts down from the top, far from the counters of `split` and `fold_in`.
     j = ~jnp.arange(count, dtype=jnp.uint32)
     keys = jnp.stack(threefry(master, j, jnp.full_like(j, int(stream))), -1)
-    # As a loop, or XLA would repeat the cipher inside every use of its output.
+    # Without a loop, XLA would repeat the cipher inside every use of its output.
     return jax.lax.map(lambda key: threefry(key, index, step)[0], keys)
 
 
 def _fraction(word: UInt32[Array, "*n"], bits: int) -> Float[Array, "*n"]:
-    """The midpoint of the part of (0, 1), among 2^bits, that the top bits choose."""
+    """Return the midpoint of the part of (0, 1), among 2^bits, that the top bits choose."""
     part = (word >> (32 - bits)).astype(jnp.int32).astype(jnp.result_type(float))
     return (part + 0.5) * 2.0**-bits
 
@@ -132,7 +132,7 @@ def _fraction(word: UInt32[Array, "*n"], bits: int) -> Float[Array, "*n"]:
 def uniforms(
     key: PRNGKeyArray, index: UInt32[Array, " paths"], count: int, stream: Stream
 ) -> tuple[Float[Array, " paths"], ...]:
-    """`count` independent uniforms on (0, 1) for each path."""
+    """Return `count` independent uniforms on (0, 1) for each path."""
     return tuple(_fraction(_words(key, stream, index, jnp.zeros_like(index), count), 23))
 
 
@@ -143,10 +143,10 @@ def normals(
     count: int,
     stream: Stream = Stream.STEPS,
 ) -> tuple[Float[Array, "*n"], ...]:
-    """`count` independent standard normals for each path and step.
+    """Return `count` independent standard normals for each path and step.
 
-    Box–Muller turns each 32-bit word into two: 20 bits give the radius, which reaches
-    5.4, and 12 give the angle.
+    Box–Muller turns each 32-bit word into two normals: 20 bits give the radius, which
+    reaches 5.4, and 12 give the angle.
     """
     draws = []
     for word in _words(key, stream, index, step, (count + 1) // 2):

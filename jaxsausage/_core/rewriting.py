@@ -31,7 +31,7 @@ class _Value(NamedTuple):
 
 
 def with_polynomial_sines(fn: Callable[[Point], Point], x: Point) -> Point:
-    """`fn(x)`, up to rounding, in a form that a CPU can vectorise over points."""
+    """Return `fn(x)`, up to rounding, in a form that a CPU can vectorise over points."""
     if jax.default_backend() != "cpu":  # An accelerator has a fast sine of its own.
         return fn(x)
     (result,) = _interpret(jax.make_jaxpr(lambda x: jnp.asarray(fn(x)))(x), _Value(x, True))

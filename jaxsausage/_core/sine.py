@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 
 @functools.cache
 def _coefficients(degree: int) -> list[float]:
-    """Of the polynomial P with sin(2πt) ≈ t (¼ − t²) P(t²) on [−½, ½]."""
+    """Return the coefficients of P, where sin(2πt) ≈ t (¼ − t²) P(t²) on [−½, ½]."""
     fit = np.polynomial.Chebyshev.interpolate(
         lambda s: math.tau * np.sinc(2 * np.sqrt(s)) / (0.25 - s), degree, (0, 0.25)
     )
@@ -25,7 +25,7 @@ def _coefficients(degree: int) -> list[float]:
 def _half_turn_sine(turns: Float[Array, "*n"]) -> Float[Array, "*n"]:
     square = turns * turns
     terms, power = list(_coefficients(9 if turns.dtype == jnp.float64 else 4)), square
-    # Estrin's scheme: a step's sines wait on each other, so depth costs more than work.
+    # A step's sines wait on each other, so Estrin's scheme trades work for less depth.
     while len(terms) > 1:
         pairs = [a + b * power for a, b in zip(terms[::2], terms[1::2], strict=False)]
         terms, power = pairs + terms[2 * len(pairs) :], power * power
@@ -34,13 +34,13 @@ def _half_turn_sine(turns: Float[Array, "*n"]) -> Float[Array, "*n"]:
 
 @jax.custom_jvp
 def sin_turns(turns: Float[Array, "*n"]) -> Float[Array, "*n"]:
-    """sin(2π turns)."""
+    """Return sin(2π turns)."""
     return _half_turn_sine(turns - jnp.round(turns))
 
 
 @jax.custom_jvp
 def cos_turns(turns: Float[Array, "*n"]) -> Float[Array, "*n"]:
-    """cos(2π turns)."""
+    """Return cos(2π turns)."""
     return _half_turn_sine(0.25 - jnp.abs(turns - jnp.round(turns)))
 
 
@@ -50,7 +50,7 @@ cos_turns.defjvps(lambda tangent, _, turns: -math.tau * sin_turns(turns) * tange
 
 @functools.cache
 def _pieces_of_pi(dtype: np.dtype) -> tuple[float, float, float]:
-    """π as a sum. The first two have half a float's digits, so multiples are exact."""
+    """Return three terms of π. Two have half a float's digits, so multiples are exact."""
     unit = 2.0 ** ((np.finfo(dtype).nmant + 1) // 2)
     first = round(math.pi * unit / 4) * 4 / unit
     second = round((math.pi - first) * unit**2 / 4) * 4 / unit**2
@@ -58,9 +58,9 @@ def _pieces_of_pi(dtype: np.dtype) -> tuple[float, float, float]:
 
 
 def _shifted_sine(x: Float[Array, "*n"], half_turns: float) -> Float[Array, "*n"]:
-    """sin(x + π half_turns), by Cody and Waite's reduction.
+    """Return sin(x + π half_turns), by Cody and Waite's reduction.
 
-    The angle is taken from the nearest zero, so that a small sine can be divided by.
+    The angle is taken from the nearest zero, so that a small sine is a safe divisor.
     """
     zero = jnp.round(x * (1 / math.pi) + half_turns)
     for piece in _pieces_of_pi(x.dtype):
@@ -73,13 +73,13 @@ def _shifted_sine(x: Float[Array, "*n"], half_turns: float) -> Float[Array, "*n"
 
 @jax.custom_jvp
 def sin(x: Float[Array, "*n"]) -> Float[Array, "*n"]:
-    """sin x. Beyond 6e3 in float32, or 2e8 in float64, it may err by a rounding of x."""
+    """Return sin x. Past 6e3 in float32, or 2e8 in float64, it may err by x's rounding."""
     return _shifted_sine(x, 0)
 
 
 @jax.custom_jvp
 def cos(x: Float[Array, "*n"]) -> Float[Array, "*n"]:
-    """cos x, as accurate as `sin`."""
+    """Return cos x, as accurately as `sin` does."""
     return _shifted_sine(x, 0.5)
 
 

@@ -10,9 +10,9 @@ ScalarLike: TypeAlias = Float[ArrayLike, ""]
 Point: TypeAlias = Float[Array, " d"]
 Matrix: TypeAlias = Float[Array, "d d"]
 
-# A point as one array per axis. XLA vectorises these far better than a short last axis.
+# A point is one array per axis, which XLA vectorises far better than a short last axis.
 Coordinates: TypeAlias = tuple[Float[Array, "..."], ...]
 
-# What users may pass: numbers, nested lists, NumPy or JAX arrays, and estimates.
+# Users may pass numbers, nested lists, NumPy or JAX arrays, and estimates.
 Numbers: TypeAlias = ArrayLike | Sequence["Numbers"]
 KeyLike: TypeAlias = ArrayLike

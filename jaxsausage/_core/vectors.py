@@ -23,6 +23,6 @@ def matvec(matrix: Matrix, x: Coordinates) -> Coordinates:
 
 
 def norm(x: Coordinates) -> Float[Array, "..."]:
-    """The Euclidean norm, with a finite derivative at zero."""
+    """Return the Euclidean norm, with a finite derivative at zero."""
     square = dot(x, x)
     return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))

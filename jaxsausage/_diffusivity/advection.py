@@ -9,26 +9,26 @@ from jaxtyping import Array, Complex, Float
 from .._flows.spectral import half_spectrum_modes, half_spectrum_weights
 from .sampling import Cell
 
-# One field for each component of v, scaled so that plain sums of squares are cell means.
+# Each component of v has a field, scaled so that sums of squares are cell means.
 Fields: TypeAlias = Complex[Array, "c ..."]
 
 
 class Advection:
-    """K = D^(−½) (∂ₜ + (v + U)·∇) D^(−½) and b = D^(−½) v, where D = −½ div a∇.
+    """The operator K = D^(−½) (∂ₜ + (v + U)·∇) D^(−½), where D = −½ div a∇.
 
-    Both are pure numbers, whatever the units: each component of b is divided by √(aᵢᵢ/2).
-    All attributes are over the flow's own axes, each rescaled to a period of 2π. Time, if
-    the flow varies in it, is one more axis, with a uniform speed and no diffusion.
+    K and the forcing b = D^(−½) v are pure numbers, since each component of b is divided by
+    √(aᵢᵢ/2). All attributes are over the flow's own axes, each rescaled to a period of 2π.
+    If the flow varies in time, time is one more axis, with uniform speed and no diffusion.
 
     Attributes:
         rates: The matrix r in D = −div r∇.
         velocity: The components of v that advect, in the same units.
-        mean: Those of U.
+        mean: The same components of U.
         uniform: The part of K that U and ∂ₜ make, which is diagonal, or `None`.
         limits: The highest mode of the unknowns along each axis.
         band: 1 for the modes within those limits, and 0 for the rest.
-        into: From `Fields` f to the Fourier coefficients of D^(−½) f.
-        out_of: From the Fourier coefficients of g to the `Fields` D^(−½) g.
+        into: The factors from `Fields` f to the Fourier coefficients of D^(−½) f.
+        out_of: The factors from the Fourier coefficients of g to the `Fields` D^(−½) g.
         forcing: b.
     """
 
@@ -71,7 +71,7 @@ class Advection:
         self.forcing = self.analysed(forces) * self.out_of
 
     def __call__(self, fields: Fields) -> Fields:
-        """K, as v·∇."""
+        """Return K applied to the `fields`, in the form v·∇."""
         spectrum = self.into * fields
         slopes = self._synthesised(self.xp.stack([m * spectrum for m in self._slopes]))
         terms = zip(self.velocity[:, None], slopes, strict=True)
@@ -79,7 +79,7 @@ class Advection:
         return image if self.uniform is None else image + self.uniform * fields
 
     def transposed(self, fields: Fields) -> Fields:
-        """Kᵀ, as −div(v ·), which keeps KᵀK symmetric even where the grid aliases."""
+        """Return Kᵀ `fields` as −div(v ·), so that KᵀK is symmetric despite aliasing."""
         values = self._synthesised(self.into * fields)
         fluxes = self.analysed(self.velocity[:, None] * values[None])
         divergence = sum(m * flux for m, flux in zip(self._slopes, fluxes, strict=True))
@@ -87,9 +87,9 @@ class Advection:
         return image if self.uniform is None else image - self.uniform * fields
 
     def damping(self) -> Array | None:
-        """About the inverse of the diagonal of I + KᵀK, if K has a uniform part.
+        """Return about the inverse of the diagonal of I + KᵀK, if K has a uniform part.
 
-        That part has no bound, so without it the iterations would grow with U or ∂ₜ.
+        That part has no bound, so without damping the iterations would grow with U or ∂ₜ.
         """
         if self.uniform is None:
             return None
@@ -106,10 +106,10 @@ class Advection:
 
 
 def diagonal(matrix: Float[Array, "n n"]) -> Float[Array, " n"]:
-    """As a slice, which compiles faster than the gather in `jnp.diagonal`."""
+    """Return the diagonal by a slice, which compiles faster than `jnp.diagonal`."""
     return matrix.ravel()[:: len(matrix) + 1]
 
 
 def inner(f: Array, g: Array) -> Array:
-    """The terms of the inner product of two fields."""
+    """Return the terms of the inner product of two fields."""
     return f.real * g.real + f.imag * g.imag

@@ -1,4 +1,4 @@
-"""ā from any trial fields, and a bound on its error. In NumPy or in JAX, as the cell is.
+"""ā from any trial fields, and a bound on its error, in NumPy or JAX as the cell is.
 
 The correctors solve (D − v·∇)χ = v, where D = −½ div a∇. Put b = D^(−½) v and
 K = D^(−½) v·∇ D^(−½), which is skew. Then ā = a + 2 bᵀ(I + KᵀK)⁻¹b. For any fields w
@@ -26,9 +26,9 @@ from .advection import Advection, Fields, diagonal, inner
 from .sampling import Cell
 from .solvers import Pair
 
-Solution: TypeAlias = tuple[Matrix, Matrix, Status]  # ā, and a bound on its error.
+Solution: TypeAlias = tuple[Matrix, Matrix, Status]  # The second matrix bounds ā's error.
 
-ROUNDING = 64  # The least error, in units of the last place.
+ROUNDING = 64  # The error is at least this many units of the last place.
 _ALIASING = 1.5  # Two grids may alias alike, so their difference gets this margin.
 _UNRESOLVED = 0.02  # A larger relative error is a failure, whatever rtol is.
 
@@ -36,7 +36,7 @@ _UNRESOLVED = 0.02  # A larger relative error is a failure, whatever rtol is.
 def bounded_solution(
     cell: Cell, rtol: ArrayLike, solve: Callable[[Advection], Pair]
 ) -> Solution:
-    """ā at the fields that `solve` finds, with the gap between the bounds as its error."""
+    """Return ā at the fields that `solve` finds, with the bounds' gap as its error."""
     xp = cell.noise.__array_namespace__()
     value, gap = cell.noise, xp.zeros_like(cell.period)
     if cell.axes:
@@ -59,10 +59,10 @@ def bounded_solution(
 
 
 def stationary_value(cell: Cell, advect: Advection, w: Fields) -> Matrix:
-    """ā, from the lower bound in the band.
+    """Return ā, from the lower bound in the band.
 
-    That is stationary in w. So its first derivative is right with w held fixed, and all
-    its derivatives err only to second order if w follows the process.
+    The bound is stationary in w. So its first derivative is right with w held fixed, and
+    all its derivatives err only to second order if w follows the process.
     """
     xp, b, z = advect.xp, advect.forcing, advect.band * advect(w)
     terms = inner((2 * b - w)[:, None], w[None]) - inner(z[:, None], z[None])
@@ -73,29 +73,29 @@ def stationary_value(cell: Cell, advect: Advection, w: Fields) -> Matrix:
 
 
 def _rows(cell: Cell) -> np.ndarray:
-    """Each axis's place among those that are moved. The rest get the one past the end."""
+    """Return each axis's index among the moved axes, or their count if it is not moved."""
     rows = np.full(len(cell.period), len(cell.moved_axes))
     rows[list(cell.moved_axes)] = np.arange(len(cell.moved_axes))
     return rows
 
 
 def _error(cell: Cell, advect: Advection, w: Fields, z: Fields) -> Float[Array, " c"]:
-    """That of āᵢᵢ/aᵢᵢ, for each axis that is moved."""
+    """Return the error of āᵢᵢ/aᵢᵢ, for each axis that is moved."""
     if len(cell.samples) == 1:
         return _gap(advect, w, z)
-    # Aliasing would deceive bounds taken on the same points, so take them on others.
+    # Aliasing would deceive bounds taken on the same points, so they use a shifted grid.
     shift = np.divide(cell.shifts[1], cell.grid)
     waves = zip(cell.axes, advect.modes, strict=True)
     turns = (np.exp(1j * math.tau * m * shift[axis]) for axis, m in waves)
     phase = math.prod(map(advect.xp.asarray, turns))
     shifted = Advection(detached(cell), 1)
-    # Mode by mode, so that no difference between the grids cancels another.
+    # The grids are compared mode by mode, so that no difference cancels another.
     aliasing = _totals(abs(_terms(advect, w) - _terms(shifted, phase * w)))
     return _gap(shifted, phase * w, phase * z) + _ALIASING * aliasing
 
 
 def _gap(advect: Advection, w: Fields, z: Fields) -> Float[Array, " c"]:
-    """The upper bound less the lower, as a sum of squares that rounding cannot cancel."""
+    """Return the gap between the bounds as a sum of squares, so that nothing cancels."""
     rest, slip = advect.forcing - w - advect.transposed(z), z - advect(w)
     return _totals(inner(rest, rest) + inner(slip, slip))
 

@@ -23,7 +23,7 @@ _lock = threading.Lock()
 
 
 def remembered(solve: Callable[..., _Result]) -> Callable[..., _Result]:
-    """Caches `solve(cell, *settings)`. Callers share the result, and must not write to it.
+    """Return a cached `solve(cell, *settings)`, whose shared results must not be changed.
 
     The key is a digest of the cell, which is all that a solver reads. So a result cannot
     outlive a change to a user's function, and nothing of the user's is kept alive.
@@ -52,7 +52,7 @@ def remembered(solve: Callable[..., _Result]) -> Callable[..., _Result]:
 
 
 def forget() -> None:
-    """Empties the cache, as a benchmark must."""
+    """Empty the cache, as a benchmark must."""
     with _lock:
         _results.clear()
 

@@ -10,31 +10,28 @@ from .._sde.diffusion import Diffusion
 from .advection import Advection, inner
 from .sampling import Grid, sample_on_host
 
-MESH_RATIO = 1.2  # Nodes per mode of the band. More cost the LU more than they save GMRES.
-MAX_MESH = 2**20  # Its LU takes about 2 GB.
+# The mesh has this many nodes per mode. More cost the LU more than they save GMRES.
+MESH_RATIO = 1.2
+MAX_MESH = 2**20  # The LU of this many nodes takes about 2 GB.
 MAX_GMRES_ITERATIONS = 200
 
 _MAX_MODES = 24
-_NEGLIGIBLE = 0.1  # The norm of the part of K that a preconditioner may leave out.
-_IMPORT = 1e6  # As long as importing SciPy's sparse solvers takes.
+_NEGLIGIBLE = 0.1  # A preconditioner may leave out a part of K with this norm.
+_IMPORT = 1e6  # This much work takes as long as importing SciPy's sparse solvers.
 
 
 class Stencil(NamedTuple):
-    """The few modes, ±k both, that hold nearly all of a planar flow.
-
-    Attributes:
-        is_exact: Whether they leave out nothing but rounding.
-    """
+    """The few modes, with both signs of k, that hold nearly all of a planar flow."""
 
     waves: Int[np.ndarray, "modes 2"]
     vectors: Complex[np.ndarray, "modes 2"]
-    is_exact: bool
+    is_exact: bool  # If true, the modes leave out nothing but rounding.
 
     @property
     def width(self) -> float:
-        """How many rows of unknowns it takes to cut the modes that these couple in two."""
+        """Return how many rows of unknowns must go to cut the coupled modes in two."""
         m, n = self.waves.T
-        # Sums of these waves reach only one mode in so many.
+        # Sums of these waves reach only one mode in every `index`.
         index = np.gcd.reduce(np.outer(m, n) - np.outer(n, m), None)
         return abs(self.waves).max() / index if index else 0.0
 
@@ -44,7 +41,7 @@ class Survey(NamedTuple):
 
     Attributes:
         peclet: U/κk, for the speed U along the flow's own axes and its least |k|.
-        layers: How many boundary layers √(κ/Uk) fit in the period of each such axis.
+        layers: How many boundary layers √(κ/Uk) fit in the period of each of those axes.
         stencil: The modes of a planar flow, if they are few.
         is_planar: Whether the grid has just two axes, both of space.
     """
@@ -72,11 +69,11 @@ class Survey(NamedTuple):
         return cls(math.sqrt(energy / least), tuple(layers), stencil, is_planar)
 
     def iterative_work(self, grid: Grid) -> float:
-        """That of conjugate gradients, the only solver that can be compiled."""
+        """Return the work of conjugate gradients, the only solver that can be compiled."""
         return _points(grid) * (10 + 3 * self.peclet)
 
     def work(self, grid: Grid) -> float:
-        """That of the better solver. An LU is charged for its memory too."""
+        """Return the work of the better solver. An LU is charged for its memory too."""
         if not self.needs_lu(grid):
             return self.iterative_work(grid)
         size = self._side(grid)
@@ -84,27 +81,27 @@ class Survey(NamedTuple):
         return min(direct, self.iterative_work(grid))
 
     def needs_lu(self, grid: Grid) -> bool:
-        """Whether an LU on the host would be the faster."""
+        """Return whether an LU on the host would be faster than conjugate gradients."""
         if not self.is_planar or (self.stencil and not self.stencil.width):
-            return False  # In space it fills in, and a parallel flow takes one iteration.
+            return False  # In 3D an LU fills in, and a parallel flow takes one iteration.
         iterations = 20 if self.is_sparse(grid) else 80
         return self.iterative_work(grid) / 2 > iterations * _points(grid) + _IMPORT
 
     def is_sparse(self, grid: Grid) -> bool:
-        """Whether Fourier modes give a smaller LU than finite elements."""
+        """Return whether Fourier modes give a smaller LU than finite elements."""
         width = self.stencil.width if self.stencil else math.inf
         return width <= MESH_RATIO and width**2 * _points(grid) <= MAX_MESH
 
     def _side(self, grid: Grid) -> float:
-        """That of a square mesh with as large an LU."""
+        """Return the side of a square mesh whose LU is as large as this grid's."""
         width = self.stencil.width if self.stencil and self.is_sparse(grid) else MESH_RATIO
         return math.sqrt(min(width**2 * _points(grid), MAX_MESH))
 
 
 @np.errstate(all="ignore")
 def survey_of(process: Diffusion, grid: Grid) -> Survey:
-    """The sizes of a process that is not traced, as they appear on a grid."""
-    # On the shifted grid if there is one, where no wave of the flow can vanish.
+    """Return the sizes of a process that is not traced, as they appear on a grid."""
+    # The shifted grid is used if there is one, since no wave of the flow vanishes on it.
     return Survey.of(Advection(sample_on_host(process, grid), -1))
 
 

@@ -18,15 +18,15 @@ from .advection import Advection
 from .cost import MAX_MESH, MESH_RATIO, Stencil
 
 _Fields: TypeAlias = Complex[np.ndarray, "c m n"]
-# Applies (I − K)⁻¹ for "N", and its transpose (I + K)⁻¹ for "T".
+# An inverse applies (I − K)⁻¹ for "N", and its transpose (I + K)⁻¹ for "T".
 Inverse: TypeAlias = Callable[[_Fields, Literal["N", "T"]], _Fields]
 
 
 def galerkin_inverse(advect: Advection, stencil: Stencil, tolerance: float) -> Inverse:
-    """From the Fourier–Galerkin matrix of a few modes. It is exact if those are all.
+    """Return an inverse from a few Fourier modes. It is exact if the flow has no others.
 
-    The unknowns are the real and imaginary parts of the half spectrum. A symmetric flow
-    couples most of them to no forcing over `tolerance`, and those are left out.
+    The Galerkin unknowns are the half spectrum's real and imaginary parts. A symmetric flow
+    couples most of them to no forcing over `tolerance`, and those unknowns are left out.
     """
     (top, right), shape = advect.limits, np.shape(advect.band)[1:]
     smoothing = np.real(advect.out_of * advect.into)[0] ** 0.5
@@ -58,7 +58,8 @@ def galerkin_inverse(advect: Advection, stencil: Stencil, tolerance: float) -> I
 
     _, labels = connected_components(matrix, directed=False)
     squares = (np.ascontiguousarray(forcing).view(float) ** 2).sum(0)
-    least = (tolerance / 10) ** 2 if stencil.is_exact else 0  # Other modes may couple any.
+    # Modes outside an inexact stencil may couple any unknowns, so all are kept.
+    least = (tolerance / 10) ** 2 if stencil.is_exact else 0
     forced = np.flatnonzero(np.bincount(labels, squares)[labels] >= least)
     matrix = matrix[forced][:, forced] + sparse.eye_array(len(forced))
     factors = _factorised(matrix, "MMD_AT_PLUS_A")
@@ -75,10 +76,10 @@ def galerkin_inverse(advect: Advection, stencil: Stencil, tolerance: float) -> I
 
 
 def finite_element_inverse(advect: Advection) -> Inverse:
-    """From bilinear elements on a mesh that holds the band, whatever the flow's modes.
+    """Return an inverse from bilinear elements on a mesh that holds the band, for any flow.
 
-    With their mass matrix they advect to fourth order, at the cost of nine points. Where
-    the mesh would be too large, the highest modes go without, which slows GMRES tenfold.
+    With their mass matrix the elements advect to fourth order on nine points. If the mesh
+    would be too large, the highest modes are not preconditioned, which slows GMRES tenfold.
     """
     band = 2 * np.array(advect.limits) + 1
     ratio = min(MESH_RATIO, math.sqrt(MAX_MESH / band.prod()))
@@ -128,7 +129,7 @@ def finite_element_inverse(advect: Advection) -> Inverse:
 
 
 def _dissected(nodes: Int[np.ndarray, "m n"]) -> Int[np.ndarray, " nodes"]:
-    """A periodic mesh in nested dissection, which halves the time of SuperLU's orders."""
+    """Return the nodes in nested dissection, which is twice as fast as SuperLU's orders."""
 
     def cut(block: np.ndarray) -> list[np.ndarray]:
         if block.size <= 16:

@@ -16,8 +16,8 @@ from .._flows.grid import GridFlow
 from .._sde.diffusion import Diffusion
 from .space_time import Domain
 
-Grid: TypeAlias = tuple[int, ...]  # The points along each axis.
-_Shift: TypeAlias = tuple[float, ...]  # Along each axis, in units of the grid's spacing.
+Grid: TypeAlias = tuple[int, ...]  # A grid is its number of points along each axis.
+_Shift: TypeAlias = tuple[float, ...]  # Shifts are in units of the grid's spacing.
 
 
 class Cell(eqx.Module):
@@ -26,9 +26,9 @@ class Cell(eqx.Module):
     Attributes:
         samples: The flow on the grid, once for each of the `shifts`.
         drift: U, if there is one.
-        turn_rate: The flow's, if the grid's last axis is its phase in time.
-        axes: Those of the grid that the flow depends on.
-        moved_axes: Those along which it may point.
+        turn_rate: The flow's `turn_rate`, if the grid's last axis is its phase in time.
+        axes: The axes of the grid that the flow depends on.
+        moved_axes: The axes along which the flow may point.
         limits: The highest mode of the unknowns, along each of `axes`.
     """
 
@@ -49,13 +49,13 @@ class Cell(eqx.Module):
 
 
 def sample_cell(process: Diffusion, grid: Grid) -> Cell:
-    """In JAX, so that it can be compiled and differentiated."""
+    """Return the cell in JAX, so that it can be compiled and differentiated."""
     samples = _on_grids(process.flow, grid)
     return _cell(process, samples, process.noise_covariance, process.is_valid())
 
 
 def sample_on_host(process: Diffusion, grid: Grid) -> Cell:
-    """In NumPy and float64. It compiles as little as the kind of flow allows."""
+    """Return the cell in NumPy and float64, compiling as little as the flow allows."""
     host = jax.tree.map(_in_float64, process)
     flow, modes = host.flow, known_modes(host.flow)
     if modes is not None:
@@ -88,11 +88,11 @@ def _on_grids(flow: AbstractFlow, grid: Grid) -> list[Float[Array, "d ..."]]:
     return [flow.on_grid(grid, shift) for shift in _shifts(flow, grid)]
 
 
-_is_valid = eqx.filter_jit(Diffusion.is_valid)  # Apart, so that all grids share it.
+_is_valid = eqx.filter_jit(Diffusion.is_valid)  # All grids share this one compiled check.
 
 
 def _is_plainly_valid(host: Diffusion, waves: Int[np.ndarray, "modes d"]) -> bool:
-    """Any doubt is left to `Diffusion.is_valid`, which must be compiled."""
+    """Return true if the process is surely valid, which spares compiling `is_valid`."""
     flow, a = host.flow, host.covariance
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(host)):
         return False
@@ -118,21 +118,21 @@ def _synthesised(
 
 
 def _room(domain: Domain, axis: int, points: int) -> int:
-    """The highest mode whose product with v the grid holds exactly."""
+    """Return the highest mode whose product with v the grid holds exactly."""
     bandwidth = domain.bandwidth(axis)
     return (points - 1) // 2 - (points if bandwidth is None else bandwidth)
 
 
 def _band_limit(domain: Domain, axis: int, points: int) -> int:
-    """The highest mode of the unknowns. Most of the grid, even if products then alias."""
+    """Return the unknowns' top mode. They fill most of the grid, even if products alias."""
     return max(_room(domain, axis, points), (points - 1) * 3 // 7)
 
 
 def _shifts(flow: AbstractFlow, grid: Grid) -> tuple[_Shift, ...]:
-    """The grid itself and, if it may alias, a second one between its points."""
+    """Return the zero shift and, if the grid may alias, a shift to between its points."""
     domain, origin = Domain.of(flow), (0.0,) * len(grid)
     sizes = [(axis, grid[axis]) for axis in domain.axes]
     if all(_room(domain, *size) == _band_limit(domain, *size) for size in sizes):
         return (origin,)
-    # Irregular, so that no alias has the same phase on both grids.
+    # The shift is irregular, so that no alias has the same phase on both grids.
     return origin, tuple(0.3 + 0.4 * ((0.43 + 0.618 * i) % 1) for i in range(len(grid)))

@@ -8,7 +8,7 @@ from .._flows.base import AbstractFlow
 
 
 class Domain(NamedTuple):
-    """The grid has `dim` axes, and more than one point only along `axes`."""
+    """The `dim` axes of a flow's grid, which has more than one point only along `axes`."""
 
     flow: AbstractFlow
     dim: int
@@ -29,7 +29,7 @@ class Domain(NamedTuple):
         return bandwidth[axis] if bandwidth and axis < self.flow.dim else None
 
     def with_time(self, points: np.ndarray) -> np.ndarray:
-        """From the points along each axis of space."""
+        """Return the numbers of `points` in space, and then in time if time is an axis."""
         if not self.has_time:
             return points
         return np.append(points, self.flow.least_instants(points))  # pyright: ignore

@@ -21,7 +21,7 @@ from .._core.random import threefry
 from .._core.types import Coordinates, Point, Scalar
 from .._sausage.site_table import site_hash
 
-_Integers = Int32[Array, " n"]  # One for each searcher.
+_Integers = Int32[Array, " n"]  # Each searcher has one entry.
 _Cells = Int32[Array, "d n"]
 Cell = tuple[_Integers, ...]
 _Slot = tuple[Coordinates, Bool[Array, " n"]]
@@ -30,14 +30,14 @@ _LIST = 32
 
 
 def _poisson_quantiles() -> np.ndarray:
-    """The distribution function of Poisson(1) in 32 bits, for as long as it is below 1."""
+    """Return the distribution function of Poisson(1) in 32 bits, while it is below 1."""
     chances = (1 / (math.e * math.factorial(k)) for k in itertools.count())
     levels = (round(total * 2**32) for total in itertools.accumulate(chances))
     return np.array(list(itertools.takewhile(lambda n: n < 2**32, levels)), np.uint32)
 
 
 _QUANTILES = _poisson_quantiles()
-_POSITION_BITS = 23  # The same in float32 and float64, so that the field is too.
+_POSITION_BITS = 23  # Float32 and float64 use the same bits, and so the same field.
 
 
 class AbstractCells(eqx.Module):
@@ -51,14 +51,14 @@ class AbstractCells(eqx.Module):
 
     @abc.abstractmethod
     def open(self, cell: Cell) -> tuple[Array, _Integers]:
-        """A handle for `read`, and how many slots the cell has."""
+        """Return a handle for `read`, and how many slots the cell has."""
 
     @abc.abstractmethod
     def read(self, cell: Cell, handle: Array, slot: _Integers) -> _Slot:
-        """A slot's offset from the cell's centre, and whether it holds a point."""
+        """Return a slot's offset from the cell's centre, and whether it holds a point."""
 
     def for_paths(self, index: UInt32[Array, " n"]) -> Self:
-        """The points as the paths `index` see them."""
+        """Return the points as the paths `index` see them."""
         return self
 
 
@@ -69,7 +69,7 @@ class PoissonCells(AbstractCells):
     exact to the 32 bits of a random word, and no cell is ever cut short.
 
     Attributes:
-        shared: Whether all paths see the same points, or each a process of its own.
+        shared: Whether all paths see the same points, or each path has its own.
     """
 
     size: Point
@@ -123,7 +123,7 @@ class ListedCells(AbstractCells):
         bucket = _bucket(tiled.tile, buckets)
         order = jnp.argsort(bucket)
         firsts = jnp.zeros(buckets + 1, jnp.int32).at[bucket + 1].add(1).cumsum()
-        # One spare row, so that a field with no points can be read too.
+        # A spare row lets a field with no points be read too.
         tiled = jax.tree.map(lambda c: jnp.pad(c[order], (0, 1)), tiled)
         return cls(size, tiled, firsts.astype(jnp.int32))
 
@@ -144,7 +144,7 @@ def _bucket(cell: Cell, buckets: int) -> _Integers:
 def contents(
     cells: PoissonCells, cell: Int32[Array, "n d"]
 ) -> tuple[Float[Array, "slots n d"], Bool[Array, "slots n"]]:
-    """The offset in every slot that these cells can have, and which slots are filled."""
+    """Return the offset in every slot that these cells can have, and which are filled."""
     coordinates = tuple(cell.T)
     handle, count = cells.open(coordinates)
 
@@ -156,14 +156,14 @@ def contents(
 
 
 class Neighbour(NamedTuple):
-    """One point for each path, relative to the path. A `site` of zero marks none."""
+    """One point for each path, relative to the path. A `site` of zero marks no point."""
 
     centre: Coordinates
     site: UInt32[Array, " n"]
 
 
 class _Cursor(NamedTuple):
-    """The next slot that each path reads. `cell` is relative to the path's own."""
+    """The next slot that each path reads. `cell` is relative to the path's own cell."""
 
     cell: _Cells
     slot: _Integers
@@ -177,7 +177,7 @@ class _Lists(NamedTuple):
 
 
 class Region(NamedTuple):
-    """For each `wanted` path, the box from `low` to `high` about the point `here`."""
+    """The box from `low` to `high` about the point `here`, for each `wanted` path."""
 
     here: TiledPoint
     low: Float[Array, "d n"]
@@ -191,7 +191,7 @@ def fold_neighbours(
     visit: Callable[[_Carry, Neighbour], _Carry],
     carry: _Carry,
 ) -> _Carry:
-    """Apply `carry = visit(carry, neighbour)` once for each point in the `region`."""
+    """Return `carry` after `carry = visit(carry, neighbour)` for each point in `region`."""
     offset, size = jnp.stack(region.here.offset), cells.size[:, None]
     first, last = (jnp.round((offset + x) / size) for x in (region.low, region.high))
     active = region.wanted & jnp.isfinite(last - first).all(0)
@@ -212,7 +212,7 @@ def fold_neighbours(
 def _fill(
     cells: AbstractCells, region: Region, first: _Cells, last: _Cells, cursor: _Cursor
 ) -> tuple[_Cursor, _Lists]:
-    """Read on until every box is used up, or some path's list is full."""
+    """Return the cursor and the lists once every box is used up or some list is full."""
     dim, paths = first.shape
     tile, offset = jnp.stack(region.here.tile), jnp.stack(region.here.offset)
 
@@ -246,7 +246,7 @@ def _fill(
 
 
 def _next_slot(cursor: _Cursor, count: _Integers, first: _Cells, last: _Cells) -> _Cursor:
-    """Count on like an odometer: through the slots, and then along each axis."""
+    """Return the cursor advanced through a cell's slots, and then along each axis."""
     roll = cursor.slot + 1 >= count
     slot, cell = jnp.where(roll, 0, cursor.slot + 1), []
     for c, low, high in zip(cursor.cell, first, last, strict=True):

@@ -18,7 +18,7 @@ InitialData: TypeAlias = Callable[[Point], ArrayLike]
 
 
 def as_box(low: Numbers, high: Numbers, dim: int) -> tuple[Point, Point]:
-    """A box's corners, from a number or a point for each."""
+    """Return a box's corners, given a number or a point for each."""
     corners = [
         per_axis(name, as_floats(name, x), dim)
         for name, x in (("low", low), ("high", high))
@@ -34,15 +34,15 @@ def as_box(low: Numbers, high: Numbers, dim: int) -> tuple[Point, Point]:
 
 
 def check_initial_data(f: InitialData, dim: int) -> None:
-    """Try `f` on an abstract point, so that a fault shows before any work is done."""
+    """Raise unless `f` maps an abstract point to a number, so that faults show early."""
     as_function("f", f, dim, (), kinds="biuf")
 
 
 def evaluate(f: InitialData, xs: Float[ArrayLike, "*n d"]) -> Float[Array, "*n"]:
-    """`f` at each point. It is not compiled, so a closure's values are never stale."""
+    """Return `f` at each point, uncompiled so that a closure's values are never stale."""
     dtype = jnp.result_type(float)
     with contextlib.ExitStack() as stack:
-        if np.dtype(xs.dtype) != dtype:  # Far from the origin. # pyright: ignore
+        if np.dtype(xs.dtype) != dtype:  # The points are far out. # pyright: ignore
             stack.enter_context(jax.enable_x64(True))
             stack.enter_context(jax.numpy_dtype_promotion("standard"))
         points = jnp.asarray(xs)

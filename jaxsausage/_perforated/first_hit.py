@@ -23,12 +23,12 @@ from .environment import Environment, choose
 
 
 class _Search(NamedTuple):
-    """A path stops when its chance of no hit falls below a uniform threshold.
+    """The state of paths that stop once their chance of no hit is below a uniform draw.
 
-    It then keeps the block in which that happened, and its position before that block.
+    A stopped path keeps the block in which it stopped, and its position before that block.
 
     Attributes:
-        threshold: The threshold, over the chance of no hit in the earlier blocks.
+        threshold: The draw, over the chance of no hit in the earlier blocks.
         first: How many steps came before that block.
     """
 
@@ -42,7 +42,7 @@ class _Search(NamedTuple):
 
 
 class FirstHit(AbstractFunctional):
-    """Each path's hitting time, or inf, and where it went. There is one interval."""
+    """A functional of one interval that gives each hitting time, or inf, and position."""
 
     environment: Environment
 
@@ -104,7 +104,8 @@ class FirstHit(AbstractFunctional):
         t = jnp.where(jnp.isnan(state.miss).any(0), jnp.nan, jnp.where(hit, t, jnp.inf))
         start = self.environment.moves(state.position, stepper, index)
         end = start + jnp.where(hit[:, None], centre + point, 0)
-        if (w := stepper.process.obstacle_velocity) is not None:  # Out of their frame.
+        # The end is moved out of the obstacles' frame.
+        if (w := stepper.process.obstacle_velocity) is not None:
             end += w[None] * jnp.where(hit, t, simulation.schedule.times[-1])[:, None]
         return t, end
 
@@ -115,7 +116,7 @@ class FirstHit(AbstractFunctional):
         threshold: Float[Array, " paths"],
         hit: Bool[Array, " paths"],
     ) -> tuple[Block, Float[Array, " paths"]]:
-        """The piece in which a step is stopped, and the share of the step before it."""
+        """Return the piece in which a step is stopped, and the step's share before it."""
         paths = jnp.arange(hit.size, dtype=jnp.int32)
 
         def halve(_: Array, state: tuple) -> tuple:
@@ -136,9 +137,9 @@ class FirstHit(AbstractFunctional):
     def _likeliest_obstacle(
         self, here: TiledPoint, step: Block, hit: Bool[Array, " paths"]
     ) -> Float[Array, "paths d"]:
-        """The centre of the obstacle that one step is the least likely to have missed.
+        """Return the centre of the obstacle that a step is least likely to have missed.
 
-        Among obstacles that it is sure to hit, the one nearest to its start comes first.
+        Among obstacles that the step is sure to hit, the nearest to its start is chosen.
         """
         model = step.stepper.process, self.environment.shape
 
@@ -161,7 +162,7 @@ def hit_within_step(
     dt: Scalar,
     draws: Float[Array, " d+2"],
 ) -> tuple[Scalar, Point]:
-    """The share of a step from `x0` to `x1` at which it hits `shape`, and the point hit.
+    """Return the share of the step `x0` → `x1` at which it hits `shape`, and the point hit.
 
     Given that a Brownian bridge meets a plane, s/(1 − s) is inverse Gaussian at the share
     s of its first meeting. For a ball in three dimensions the same law is exact.
@@ -186,7 +187,7 @@ def hit_within_step(
 
 
 def _passage_share(gap: Scalar, ratio: Scalar, draws: Float[Array, " 2"]) -> Scalar:
-    """s, where s/(1 − s) is inverse Gaussian with mean 1/`ratio` and shape `gap`².
+    """Return s, where s/(1 − s) is inverse Gaussian with mean 1/`ratio` and shape `gap`².
 
     This is the sampler of Michael, Schucany and Haas (1976), written for the reciprocal
     so that it stays finite when the step ends on the surface.

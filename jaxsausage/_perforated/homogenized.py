@@ -25,15 +25,15 @@ from .checks import InitialData, as_box, check_initial_data, evaluate
 _Field = Float[Array, "*grid"]
 _Times = Float[Array, " times"]
 
-_NOTICEABLE = 1e-3  # An error from the box or the grid, as a share of u, that is warned of.
-_WORK_ARRAYS = 16  # Arrays of the grid's size that a solve holds, beside its result.
+_NOTICEABLE = 1e-3  # A warning comes once the box or the grid errs by this share of u.
+_WORK_ARRAYS = 16  # A solve holds this many arrays of the grid's size, beside its result.
 
 
 class _Heat(NamedTuple):
     """The solution at each time, and three bounds on its error.
 
     Attributes:
-        escaped: The most that the box's faces have seen, which is what wraps round.
+        escaped: The largest value that has reached the box's faces, and so wraps round.
         aliased: The change when f is sampled half a cell further on.
         uncertain: The effect of the error in ā.
     """
@@ -47,7 +47,7 @@ class _Heat(NamedTuple):
 class Homogenized(AbstractModel):
     """The equation ∂u/∂t = ½ div ā∇u + U·∇u − λu, which u obeys among sparse obstacles.
 
-    `homogenize` makes one. To solve with known coefficients, pass them as numbers.
+    `homogenize` builds this equation. To solve with known coefficients, pass numbers.
 
     Attributes:
         diffusivity: ā.
@@ -88,7 +88,7 @@ class Homogenized(AbstractModel):
         resolution: int | Sequence[int] = 64,
         max_bytes: float = 4e9,
     ) -> Float[Array, "*grid d"]:
-        """The points at which `solve` gives u: low + index (high − low) / resolution."""
+        """Return the points of `solve`, which are low + index (high − low) / resolution."""
         box, grid = (
             as_box(low, high, self.dim),
             as_counts("resolution", resolution, self.dim, 2),
@@ -108,18 +108,18 @@ class Homogenized(AbstractModel):
         max_bytes: float = 4e9,
         throw: bool = True,
     ) -> Estimate:
-        """ū(t, x) in all of space, on the points of `grid`, indexed [time, x, y, z].
+        """Return ū(t, x) in all of space, at the points of `grid`, indexed [time, x, y, z].
 
         The FFT takes the box as periodic, so ū must be negligible on its faces. A warning
         says when it is not, or when the grid is too coarse for `f`. The error holds both
-        effects, also under `jit`, and those of the errors in ā and λ. The result is
+        effects, also under `jit`, and the effects of the errors in ā and λ. The result is
         differentiable in everything that ā, λ and `f` are.
 
         Args:
             f: The initial data, from one point to a number, written with `jax.numpy`.
             times: One time or a list, from zero on, in any order.
             low: The box's lowest corner, or one number for all axes.
-            high: Its highest corner, which the grid leaves out.
+            high: The box's highest corner, which the grid leaves out.
             resolution: The points along every axis, or along each.
             max_bytes: A solve that needs more memory is refused.
             throw: If false, a failure gives NaN and a status instead of an exception.
@@ -166,7 +166,7 @@ class Homogenized(AbstractModel):
 def _grid_points(
     low: Point, high: Point, resolution: tuple[int, ...], shift: float = 0.0
 ) -> Float[Array, "*grid d"]:
-    """The points low + (index + shift) (high − low) / resolution."""
+    """Return the points low + (index + shift) (high − low) / resolution."""
     places = [jnp.arange(n, dtype=low.dtype) + shift for n in resolution]
     axes = [low[i] + x * ((high[i] - low[i]) / len(x)) for i, x in enumerate(places)]
     return _product_of(axes)
@@ -174,7 +174,7 @@ def _grid_points(
 
 @jax.jit
 def _product_of(axes: list[Array]) -> Float[Array, "*grid d"]:
-    """Compiled, so that no array but the result is stored."""
+    """Return the grid on these `axes`. Compiling it stores no array but the result."""
     return jnp.stack(jnp.meshgrid(*axes, indexing="ij"), -1)
 
 
@@ -188,9 +188,9 @@ def _spread_heat(
     drift: Point | None,
     times: _Times,
 ) -> _Heat:
-    """Evolve the samples `f`. Those in `shifted` were taken half a cell further on."""
+    """Return the evolved samples `f`. The `shifted` samples lie half a cell further on."""
     waves = zip(half_spectrum_modes(f.shape), f.shape, strict=True)
-    turns = [jnp.asarray(m / n, f.dtype) for m, n in waves]  # In one cell.
+    turns = [jnp.asarray(m / n, f.dtype) for m, n in waves]  # These are per cell.
     k = tuple(c * (math.tau * f.shape[i] / sides[i]) for i, c in enumerate(turns))
     decay = _half_form(a, k)
     uncertainty = _half_form(a_error, tuple(jnp.abs(c) for c in k))
@@ -224,7 +224,7 @@ def _half_form(matrix: Matrix, k: Coordinates) -> Float[Array, "*modes"]:
 
 
 def _on_faces(u: _Field, swept: Point) -> Scalar:
-    """The most that they have seen, if they have `swept` so many sides through u."""
+    """Return the largest u that the faces meet as they move by `swept` times the sides."""
 
     def along(axis: int, n: int) -> Scalar:
         index, cells = jnp.arange(n, dtype=u.dtype), swept[axis] * n

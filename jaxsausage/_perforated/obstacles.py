@@ -39,11 +39,11 @@ class AbstractObstacles(AbstractModel):
 
     @abc.abstractmethod
     def is_valid(self) -> Bool[Array, ""]:
-        """The constructor's checks, for values that `jit` or an optimiser hid from it."""
+        """Return whether values hidden by `jit` or an optimiser pass the input checks."""
 
     @abc.abstractmethod
     def cells(self, key: PRNGKeyArray, size: Point) -> AbstractCells:
-        """The centres that paths drawn with `key` meet, searched in boxes near `size`."""
+        """Return the centres that paths with this `key` meet, for boxes of about `size`."""
 
 
 class Obstacles(AbstractObstacles):
@@ -66,7 +66,7 @@ class Obstacles(AbstractObstacles):
         self.intensity = as_positive("intensity", intensity)
 
     def sample(self, key: KeyLike) -> "PoissonField":
-        """One fixed field over all of space. It is drawn only where it is looked at."""
+        """Return one fixed field over all of space. It is drawn only where it is read."""
         return PoissonField(self.shape, self.intensity, as_key(key))
 
     def is_valid(self) -> Bool[Array, ""]:
@@ -85,23 +85,23 @@ class AbstractField(AbstractObstacles):
 
     @property
     def rounding(self) -> ScalarLike:
-        """The relative error that the centres had when they were given."""
+        """Return the relative error that the centres had when they were given."""
         return 0.0
 
     @abc.abstractmethod
     def _candidates(self, low: np.ndarray, high: np.ndarray, limit: float) -> np.ndarray:
-        """Centres that include all those in the box."""
+        """Return a set of centres that includes every centre in the box."""
 
     def centres(
         self, low: Numbers, high: Numbers, *, max_centres: float = 1e7
     ) -> Float[Array, "count d"]:
-        """The centres p with `low` ≤ p < `high`, one to a row.
+        """Return the centres p with `low` ≤ p < `high`, one to a row.
 
         An obstacle whose centre lies outside the box may still reach into it.
 
         Args:
             low: The box's lowest corner, or one number for all axes.
-            high: Its highest corner.
+            high: The box's highest corner.
             max_centres: A box that needs more centres to be drawn is refused.
         """
         require_concrete("centres", "Call it outside.", self, low, high)
@@ -134,7 +134,7 @@ class PoissonField(AbstractField):
     def _candidates(self, low: np.ndarray, high: np.ndarray, limit: float) -> np.ndarray:
         cells = self.cells()
         size = np.asarray(cells.size, np.float64)
-        # Wide by a rounding error, which can carry a centre just over its cell's edge.
+        # The box is widened, since rounding can carry a centre just over its cell's edge.
         slack = 2 * np.finfo(low.dtype).eps * np.maximum(np.abs(low), np.abs(high))
         first, last = np.round((low - slack) / size), np.round((high + slack) / size)
         request = f"Listing the centres from low = {quote(low)} to high = {quote(high)}"

@@ -27,15 +27,15 @@ from .._sde.step_size import step_reach
 from .._sde.stepper import Stepper
 from .checks import InitialData, evaluate
 
-_DECADES = 6  # Of distance, below the furthest that a path can go.
-_FIXED, _MOVING = 3, 13  # Centres.
-_ROW = 128  # Probes, from which one is chosen.
+_DECADES = 6  # Probe distances span this many decades below a path's greatest range.
+_FIXED, _MOVING = 3, 13  # So many centres stay fixed, and so many move.
+_ROW = 128  # Each draw is chosen from this many probes.
 _ROWS = np.arange(512, dtype=np.uint32)
-_SEARCHES = 64  # Rounds of probes, before f is given up as zero wherever they went.
+_SEARCHES = 64  # After this many rounds of probes, f is taken as zero wherever they went.
 
 
 class Draws(NamedTuple):
-    """Points y and f there. If h is zero wherever f is, ∫ h = E[weight · h(y)]."""
+    """Points y and f(y), with ∫ h = E[weight · h(y)] for any h that is zero where f is."""
 
     points: Float[Array, "n d"]
     weights: Float[Array, " n"]
@@ -55,7 +55,7 @@ class Source(eqx.Module):
     def locate(
         cls, f: InitialData, stepper: Stepper, time: float, paths: int | None
     ) -> Self:
-        """Search as far as the paths of `stepper` can go by that `time`.
+        """Return a source, found by probing as far as `stepper`'s paths can go by `time`.
 
         A call with few `paths` may be one of thousands under `vmap`, so it probes less.
         """
@@ -68,7 +68,7 @@ class Source(eqx.Module):
         assert starts is not None
         origin = Points(*(x[:1] for x in on_host(starts[:2])), starts.rounding)  # pyright: ignore
         reach, centres = _first_centres(stepper.process, starts, as_array(time))
-        # As a plain function, since a static field should hold no arrays.
+        # f is wrapped in a lambda, since a static field should hold no arrays.
         source, found = cls(lambda x: f(x), origin, reach, centres, None), 0  # pyright: ignore
         for search in range(_SEARCHES):
             draws = source.draw(key, rows + np.uint32(search * len(rows)), power=0.5)
@@ -84,14 +84,14 @@ class Source(eqx.Module):
         return evaluate(self.f, self.origin.placed(on_host(points) * on_host(self.reach)))
 
     def draw(self, key: PRNGKeyArray, index: ArrayLike, power: float) -> Draws:
-        """One of a row of probes for each index. With `power=1`, in proportion to |f|."""
+        """Return a probe chosen for each index, in proportion to |f| if `power` is 1."""
         points, log_density, gumbel = _probes(self.centres, key, index)
         return _choose(
             points, log_density, detached(self.at(points)), gumbel, as_array(power)
         )
 
     def sample(self, key: PRNGKeyArray, index: np.ndarray) -> Draws:
-        """Draws in proportion to |f|, in pieces of the size that is already compiled."""
+        """Return draws in proportion to |f|, made in pieces of a size already compiled."""
         pieces = np.resize(index, (-(-len(index) // len(_ROWS)), len(_ROWS)))
         draws = concatenate_rows(*(on_host(self.draw(key, x, 1.0)) for x in pieces))
         return jax.tree.map(lambda x: x[: len(index)], draws)
@@ -113,7 +113,7 @@ def _first_centres(
 
 @jax.jit
 def _probes(centres: Array, key: PRNGKeyArray, index: Array) -> tuple[Array, Array, Array]:
-    """Rows of probes, the logarithm of their density, and noise with which to choose."""
+    """Return rows of probes, their log density, and Gumbel noise to choose among them."""
     (count, dim), span = centres.shape, _DECADES * math.log(10)
     number = jnp.arange(_ROW, dtype=jnp.uint32)[None]
     *normal, u, v = normals(key, index[:, None], number, dim + 2, Stream.SOURCE)
@@ -129,7 +129,7 @@ def _probes(centres: Array, key: PRNGKeyArray, index: Array) -> tuple[Array, Arr
 
 @eqx.filter_jit
 def _choose(points: Array, log_density: Array, values: Array, gumbel: Array, power: Array):
-    """One of each row, with a chance in proportion to |f| / density^power."""
+    """Return a probe from each row, with a chance in proportion to |f| / density^power."""
     values = jnp.where(jnp.isfinite(values), values, 0)
     odds = jnp.log(jnp.abs(values)) - power * log_density
     chosen = jnp.arange(len(odds)), jnp.argmax(odds + jnp.minimum(gumbel, 20), 1)
@@ -140,7 +140,7 @@ def _choose(points: Array, log_density: Array, values: Array, gumbel: Array, pow
 
 @jax.jit
 def _moved(centres: Array, draws: Draws) -> Array:
-    """The centres, of which all but the first few move to draws, in proportion to |f|."""
+    """Return the centres, all but the fixed ones moved to draws in proportion to |f|."""
     totals = jnp.cumsum(jnp.abs(draws.values))
     chosen = jnp.searchsorted(totals, totals[-1] * (np.arange(_MOVING) + 0.5) / _MOVING)
     return jnp.where(totals[-1] > 0, centres.at[_FIXED:].set(draws.points[chosen]), centres)

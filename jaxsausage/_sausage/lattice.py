@@ -1,4 +1,4 @@
-"""A randomly shifted lattice of test sites, so wide that a step can hit only one.
+"""A randomly shifted lattice of test sites, so wide that a step can hit only one site.
 
 A site p is in the sausage when p − X lies in the shape. So the expected number of
 sites hit, times a tile's volume, is the sausage's volume.
@@ -31,11 +31,11 @@ _DETUNING = 0.12
 def _least_spacing(
     process: Diffusion, shape: AbstractShape, dt: Scalar, bias: ScalarLike
 ) -> Point:
-    """The tile that holds the shape with a step's reach to spare on every side.
+    """Return the tile that holds the shape with a step's length to spare on every side.
 
     A margin of m deviations loses at most 0.08 exp(−0.7 m²) of a ball's hits, as measured
-    on a thin plate. A speck loses those whose step ends beyond it: 0.2 d exp(−0.6 m²).
-    It is chosen to keep that within a fifth of `bias`.
+    on a thin plate. A tiny shape loses the 0.2 d exp(−0.6 m²) of its hits whose step ends
+    beyond the margin. The margin is chosen to keep the loss within a fifth of `bias`.
     """
     factor, rate = (0.08, 0.7) if is_round(process, shape) else (0.2 * shape.dim, 0.6)
     deviations = jnp.sqrt(jnp.log(5 * factor / bias) / rate)
@@ -44,10 +44,10 @@ def _least_spacing(
 
 
 def _detuned(spacing: Point, flow: AbstractFlow) -> Point:
-    """The least spacing from `spacing` up that does not nearly divide the flow's period.
+    """Return the least spacing from `spacing` up that does not nearly divide the period.
 
-    If it did, all of a path's sites would sit at the same places in their cells, and the
-    count would be no less right but twice as noisy.
+    If it did, all of a path's sites would sit at the same places in the flow's cells, and
+    the count would stay unbiased but be twice as noisy.
     """
     ratio = flow.period / spacing
     whole = jnp.round(ratio)
@@ -70,12 +70,12 @@ class Lattice(eqx.Module):
         self.centre, self.half_widths = (low + high) / 2, (high - low) / 2
 
     def around(self, shape: AbstractShape, margin: Scalar) -> Self:
-        """For a `shape` whose surface is within a `margin` of this one's."""
+        """Return a lattice for a `shape` whose surface is at most `margin` from ours."""
         new = shape, self.spacing + 2 * margin, self.half_widths + margin
         return eqx.tree_at(lambda x: (x.shape, x.spacing, x.half_widths), self, new)
 
     def start(self, stepper: Stepper, index: UInt32[Array, " paths"]) -> TiledPoint:
-        """An independent, uniform shift for each path."""
+        """Return an independent, uniform shift for each path."""
         shift = uniforms(stepper.key, index, self.shape.dim, Stream.LATTICE_SHIFTS)
         x = tuple(-u * self.spacing[i] for i, u in enumerate(shift))
         return TiledPoint.of(x, self.spacing)
@@ -83,10 +83,10 @@ class Lattice(eqx.Module):
     def meet(
         self, start: TiledPoint, block: Block, table: SiteTable, column: ArrayLike = 0
     ) -> tuple[UInt32[Array, "steps paths"], Float[Array, "steps paths"], TiledPoint]:
-        """Each step's site and the chance of missing it, and where the block ends.
+        """Return each step's site and the chance of missing it, and where the block ends.
 
         A site that the `table` has as hit may count as missed. The chances of the steps
-        near one site may all be in one of them.
+        near one site may all be multiplied into one step's entry.
         """
         process, (hashes, x, within) = block.stepper.process, self.view(start, block)
         end = start.moved(block.displacement, self.spacing)
@@ -101,11 +101,11 @@ class Lattice(eqx.Module):
     def view(
         self, start: TiledPoint, block: Block
     ) -> tuple[UInt32[Array, "steps paths"], Coordinates, Bool[Array, "steps paths"]]:
-        """Each step's nearest site, its place in the shape's frame, and if it counts."""
+        """Return each step's nearest site, its place in the shape's frame, and a mask."""
+        # The mask drops untaken steps, and steps between tiles, which reach neither site.
         points = start.moved(block.path, self.spacing)
         hashes = stored(lambda: site_hash(points.tile))
         x = tuple(self.centre[i] - c for i, c in enumerate(points.offset))
-        # A step from one tile to the next is out of reach of both their sites.
         return hashes[1:], x, block.taken & (hashes[:-1] == hashes[1:])
 
     def near_steps(self, block: Block, x: Coordinates) -> Bool[Array, "steps paths"]:
@@ -121,10 +121,10 @@ def lattice_for(
     bias: ScalarLike,
     spacing: Point | None = None,
 ) -> tuple[Lattice, Point]:
-    """The lattice, with its `spacing` given or chosen, and the least that would do."""
+    """Return the lattice, with `spacing` given or chosen, and the least safe spacing."""
     least = _least_spacing(process, shape, dt, bias)
     if spacing is None:
-        # To eight bits. Chaos would blow up a last digit that differed under `jit`.
+        # Eight bits hide a last digit that differs under `jit`, which chaos would amplify.
         wider = _detuned(least, process.flow) * (1 + 2**-8)
         spacing = jax.lax.reduce_precision(wider, jnp.finfo(wider.dtype).nexp, 8)
     return Lattice(shape, spacing), least

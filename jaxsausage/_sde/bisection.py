@@ -30,11 +30,11 @@ from .whitening import whiten
 _T = TypeVar("_T")
 _Mask = Bool[Array, " n"]
 
-_LANES = 2  # The pieces in a round, for each path of the batch.
+_LANES = 2  # A round takes this many pieces for each path of the batch.
 _GOLDEN = 0x9E3779B1
 _ENDS = np.arange(2, dtype=np.int32)[:, None]
 _CLEAR = 6.0  # A piece is clear of edges if its chance to touch one is below exp(−this).
-_FLAT = 6.0  # Within so many deviations of a finest piece, a surface passes for a plane.
+_FLAT = 6.0  # A surface passes for a plane within so many deviations of a finest piece.
 
 
 class Pieces(NamedTuple):
@@ -43,8 +43,8 @@ class Pieces(NamedTuple):
     Attributes:
         step: An index into a flattened `(steps, paths)`.
         node: A whole step is 1, and the halves of k are 2k and 2k + 1.
-        x: Both ends.
-        gaps: Their distances from the shape, in deviations of a whole step.
+        x: Both ends of each piece.
+        gaps: The ends' distances from the shape, in deviations of a whole step.
     """
 
     step: Int32[Array, " n"]
@@ -57,13 +57,13 @@ class Pieces(NamedTuple):
         return parts(self.node)
 
     def chord(self, x: Coordinates) -> tuple[Float[Array, "2 n"], ...]:
-        """Where the ends would be, if the steps between the points `x` were straight."""
+        """Return where the ends would be if the steps between points `x` were straight."""
         shares = (self.node[None] + _ENDS).astype(float) / self.parts[None] - 1
         return tuple(c[:1] + shares * (c[1:] - c[:1]) for c in _ends(x, self.step))
 
 
 def parts(node: Int32[Array, "*n"]) -> Float[Array, "*n"]:
-    """How many such pieces make a step."""
+    """Return how many pieces as long as `node` make a step."""
     return (1 << (31 - jax.lax.clz(node))).astype(float)
 
 
@@ -76,7 +76,7 @@ class _Stack(NamedTuple):
     size: Int32[Array, ""]
 
     def push(self, pieces: Pieces, count: Int32[Array, ""]) -> Self:
-        """The first `count` of the `pieces`."""
+        """Return the stack with the first `count` of the `pieces` on top."""
 
         def put(stack: Array, new: Array) -> Array:
             return jax.lax.dynamic_update_slice_in_dim(stack, new, self.size, -1)
@@ -92,7 +92,7 @@ class _Stack(NamedTuple):
 
 
 def _chosen(mask: _Mask, length: int) -> tuple[Int32[Array, " length"], Int32[Array, ""]]:
-    """The indices at which `mask` is true, and their number."""
+    """Return the indices at which `mask` is true, and their number."""
     counts = jnp.cumsum(mask, dtype=jnp.int32)
     slots = jnp.zeros(length, jnp.int32).at[jnp.where(mask, counts - 1, length)]
     indices = jnp.arange(len(mask), dtype=jnp.int32)
@@ -100,9 +100,9 @@ def _chosen(mask: _Mask, length: int) -> tuple[Int32[Array, " length"], Int32[Ar
 
 
 def _cutoff(block: Block) -> Scalar:
-    """A piece is dropped if its chance of a hit is below exp(−this).
+    """Return c, where a piece is dropped if its chance of a hit is below exp(−c).
 
-    Each level then loses up to that share of the hits, and all of them 3 in 10,000.
+    Each level then loses up to that share of the hits, and all levels lose 3 in 10,000.
     """
     return 8 + jnp.log1p(block.depth.astype(float))
 
@@ -110,7 +110,7 @@ def _cutoff(block: Block) -> Scalar:
 def near_steps(
     block: Block, x: Coordinates, bounds: tuple[Point, Point]
 ) -> Bool[Array, "steps paths"]:
-    """The steps between the points `x` that may reach a box. One with NaN may."""
+    """Return which steps between the points `x` may reach a box, or hold a NaN."""
     variances = jnp.diag(block.stepper.process.noise_covariance)
     near = jnp.broadcast_to(block.taken, x[0][1:].shape)
     for c, low, high, variance in zip(x, *bounds, variances, strict=True):
@@ -122,7 +122,7 @@ def near_steps(
 def midpoints(
     block: Block, step: Int32[Array, " n"], node: Int32[Array, " n"], x: Coordinates
 ) -> Coordinates:
-    """Of the pieces with ends `x`. Their noise is the same for every shape that asks."""
+    """Return the midpoints of the pieces with ends `x`. All shapes get the same noise."""
     stepper, paths = block.stepper, block.index.size
     first = take(jnp.broadcast_to(block.first, (paths,)), step % paths)
     number = first + (step // paths).astype(jnp.uint32)
@@ -144,13 +144,13 @@ def bisect(
     carry: _T = None,
     alone: bool = True,
 ) -> tuple[Float[Array, "steps paths"], _T]:
-    """The chance that the `wanted` steps between the points `x` miss the shape.
+    """Return the chance that the `wanted` steps between `x` miss the shape, and `carry`.
 
     Each step's chance is multiplied into the row that `groups` gives. Work on a group stops
     once it is sure to hit. `visit` is folded over the finest pieces, with a mask of them.
 
-    The rule is exact over a flat face, so a piece ends early there. But it would count a
-    hit twice where faces overlap, if the shape is not `alone`.
+    The bridge rule is exact over a flat face, so a piece ends early there, but only if the
+    shape is `alone`. Otherwise a hit would count twice where faces overlap.
     """
     process, (steps, paths) = block.stepper.process, wanted.shape
     n, factor, cutoff = max(_LANES * paths, 64), noise_factor(process), _cutoff(block)
@@ -162,12 +162,12 @@ def bisect(
     widest = jnp.sqrt(block.dt) * (jnp.linalg.norm(factor, 2) if factor.ndim else factor)
 
     def exponent(node: Array, x: Coordinates, gaps: Array) -> Float[Array, " n"]:
-        """Of the chance that a bridge strays as far as it must, to touch and return."""
+        """Return −log of the chance that a bridge strays far enough to touch and return."""
         move = whiten(factor, tuple((c[1] - c[0]) / jnp.sqrt(block.dt) for c in x))
         return ((gaps[0] + gaps[1]) ** 2 - dot(move, move)) * parts(node) / 2
 
     def record(miss: Array, step: Array, chance: Array, live: _Mask) -> tuple[Array, _Mask]:
-        """Also says which of the `live` pieces still matter."""
+        """Return `miss` times `chance`, and which of the `live` pieces still matter."""
         entry = take(entries, step)
         changed = jnp.where(live & (chance != 1), entry, miss.size)
         miss = miss.at[changed].multiply(chance, mode="drop", wrap_negative_indices=False)
@@ -189,7 +189,7 @@ def bisect(
         if alone:
             edges = at_points(shape.edge_distance, x) * (1 / widest)
             is_finest |= exponent(node, x, edges) > _CLEAR
-        # One distance serves a piece of either kind: to halve it, or to finish it.
+        # One distance serves either to halve a piece or to finish it.
         share, middle = crossing_share(*gaps), midpoints(block, step, node, x)
         middle = stored(
             lambda: tuple(
@@ -225,7 +225,7 @@ def bisect(
 
     def work(state: tuple) -> tuple:
         done, (stack, miss, carry) = state
-        # Until the last steps are in, it is left to fill up so that no lane is idle.
+        # Until the last steps are in, the stack is left to fill so that no lane is idle.
         least = jnp.where(done + n < total, n, 1)
         state = *add_steps(done, stack, miss), carry
         return done + n, jax.lax.while_loop(lambda s: s[0].size >= least, halve, state)
@@ -235,7 +235,7 @@ def bisect(
     empty = _Stack(Pieces(integers, integers, (floats,) * len(x), floats), jnp.int32(0))
     state = jnp.int32(0), (empty, jnp.ones(steps * paths), carry)
     _, (_, miss, carry) = jax.lax.while_loop(lambda s: s[0] < total, work, state)
-    # Or the chance would depend on the order of the work, and so on the other paths.
+    # Without the cut, the chance would depend on the order of work, and so on other paths.
     return jnp.where(miss <= NEGLIGIBLE, 0, miss).reshape(steps, paths), carry
 
 
@@ -244,16 +244,16 @@ def _pick(x: Array, order: Int32[Array, " n"]) -> Array:
 
 
 def _unless_inside(gap: Float[Array, " n"]) -> Float[Array, " n"]:
-    """1, or 0 for a point in the shape. NaN is kept."""
+    """Return 1, or 0 for a point in the shape. NaN is kept."""
     return jnp.where(gap > 0, 1, gap)
 
 
 def _gap_function(block: Block, shape: AbstractShape) -> Callable[[Coordinates], Array]:
-    """A lower bound on the standard distance, which is exact where a piece may end."""
+    """Return a lower bound on the standard distance, exact wherever a piece may end."""
     process, dt = block.stepper.process, block.dt
     if process.is_isotropic or shape.is_convex:
         return lambda x: standard_distance(process, shape, x, dt)
-    # From afar, the part that is nearest need not be the one that the noise finds first.
+    # From afar, the noise may find another part before the nearest part.
     factor = noise_factor(process)
     widest = jnp.linalg.norm(factor, 2)
     flat = _FLAT * jax.lax.rsqrt((1 << block.depth).astype(float))

@@ -12,12 +12,12 @@ from .._shapes.base import AbstractShape
 from .diffusion import Diffusion
 from .whitening import white_distance
 
-NEGLIGIBLE = 1e-5  # A chance of a hit, or of a miss, that counts as none.
-_CROSSING = 8.0  # Large, so that the test at d* acts only on a near crossing.
+NEGLIGIBLE = 1e-5  # A smaller chance of a hit, or of a miss, counts as zero.
+_CROSSING = 8.0  # This is large, so that the test at d* acts only on a near crossing.
 
 
 def is_round(process: Diffusion, shape: AbstractShape) -> bool:
-    """Whether the shape is known to be a ball where the noise is the identity."""
+    """Return whether the shape is known to be a ball once the noise is whitened."""
     return shape.is_ball and process.is_isotropic
 
 
@@ -33,7 +33,7 @@ def at_points(fn: Callable[[Point], Scalar], x: Coordinates) -> Float[Array, "..
 def standard_distance(
     process: Diffusion, shape: AbstractShape, x: Coordinates, dt: Scalar
 ) -> Float[Array, "..."]:
-    """The distance from `x` to the shape, in standard deviations of one step."""
+    """Return the distance from `x` to the shape, in standard deviations of one step."""
     gap = at_points(lambda x: white_distance(process, shape, x, dt), x)
     return jnp.where(gap <= 0, 0, gap)
 
@@ -45,14 +45,14 @@ def miss_chances(
     dt: Scalar,
     parts: Float[Array, "#steps #paths"] | None = None,
 ) -> Float[Array, "steps paths"]:
-    """The chance that each step between the points `x` misses `shape`.
+    """Return the chance that each step between the points `x` misses `shape`.
 
-    A step lasts `dt`, or one of so many `parts` of it.
+    A step lasts `dt`, or `dt / parts`.
 
     A Brownian bridge misses a half-space with chance 1 − exp(−2 d₀d₁), where d₀ and d₁
     are the standard distances of its ends. For a ball in three dimensions that also holds
     on average over directions. But a step can jump a thin plate with both ends clear. So
-    other shapes are tested too where the chord would cross one, at the distance d*.
+    other shapes are also tested where the chord would cross a plate, at the distance d*.
     For a half-space d*(d₀ + d₁) = 2 d₀d₁, and across a plate it is zero.
     """
     distances = stored(lambda: standard_distance(process, shape, x, dt))
@@ -65,7 +65,7 @@ def miss_chances(
 
 
 def crossing_share(d0: Float[Array, "*n"], d1: Float[Array, "*n"]) -> Float[Array, "*n"]:
-    """How far along its chord a step would cross a plate between its ends."""
+    """Return how far along its chord a step would cross a plate between its ends."""
     return d0 / jnp.where(d0 * d1 > 0, d0 + d1, 1)
 
 

@@ -24,7 +24,7 @@ def check_process(process: Diffusion) -> None:
 
 
 def require_steady(caller: str, process: Diffusion) -> None:
-    """Refuse, by name, any motion that is not plainly zero."""
+    """Raise, and name the motion, unless every motion is known to be zero."""
     flow = process.flow
     sway = (
         flow.displacement * flow.frequency

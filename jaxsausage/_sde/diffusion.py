@@ -17,7 +17,7 @@ from .._core.transforms import detached, is_abstract
 from .._core.types import Numbers, Point, Scalar
 from .._flows.base import AbstractFlow
 
-_ASYMMETRY = 1e-5  # Room for a matrix product's rounding in float32.
+_ASYMMETRY = 1e-5  # This allows for a matrix product's rounding in float32.
 
 
 class Diffusion(AbstractModel):
@@ -31,8 +31,8 @@ class Diffusion(AbstractModel):
         kappa: The molecular diffusivity κ = ε²/2, as in ∂c/∂t = κΔc.
         covariance: A symmetric positive definite matrix a, in place of ε²I.
         drift: The mean velocity U, or `None`. ā is the covariance about the mean.
-        obstacle_velocity: w, at which all obstacles move through the cells, or `None`.
-            The sausage is then that of X − w t. Paths and ā do not depend on it.
+        obstacle_velocity: The velocity w of all obstacles through the cells, or `None`.
+            The sausage is then swept by X − w t. Paths and ā do not depend on w.
     """
 
     flow: AbstractFlow
@@ -73,14 +73,14 @@ class Diffusion(AbstractModel):
 
     @property
     def relative_velocity(self) -> Point | None:
-        """U − w: the mean velocity of a path past the obstacles, if either was given."""
+        """Return U − w, a path's mean velocity past the obstacles, if either was given."""
         if self.obstacle_velocity is None:
             return self.drift
         return (0 if self.drift is None else self.drift) - self.obstacle_velocity
 
     @property
     def is_steady(self) -> bool:
-        """Whether it is the paper's: with a steady flow, no drift and fixed obstacles."""
+        """Return whether the flow is steady, with no drift and fixed obstacles."""
         motions = self.drift, self.obstacle_velocity, self.flow.turn_rate
         return all(x is None for x in motions)
 
@@ -90,12 +90,12 @@ class Diffusion(AbstractModel):
 
     @property
     def is_isotropic(self) -> bool:
-        """Whether the noise was given as a single number."""
+        """Return whether the noise was given as a single number."""
         return self.covariance is None
 
     @property
     def variance(self) -> Scalar:
-        """ε², or the mean of a full covariance's eigenvalues."""
+        """Return ε², or the mean of a full covariance's eigenvalues."""
         if self.epsilon is not None:
             return self.epsilon**2
         if self.kappa is not None:
@@ -104,13 +104,13 @@ class Diffusion(AbstractModel):
 
     @property
     def noise_covariance(self) -> Float[Array, "d d"]:
-        """The matrix a, however the noise was given."""
+        """Return the matrix a, however the noise was given."""
         if self.covariance is None:
             return self.variance * np.eye(self.dim, dtype=self.variance.dtype)
         return (self.covariance + self.covariance.T) / 2
 
     def is_valid(self) -> Bool[Array, ""]:
-        """The constructor's checks, for values that `jit` or an optimiser hid from it."""
+        """Return whether values hidden by `jit` or an optimiser pass the input checks."""
         valid = self.flow.is_valid() & all_finite((self.drift, self.obstacle_velocity))
         if self.covariance is not None:
             return valid & is_covariance(self.covariance)
@@ -123,7 +123,7 @@ def as_velocity(name: str, value: Numbers | None, dim: int) -> Point | None:
 
 
 def is_covariance(matrix: Float[Array, "d d"]) -> Bool[Array, ""]:
-    """Whether `matrix` is symmetric positive definite. Works under `jit`."""
+    """Return whether `matrix` is symmetric positive definite, also under `jit`."""
     unit = matrix / jnp.abs(matrix).max()
     symmetric = jnp.abs(unit - unit.T).max() <= _ASYMMETRY
     return symmetric & all_finite(jnp.linalg.cholesky(unit))

@@ -11,7 +11,7 @@ from .._core.types import Coordinates, Scalar
 def heun_step(
     terms: diffrax.AbstractTerm, t0: Scalar, t1: Scalar, y0: Coordinates
 ) -> Coordinates:
-    """Where `diffrax.Heun().step` goes, up to rounding."""
+    """Return the state that `diffrax.Heun().step` reaches, up to rounding."""
     control = terms.contr(t0, t1)
     first = terms.vf_prod(t0, y0, None, control)
     predicted = tuple(y + dy for y, dy in zip(y0, first, strict=True))

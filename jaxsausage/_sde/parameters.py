@@ -18,7 +18,7 @@ PARAMETERS = ("amplitude", "radius", "scale", "epsilon", "settling_speed", "freq
 
 
 def parameter(process: Diffusion, shape: AbstractShape, name: str) -> Scalar:
-    """The model's own value of a parameter. Raises if the model has no such number."""
+    """Return the model's value of a parameter, or raise if it has no such parameter."""
     if name == "amplitude":
         return process.flow.amplitude
     if name == "scale":
@@ -53,7 +53,7 @@ def parameter(process: Diffusion, shape: AbstractShape, name: str) -> Scalar:
 def with_parameter(
     process: Diffusion, shape: AbstractShape, name: str, value: Numbers
 ) -> tuple[Diffusion, AbstractShape]:
-    """The model with one parameter replaced."""
+    """Return the model with one parameter replaced."""
     parameter(process, shape, name)
     if name == "amplitude":
         amplitude = as_floats("amplitude", value, 0)
@@ -73,7 +73,7 @@ def with_parameter(
 
 
 def _settling(process: Diffusion, speed: Scalar) -> Diffusion:
-    """In the direction that the obstacles have, or else down the last axis."""
+    """Return the process with obstacles at `speed`, their own way or down the last axis."""
     w, down = process.obstacle_velocity, jnp.zeros(process.dim).at[-1].set(-1)
     if w is not None:
         size = norm(tuple(w))

@@ -15,7 +15,7 @@ from .terms import Drift, State
 
 
 class Splitting(diffrax.AbstractItoSolver, diffrax.AbstractStratonovichSolver):
-    """Solves each shear of a flow exactly, in turn, so that a step preserves volume.
+    """A solver that follows each shear exactly, in turn, so that steps preserve volume.
 
     A step runs the shears for half the time, adds the noise, and runs them back in the
     opposite order. This is the symmetric form of the method that the paper takes from
@@ -77,7 +77,7 @@ class Splitting(diffrax.AbstractItoSolver, diffrax.AbstractStratonovichSolver):
 
 
 def _find_shears(term: diffrax.AbstractTerm) -> tuple[Drift, AbstractShearSum]:
-    # A search, because `diffeqsolve` wraps the terms that it is given.
+    # The leaves are searched, because `diffeqsolve` wraps the terms that it is given.
     for leaf in jax.tree.leaves(term, is_leaf=lambda node: isinstance(node, Drift)):
         if isinstance(leaf, Drift):
             if not isinstance(flow := pattern_of(leaf.flow), AbstractShearSum):

@@ -24,7 +24,7 @@ class Drift(eqx.Module):
         origin: If given, the state is the displacement from here. A short step added
             to a small displacement keeps digits that a position would lose.
         mean: The drift U, if there is one.
-        phase: That of the flow at time zero, in periods.
+        phase: The flow's phase at time zero, in periods.
     """
 
     flow: AbstractFlow
@@ -42,12 +42,12 @@ class Drift(eqx.Module):
 
     def __call__(self, t: Any, y: State, args: Any) -> State:
         x, field = self.position(tuple(y)), self.flow.velocity
-        if self.flow.turn_rate is not None:  # As one more axis, for its sines' sake.
+        if self.flow.turn_rate is not None:  # As an axis, time gets the fast sines too.
             x, field = (
                 (*x, self.phase_at(t)),
                 lambda x: self.flow.velocity_at(x[:-1], x[-1]),
             )
-        if self.origin is None:  # A user's own solve, which may go far from the cell.
+        if self.origin is None:  # A user's own solve may go far from the cell.
             velocity = field(jnp.stack(x))
         else:
             velocity = with_polynomial_sines(field, jnp.stack(x))
@@ -56,14 +56,14 @@ class Drift(eqx.Module):
 
 
 def noise_factor(process: Diffusion) -> Scalar | Float[Array, "d d"]:
-    """ε, or the lower-triangular σ with σσᵀ = a."""
+    """Return ε, or the lower-triangular σ with σσᵀ = a."""
     if process.is_isotropic:
         return jnp.sqrt(process.variance)
     return jnp.linalg.cholesky(process.noise_covariance)
 
 
 def scale_noise(factor: Scalar | Float[Array, "d d"], w: Coordinates) -> Coordinates:
-    """σw, for the `noise_factor` σ."""
+    """Return σw, for the `noise_factor` σ."""
     if factor.ndim == 0:
         return tuple(factor * c for c in w)
     rows = range(len(w))
@@ -71,7 +71,7 @@ def scale_noise(factor: Scalar | Float[Array, "d d"], w: Coordinates) -> Coordin
 
 
 def sde_terms(process: Diffusion, brownian: diffrax.AbstractPath) -> diffrax.MultiTerm:
-    """The terms of dX = (v(X, t) + U) dt + σ dW, for a plain `diffrax.diffeqsolve`.
+    """Return the terms of dX = (v(X, t) + U) dt + σ dW, for `diffrax.diffeqsolve`.
 
     Args:
         process: The diffusion.
@@ -96,7 +96,7 @@ def _constant(value: Array, t: Any, y: Any, args: Any) -> Array:
 
 
 class DrawnNoise(diffrax.AbstractTerm):
-    """σ dW over one step whose increment is already drawn, on `Coordinates`."""
+    """The term σ dW on `Coordinates`, for one step whose increment is already drawn."""
 
     factor: Scalar | Float[Array, "d d"]
     increment: diffrax.AbstractBrownianIncrement

@@ -26,9 +26,12 @@ _POINTS = 1009
 
 
 class WhiteFlow(NamedTuple):
-    """⟨|v|²⟩, ⟨|∇v|²⟩^½, and a lower bound on |k|² over the flow's modes.
+    """The scales of a flow in the whitened coordinates.
 
     Attributes:
+        energy: ⟨|v|²⟩.
+        strain: ⟨|∇v|²⟩^½.
+        square_wavenumber: A lower bound on |k|² over the flow's modes.
         passing: The relative rate at which a drift or an oscillation changes v for a path.
         memory: The time over which the flow's own changes alter how it mixes.
         relative: U − w in the user's own coordinates, if either was given.
@@ -43,11 +46,11 @@ class WhiteFlow(NamedTuple):
 
 
 class WhiteShape(NamedTuple):
-    """The shape's finest part.
+    """The scales of a shape's finest part in the whitened coordinates.
 
     Attributes:
         size: Its feature size.
-        thickness: Its least half-width, over that.
+        thickness: Its least half-width, over `size`.
         asphericity: From 0 for a ball, to 1 for a shape with edges.
         speed: The rms speed of paths past it, in its own half-widths.
     """
@@ -63,7 +66,7 @@ def _product(*matrices: Array) -> Array:
 
 
 def _root(process: Diffusion) -> tuple[Scalar, Array, Array]:
-    """σ as a number times a matrix near 1 in size, and that matrix's inverse."""
+    """Return σ as a number and a matrix near 1 in size, and that matrix's inverse."""
     unit = jnp.sqrt(process.variance)
     if process.is_isotropic:
         return unit, jnp.eye(process.dim), jnp.eye(process.dim)
@@ -72,7 +75,7 @@ def _root(process: Diffusion) -> tuple[Scalar, Array, Array]:
 
 
 def whiten(factor: Scalar | Float[Array, "d d"], x: Coordinates) -> Coordinates:
-    """σ⁻¹x, for the `noise_factor` σ."""
+    """Return σ⁻¹x, for the `noise_factor` σ."""
     if factor.ndim == 0:
         return tuple(c * (1 / factor) for c in x)
     y: list[Array] = []
@@ -118,7 +121,7 @@ def _in_motion(white: WhiteFlow, process: Diffusion, scales: FlowScales) -> Whit
 
 
 def white_square(u: Point | None, covariance: Float[Array, "d d"]) -> ScalarLike:
-    """u·a⁻¹u, or zero for no u."""
+    """Return u·a⁻¹u for the `covariance` a, or zero if u is `None`."""
     if u is None:
         return 0.0
     xp, scale = namespace(u, covariance), covariance.trace()
@@ -127,12 +130,12 @@ def white_square(u: Point | None, covariance: Float[Array, "d d"]) -> ScalarLike
 
 
 def mixing_time(process: Diffusion) -> Scalar:
-    """1/κk²: the time in which diffusion damps the flow's longest wave by e."""
+    """Return 1/κk², the time in which diffusion damps the flow's longest wave by e."""
     return 2 / white_flow(process).square_wavenumber
 
 
 def _solid(shape: AbstractShape) -> tuple[AbstractShape, Float[Array, "d d"], Point]:
-    """The shape before it was moved, the map that has since acted on it, and its shift."""
+    """Return the untransformed shape, the linear map that acts on it, and its shift."""
     moved = shape.as_transformed()
     turn = jnp.eye(shape.dim) if moved.matrix is None else moved.matrix
     return moved.shape, moved.scale * turn, moved.shift
@@ -144,7 +147,7 @@ def white_shape(process: Diffusion, shape: AbstractShape) -> WhiteShape:
     speed = jnp.sqrt(energy if u is None else energy + (u**2).sum()) / size
     if shape.is_ball and process.is_isotropic:
         return WhiteShape(size / unit, jnp.ones(()), jnp.zeros(()), speed)
-    # Of a general shape, assume that its finest part lies in the worst direction.
+    # A general shape's finest part is assumed to lie in the worst direction.
     spreads, (solid, turn, _) = jnp.linalg.svd(root, compute_uv=False), _solid(shape)
     thickness = shape.thickness() / size * spreads[-1] / spreads[0]
     bound = WhiteShape(size / unit / spreads[0], thickness, jnp.ones(()), speed)
@@ -170,7 +173,7 @@ def white_shape(process: Diffusion, shape: AbstractShape) -> WhiteShape:
 
 
 def white_extent(process: Diffusion, shape: AbstractShape) -> Scalar:
-    """About the shape's greatest half-width."""
+    """Return roughly the greatest half-width of the whitened shape."""
     (unit, _, inverse), (solid, turn, _) = _root(process), _solid(shape)
     low, high = solid.bounds()
     scale = (high - low).max() / 2
@@ -183,7 +186,7 @@ def white_extent(process: Diffusion, shape: AbstractShape) -> Scalar:
 def white_distance(
     process: Diffusion, shape: AbstractShape, x: Point, dt: Scalar
 ) -> Scalar:
-    """From σ⁻¹x to σ⁻¹K, or else to a tangent plane nearby, over √dt. Inside, it is ≤ 0."""
+    """Return the distance from σ⁻¹x to σ⁻¹K or a tangent plane, over √dt, or ≤ 0 inside."""
     deviation = jnp.sqrt(process.variance) * jnp.sqrt(dt)  # Its square may underflow.
     if process.is_isotropic:
         return shape.distance(x) * (1 / deviation)

@@ -8,14 +8,15 @@ from jaxtyping import Array, Float, Int
 from .._core.transforms import detached, namespace
 from .._core.types import Coordinates, Point, Scalar
 
-_SHORT_MANTISSA = 10  # Its products with a sub-cube's index are exact in float32.
+# Products of this many bits with a sub-cube's index are exact in float32.
+_SHORT_MANTISSA = 10
 
 
 class Anchors(NamedTuple):
-    """The points `high + low`.
+    """Points that are held as the sum `high + low`.
 
     A nearby point's difference from `high` is exact, however far both are from the
-    origin, and `low` restores what `high` was rounded by.
+    origin, and `low` restores what rounding dropped from `high`.
     """
 
     high: Float[Array, "anchors d"]
@@ -34,7 +35,7 @@ class Cube(NamedTuple):
         return 2 * (self.short + self.remainder)
 
     def anchors(self, index: Int[Array, " anchors"], levels: int) -> Anchors:
-        """The centres of some sub-cubes, given by flat indices, after so many halvings."""
+        """Return the centres of the sub-cubes at a flat `index` after `levels` halvings."""
         shifts = levels * np.arange(self.centre.size, dtype=index.dtype)[None, ::-1]
         digits = index[:, None] >> shifts & 2**levels - 1
         place = (2 * digits + 1).astype(self.short.dtype) / 2**levels - 1
@@ -43,7 +44,7 @@ class Cube(NamedTuple):
 
 
 def enclosing_cube(points: Coordinates, shape_reach: Scalar) -> Cube:
-    """The cube of side 2(R_K + R_X) about the first point."""
+    """Return the cube of side 2(R_K + R_X) about the first point."""
     xp = namespace(points, shape_reach)
     centre = xp.stack([x[0] for x in points])
     faces = xp.stack([x.max() for x in points] + [-x.min() for x in points])
@@ -53,13 +54,13 @@ def enclosing_cube(points: Coordinates, shape_reach: Scalar) -> Cube:
 
 
 def _shortened(x: Scalar) -> Scalar:
-    """`x` rounded to `_SHORT_MANTISSA` bits."""
+    """Return `x` rounded to `_SHORT_MANTISSA` bits."""
     unit = 1 << np.finfo(x.dtype).nmant - _SHORT_MANTISSA
     return (x.view(f"i{x.dtype.itemsize}") + unit // 2 & -unit).view(x.dtype)
 
 
 def _exact_sum(a: Array, b: Array) -> tuple[Array, Array]:
-    """A sum and its rounding error, by Knuth's two-sum."""
+    """Return a + b and its rounding error, by Knuth's two-sum."""
     total = a + b
     b_rounded = total - a
     return total, (a - (total - b_rounded)) + (b - b_rounded)

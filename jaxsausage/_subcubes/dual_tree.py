@@ -19,13 +19,13 @@ from .._core.types import Coordinates
 from .cube import Anchors
 from .hierarchy import FAN, Hierarchy
 
-# At most the distance to a set, and ≤ 0 exactly in the set.
+# A gap is at most the distance to a set, and is ≤ 0 exactly in the set.
 Gap: TypeAlias = Callable[[Coordinates], Float[Array, "..."]]
 _Lanes: TypeAlias = Int32[Array, " width"]
 
 _PROBES_AT_ONCE = 2**21
 _CPU_WIDTH = 4096
-_ROUNDING = 1 + 1e-5  # On the radii, so that no rounding drops a pair that touches.
+_ROUNDING = 1 + 1e-5  # Radii grow by this, so that rounding drops no pair that touches.
 
 # A pair's parts are reported in bytes, with a bit for each part.
 _ALL = 2**FAN - 1
@@ -39,8 +39,8 @@ class _Pairs(NamedTuple):
     Attributes:
         probes: `anchor * len(pattern) + node`, for a node of the pattern.
         path: A node of the path.
-        parts: The byte `_OPEN` holds the parts left, and `_NEXT` those whose probes are
-            to be split in turn. The bit `_PROBES_SPLIT` tells whose parts they are.
+        parts: The byte `_OPEN` flags the parts left, and `_NEXT` the parts whose probes
+            are to be split in turn. The bit `_PROBES_SPLIT` tells which side was split.
     """
 
     probes: Int32[Array, " pairs"]
@@ -64,7 +64,7 @@ class _State(NamedTuple):
     top: Int32[Array, ""]
     found: Bool[Array, " anchors*nodes"]
     met_nan: Bool[Array, ""]
-    # Made a step ahead. XLA would otherwise work these indices out anew at every use.
+    # The batch is made a step ahead, or XLA would recompute its indices at every use.
     batch: _Batch
 
 
@@ -76,8 +76,8 @@ class Search(eqx.Module):
     """The search for the probes x with `gap(x − p) ≤ 0`, for some point p of the path.
 
     Attributes:
-        gap: The shape, by its distance.
-        path: Its centres must be points of the path.
+        gap: A lower bound on the distance to the shape.
+        path: A hierarchy whose centres are points of the path.
         pattern: The points to add to each anchor.
         anchors: Where the pattern is laid.
     """
@@ -90,9 +90,9 @@ class Search(eqx.Module):
     def run(
         self, active: Int32[Array, ""]
     ) -> tuple[Bool[Array, "anchors nodes-1"], Bool[Array, ""]]:
-        """The hits at the first `active` anchors, and whether the gap was ever NaN.
+        """Return the hits at the first `active` anchors, and whether a gap was NaN.
 
-        Column `i` is for node `i + 1` of the pattern. Only those of single points count.
+        Column `i` is for node `i + 1` of the pattern. Only single points' columns count.
         """
         count, size = len(self.anchors.high), len(self.pattern)
         empty = jnp.zeros(self._capacity, jnp.int32)
@@ -113,11 +113,11 @@ class Search(eqx.Module):
 
     @property
     def _capacity(self) -> int:
-        """A size that the stack cannot outgrow, whatever the points.
+        """Return a size that the stack cannot outgrow, whatever the points.
 
-        Give an entry an age: one more than that of the entry that it came from. The
-        stack stays sorted by age, so entries of one age arrive only once all of that
-        age have left, at most two for each lane. No age passes `FAN` for each split.
+        Let an entry's age be its parent entry's age plus one. The stack stays sorted by
+        age, so entries of one age arrive only once all earlier entries of that age have
+        left, and at most two arrive for each lane. Each split adds at most `FAN` to an age.
         """
         ages = FAN * (self.path.max_depth + self.pattern.max_depth)
         return len(self.anchors.high) + 2 * self._width * ages + 1
@@ -139,7 +139,7 @@ class Search(eqx.Module):
         return _Batch(anchor, *below, pairs, live & ~take(found, pairs.probes), rest)
 
     def _test(self, batch: _Batch, found: Array) -> _Lanes:
-        """The four bytes that report on each pair's parts."""
+        """Return the four bytes that report on each pair's parts."""
         high, low = (take(x, batch.anchor)[None] for x in self.anchors)
         probe = take(self.pattern.balls, batch.pattern)
         node = take(self.path.balls, batch.path)
@@ -185,7 +185,7 @@ def _each_part() -> Int32[Array, "fan 1"]:
 
 
 def _part(pattern: Array, path: Array, parts: Array, part: Array) -> tuple[Array, Array]:
-    """The nodes in one part of a pair, of which `parts` tells the side that is split."""
+    """Return the nodes in one `part` of a pair. `parts` tells which side is split."""
     probes_split = (parts & _PROBES_SPLIT) != 0
     return (
         jnp.where(probes_split, FAN * pattern + 1 + part, pattern),
@@ -194,11 +194,11 @@ def _part(pattern: Array, path: Array, parts: Array, part: Array) -> tuple[Array
 
 
 def _push(stack: _Pairs, base: Array, old: _Pairs, new: _Pairs) -> tuple[_Pairs, Array]:
-    """Interleave the pairs that have open parts, from `base` up. Also gives the top."""
+    """Return the stack with the open pairs interleaved from `base` up, and its top."""
     has_old, has_new = ((x.parts & _ALL) != 0 for x in (old, new))
     added = has_new.astype(jnp.int32)
     end = base + jnp.cumsum(has_old.astype(jnp.int32) + added)
-    # The others go to a spare slot, since a branch that drops them is mispredicted.
+    # Closed pairs go to a spare slot, since a branch that drops them is mispredicted.
     spare = stack.parts.size - 1
     old_places = jnp.where(has_old, end - 1 - added, spare)
     places = jnp.concatenate([old_places, jnp.where(has_new, end - 1, spare)])

@@ -13,17 +13,17 @@ from .._core.types import Coordinates, Scalar
 from .staging import blank_table, loop, pieces, put
 
 FAN = 8
-# A path's nodes fill a small part of its box. Once they would fill many, sorting pays.
+# A path's nodes fill little of its box. Sorting pays once they fill it many times over.
 _MAX_OVERLAP = 16
 _SHORT_PATH = FAN**6
-_LONG_PATH = FAN**8  # Beyond it, a whole level of spare rows would take gigabytes.
+_LONG_PATH = FAN**8  # Beyond this, a whole level of spare rows would take gigabytes.
 
 
 class Hierarchy(eqx.Module):
-    """All the nodes in one table, largest first, down to the single points.
+    """A table of all the nodes, from the largest down to the single points.
 
     Node 0 holds every point, and the children of node `i` are the `FAN` nodes from
-    `FAN * i + 1` on. Other rows than those of a filled node's children are padding.
+    `FAN * i + 1` on. Any row that is not a child of a filled node is padding.
 
     Attributes:
         balls: Each node's centre, and then its radius: −inf if the node is empty.
@@ -38,7 +38,7 @@ class Hierarchy(eqx.Module):
 
     @property
     def max_depth(self) -> int:
-        """At most so many splits lead from node 0 to a single point."""
+        """Return the most splits that can lead from node 0 to a single point."""
         return _depth_for(len(self))
 
 
@@ -54,24 +54,25 @@ def _first_node(level: int) -> int:
 
 
 def first_point(count: int) -> int:
-    """The node of the first of `count` points."""
+    """Return the node that holds the first of `count` points."""
     return _first_node(_depth_for(count))
 
 
 def rows_for(count: int) -> int:
-    """The length of a table for `count` points."""
+    """Return the length of a table for `count` points."""
     return first_point(count) + count + -count % FAN
 
 
 def room_for(count: int) -> int:
-    """How many points a table should have room for, so that most paths share a program."""
+    """Return `count` rounded up, so that most paths share a compiled program."""
     if count > _LONG_PATH:
         return 1 << (count - 1).bit_length()
     return max(FAN ** _depth_for(count), _SHORT_PATH)
 
 
 def build_hierarchy(points: Coordinates, rows: int, *, on_points: bool) -> Hierarchy:
-    """Centres `on_points` can stand in for their nodes. Others give smaller balls."""
+    """Return the hierarchy of the `points`, in a table of `rows` rows."""
+    # Centres `on_points` can stand in for their nodes. Box centres give smaller balls.
     xp, count = namespace(points), len(points[0])
     nodes = *points, xp.broadcast_to(xp.zeros((), points[0].dtype), count)
     table = blank_table(rows, nodes)
@@ -86,7 +87,7 @@ def build_hierarchy(points: Coordinates, rows: int, *, on_points: bool) -> Hiera
 
 
 def _in_whole_families(nodes: Coordinates) -> Coordinates:
-    """With empty nodes added, up to a multiple of `FAN`. They repeat the last centre."""
+    """Return the nodes, padded to a multiple of `FAN` by empty nodes at the last centre."""
     xp, spare = namespace(nodes), -len(nodes[0]) % FAN
     if not spare:
         return nodes
@@ -99,7 +100,7 @@ def _in_whole_families(nodes: Coordinates) -> Coordinates:
 
 def _parents(children: Coordinates, on_points: bool) -> Coordinates:
     xp = namespace(children)
-    # Copied, since NumPy is slow along a short axis.
+    # The transpose is copied, since NumPy is slow along a short axis.
     *parts, radii = (x.reshape(-1, FAN).T.copy() for x in children)
     centre = [x[FAN // 2] if on_points else (x.min(0) + x.max(0)) / 2 for x in parts]
     square = sum((x - c[None]) ** 2 for x, c in zip(parts, centre, strict=True))
@@ -107,7 +108,7 @@ def _parents(children: Coordinates, on_points: bool) -> Coordinates:
 
 
 def in_spatial_order(points: Coordinates) -> Coordinates:
-    """The points, sorted along a Hilbert curve."""
+    """Return the points, sorted along a Hilbert curve."""
     xp, bits = namespace(points), min(max(32 // len(points), 1), 20)
     scale = (2**bits - 1) / _extent(points)
     digits = tuple(((x - x.min()) * scale).astype(np.uint32) for x in points)
@@ -117,14 +118,14 @@ def in_spatial_order(points: Coordinates) -> Coordinates:
 
 
 def in_useful_order(points: Coordinates) -> Coordinates:
-    """The points as they are, if that will do: a sort costs more than all the rest."""
+    """Return the points, sorted only if need be: a sort costs more than all the rest."""
     if has_tracers(points):
         return jax.lax.cond(_nodes_overlap(points), in_spatial_order, lambda x: x, points)
     return in_spatial_order(points) if _nodes_overlap(points) else points
 
 
 def _nodes_overlap(points: Coordinates) -> Bool[Array, ""]:
-    """Whether the points are out of order, or go over the same ground many times."""
+    """Return whether the points are out of order, or cover the same ground many times."""
     xp, extent, overlap = namespace(points), _extent(points), 0.0
     for _ in range(1, _depth_for(points[0].size)):
         points = tuple(x[::FAN] for x in points)
@@ -140,7 +141,7 @@ def _extent(points: Coordinates) -> Scalar:
 
 
 def _hilbert_index(digits: Coordinates, bits: int) -> UInt32[Array, " n"]:
-    """By J. Skilling's reflections and exchanges, from the highest bit down."""
+    """Return each point's index on a Hilbert curve, by J. Skilling's algorithm."""
     xp = namespace(digits)
 
     def descend(done: Array, state: tuple[list[Array], Array]) -> tuple[list[Array], Array]:
@@ -149,7 +150,7 @@ def _hilbert_index(digits: Coordinates, bits: int) -> UInt32[Array, " n"]:
         lower_bits = (1 << place) - 1
         for i in range(len(axes)):
             upper = axes[i] >> place & 1
-            index = index << 1 | (index & 1) ^ upper  # From a Gray code.
+            index = index << 1 | (index & 1) ^ upper  # This decodes a Gray code.
             reflect = upper * lower_bits
             exchange = (axes[0] ^ axes[i]) & (reflect ^ lower_bits)
             axes[0] = axes[0] ^ (reflect | exchange)

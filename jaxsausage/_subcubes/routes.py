@@ -17,12 +17,12 @@ from .._shapes.base import AbstractShape
 from .sausage import outline
 from .sharing import each_path
 
-# A function of a shape and more arguments, whose arrays are all NumPy's or all traced.
+# A measure takes a shape and more arguments, whose arrays are all NumPy's or all traced.
 Measure: TypeAlias = Callable[..., PyTree]
 
 
 def measured(measure: Measure, shape: AbstractShape, *args: Any) -> PyTree:
-    """`measure(shape, *args)`, with no derivatives."""
+    """Return `measure(shape, *args)`, with no derivatives."""
     shape, args = detached((shape, args))
     if under_jit_or_vmap() or _closes_over_tracers(shape):
         return _compiled(measure, shape, *args)
@@ -43,7 +43,7 @@ def _at_once(measure: Measure, shape: AbstractShape, *args: Any) -> PyTree:
 
 
 def _batched(measure: Measure, *args: Any) -> PyTree:
-    """Under `vmap` alone the batching rule sees the values, and hands them to threads."""
+    """Return the measure under `vmap` alone, whose rule hands the values to threads."""
     arrays, static = eqx.partition(args, eqx.is_array)
 
     def compiled(arrays: PyTree) -> PyTree:
@@ -63,7 +63,7 @@ def _batched(measure: Measure, *args: Any) -> PyTree:
             axes = jax.tree.map(lambda rows: 0 if rows else None, tuple(batched))
             shapes = jax.eval_shape(jax.vmap(compiled, axes), arrays)
             results = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
-        elif has_tracers(arrays):  # An outer `vmap`, whose batches are shared out in turn.
+        elif has_tracers(arrays):  # An outer `vmap` shares out its batches in turn.
             rows = [measured(measure, *row(i)) for i in range(count)]
             results = jax.tree.map(lambda *xs: jnp.stack(xs), *rows)
         else:
@@ -75,7 +75,8 @@ def _batched(measure: Measure, *args: Any) -> PyTree:
 
 @functools.partial(kernel_jit, one_core=False)
 def _compiled(measure: Measure, *args: Any) -> PyTree:
-    """A loop under `vmap`: a batched search would copy its whole stack at every step."""
+    """Return the compiled measure, which runs as a loop under `vmap`."""
+    # A batched search would copy its whole stack at every step.
     closure = eqx.filter_closure_convert(lambda: measure(*args))
     arrays, code = eqx.partition(closure, eqx.is_array)
     return sequential_vmap(lambda arrays: eqx.combine(arrays, code)())(detached(arrays))

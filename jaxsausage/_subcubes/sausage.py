@@ -31,15 +31,15 @@ from .staging import loop
 _Flag: TypeAlias = Bool[Array, ""]
 
 _BLOCK_BITS = 12  # The mask is found in blocks of up to 2¹² sub-cubes.
-_WORTH_A_CORE = 2**16  # Samples. Fewer are tested before a thread has started.
+_WORTH_A_CORE = 2**16  # Fewer samples than this are tested before a thread has started.
 
 
 class Outline(NamedTuple):
-    """What the cube needs to know of a shape.
+    """The facts about a shape that the cube needs.
 
     Attributes:
-        reach: R_K.
-        distance: One distance. It stands for any numbers that a function closes over.
+        reach: R_K, the largest absolute coordinate of the shape's bounding box.
+        distance: A sample distance, which carries any tracers that a function closes over.
     """
 
     reach: Scalar
@@ -78,9 +78,9 @@ class Sausage(eqx.Module):
         self.is_valid = shape_is_valid & finite & fits(self.cube.side**2)
 
     def mask(self, levels: int, samples: int = 0) -> tuple[Bool[Array, "..."], _Flag]:
-        """The sub-cubes that the sausage meets, and whether a distance was NaN.
+        """Return the sub-cubes that the sausage meets, and whether a distance was NaN.
 
-        If it can, the search takes the sizes, and so the program, of a count of `samples`.
+        Where it can, the search uses the sizes of a count of `samples`, to share its code.
         """
         xp, dim, side = namespace(self), self.shape.dim, self.cube.side
         inner = min(levels, _BLOCK_BITS // dim)
@@ -110,7 +110,7 @@ class Sausage(eqx.Module):
     def count(
         self, cells: Bool[Array, "..."], offsets: Float[Array, "samples d"]
     ) -> tuple[Int[Array, " samples"], _Flag]:
-        """In how many `cells` each offset is a hit, and whether a distance was NaN.
+        """Return in how many `cells` each offset is a hit, and whether a distance was NaN.
 
         The counts come in no particular order.
         """
@@ -140,14 +140,14 @@ class Sausage(eqx.Module):
         return counts.sum(axis=0), met_nan.any()
 
     def _hierarchy(self, points: Coordinates, room: int, *, on_points: bool) -> Hierarchy:
-        """It is sent to the device once, and not again for each search."""
+        """Return the hierarchy on the device, so that it is not sent for each search."""
         built = build_hierarchy(points, rows_for(room), on_points=on_points)
         return built if has_tracers(built) else jax.device_put(built)
 
     def _hits(
         self, half_side: Scalar, pattern: Hierarchy, anchors: Anchors, left: Any
     ) -> tuple[Bool[Array, "anchors nodes-1"], _Flag]:
-        """The search at the `anchors`, or at the first so many if fewer are `left`."""
+        """Return the search's result at the first `left` of the `anchors`, or at all."""
         xp = namespace(self)
         active = xp.where(self.is_valid, xp.minimum(left, len(anchors.high)), 0)
         arguments = half_side, self.path, pattern, anchors, active.astype(np.int32)
@@ -167,12 +167,12 @@ def _search(
 
 
 def _column(points: int) -> int:
-    """Where the first of a pattern's `points` is, among the hits of a search."""
+    """Return the column of a search's hits that holds the first of a pattern's `points`."""
     return first_point(points) - 1
 
 
 def fits(x: Scalar) -> _Flag:
-    """Whether a positive number has neither overflowed nor underflowed."""
+    """Return whether a positive number has neither overflowed nor underflowed."""
     return namespace(x).isfinite(x) & (x >= np.finfo(x.dtype).tiny)
 
 
@@ -180,7 +180,7 @@ def fits(x: Scalar) -> _Flag:
 def _cells_in_z_order(
     levels: int, dim: int
 ) -> tuple[Int[np.ndarray, "d cells"], Int[np.ndarray, " cells"]]:
-    """Sub-cubes' indices, with siblings together, and the order that undoes that."""
+    """Return sub-cubes' indices with siblings together, and the order that unsorts them."""
     cells = np.zeros((dim, 1), int)
     for _ in range(levels):
         corners = np.indices((2,) * dim).reshape(dim, 1, -1)
@@ -189,9 +189,9 @@ def _cells_in_z_order(
 
 
 def _gap_to_cube(shape: AbstractShape, half_side: Scalar) -> Gap:
-    """At most the distance from the shape to a cube, as a function of its centre.
+    """Return a function of a cube's centre that bounds its distance to the shape below.
 
-    Its sign is exact for a ball, for a box along the axes, and for a cube of no size.
+    The bound's sign is exact for a ball, a box along the axes, or a cube of no size.
     """
     low, high = shape.bounds()
     middle, axes = (low + high) / 2, range(shape.dim)

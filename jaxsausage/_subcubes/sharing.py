@@ -18,14 +18,14 @@ _in_batch = contextvars.ContextVar("in_batch", default=False)
 
 
 def free_cores(most: int) -> int:
-    """How many threads may work on one path: one, if the rest have paths of their own."""
+    """Return how many threads may work on a path. In a batch, each path gets only one."""
     if _in_batch.get() or jax.default_backend() != "cpu":
         return 1
     return max(min(worker_devices().count(None), most), 1)
 
 
 def on_cores(fn: Callable[[Any], PyTree], items: Int32[Array, " n"]) -> PyTree:
-    """`jax.lax.map`, with threads if the `items` are known."""
+    """Return `jax.lax.map(fn, items)`, computed by threads if the `items` are known."""
     if has_tracers(items):
         return jax.lax.map(fn, items)
     if free_cores(len(items)) > 1:
@@ -34,8 +34,8 @@ def on_cores(fn: Callable[[Any], PyTree], items: Int32[Array, " n"]) -> PyTree:
 
 
 def each_path(fn: Callable[[int], PyTree], count: int) -> PyTree:
-    """`fn(i)` for each of `count` paths, stacked."""
-    if count < free_cores(count + 1):  # Too few to go round, so each is shared in turn.
+    """Return `fn(i)` for each of `count` paths, stacked."""
+    if count < free_cores(count + 1):  # Cores outnumber paths, so they share each path.
         return _stacked([fn(i) for i in range(count)])
 
     def work(placed: Array, i: int) -> PyTree:
@@ -43,7 +43,7 @@ def each_path(fn: Callable[[int], PyTree], count: int) -> PyTree:
         with jax.default_device(placed.device):
             return fn(i)
 
-    # Each worker's copy of this array tells it its device.
+    # Each worker learns its device from its copy of this array.
     marker = jax.device_put(np.zeros(()))
     return map_locally(jax.tree_util.Partial(work, marker), range(count), None)
 

@@ -19,11 +19,11 @@ from .._core.types import Coordinates
 _T = TypeVar("_T")
 
 _PIECE = 2**15  # NumPy's temporaries of this length stay in the cache.
-_ALIGNMENT = 64  # On the CPU, JAX uses such an array where it lies.
+_ALIGNMENT = 64  # On the CPU, JAX uses an array with this alignment without a copy.
 
 
 def loop(count: Any, body: Callable[[Any, _T], _T], state: _T) -> _T:
-    """`jax.lax.fori_loop` from zero."""
+    """Return `jax.lax.fori_loop(0, count, body, state)`, in Python if nothing is traced."""
     if has_tracers(count, state):
         return jax.lax.fori_loop(jnp.int32(0), jnp.int32(count), body, state)
     for i in range(count):
@@ -33,7 +33,7 @@ def loop(count: Any, body: Callable[[Any, _T], _T], state: _T) -> _T:
 
 
 def pieces(columns: Coordinates) -> Iterator[tuple[int, Coordinates]]:
-    """Runs of rows, each with the number of its first. XLA gets them all in one."""
+    """Yield (first row, columns) for each run of rows. Traced columns make a single run."""
     count = len(columns[0])
     length = count if has_tracers(columns) else _PIECE
     for start in range(0, count, length):
@@ -41,7 +41,7 @@ def pieces(columns: Coordinates) -> Iterator[tuple[int, Coordinates]]:
 
 
 def blank_table(rows: int, columns: Coordinates) -> Float[Array, "rows columns"]:
-    """Zeros, to hold such `columns`. In NumPy, rows take no memory until they are used."""
+    """Return a table of zeros for such `columns`. In NumPy, unused rows take no memory."""
     size, dtype = rows * len(columns), columns[0].dtype
     flat = namespace(columns).zeros(size + _ALIGNMENT, dtype)
     skip = 0 if has_tracers(columns) else -flat.ctypes.data % _ALIGNMENT // dtype.itemsize
@@ -49,7 +49,7 @@ def blank_table(rows: int, columns: Coordinates) -> Float[Array, "rows columns"]
 
 
 def put(table: Array, start: int, columns: Coordinates) -> Array:
-    """The table with `columns` in its rows from `start`. NumPy's is changed in place."""
+    """Return the table with `columns` written from row `start`, in place if in NumPy."""
     rows = slice(start, start + len(columns[0]))
     if has_tracers(columns):
         return table.at[rows].set(jnp.stack(columns, axis=1))

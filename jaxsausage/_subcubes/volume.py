@@ -29,8 +29,9 @@ from .routes import measured
 from .sausage import Sausage, fits, outline
 
 _Rows: TypeAlias = Float[Array, "n d"]
-_Place: TypeAlias = tuple[Point, Scalar]  # The cube's centre and side.
-_Faults: TypeAlias = tuple[Bool[Array, ""], Bool[Array, ""]]  # Bad input; a NaN distance.
+_Place: TypeAlias = tuple[Point, Scalar]  # These are the cube's centre and side.
+# The flags report invalid input and a NaN distance.
+_Faults: TypeAlias = tuple[Bool[Array, ""], Bool[Array, ""]]
 
 _INDEX_BITS = 30  # Sub-cubes are numbered in int32.
 _NO_DERIVATIVE = (
@@ -64,13 +65,13 @@ def sausage_mask(
     max_cells: float = 2**27,
     throw: bool = True,
 ) -> SausageMask:
-    """The sub-cubes that meet the union of `shape + point` over the `points`.
+    """Return the sub-cubes that meet the union of `shape + point` over the `points`.
 
-    For a ball, or a box along the axes, they are exactly those that meet it. For another
-    shape a few more are kept: those that meet the bounding box of a copy, and whose
-    centre has a `distance` to that copy of at most half their diagonal.
+    For a ball, or a box along the axes, the mask is exact. For another shape a few more
+    sub-cubes are kept: those that meet the bounding box of a copy, and whose centre has
+    a `distance` to that copy of at most half their diagonal.
 
-    It works under `jit` and `vmap`. `centre` and `side` have true derivatives.
+    The function works under `jit` and `vmap`. `centre` and `side` have true derivatives.
 
     Args:
         points: An array `(n, d)`. Any order will do, and a path's is fastest.
@@ -100,7 +101,7 @@ def _mask(
 
 @jax.custom_jvp
 def _with_derivatives(place: _Place, points: _Rows, shape_reach: Scalar) -> _Place:
-    """The cube's centre and side. JAX reads the points only if it must differentiate."""
+    """Return `place` unchanged. JAX reads the points only if it must differentiate."""
     return place
 
 
@@ -130,13 +131,13 @@ def sausage_volume(
     max_samples: float = 2e7,
     throw: bool = True,
 ) -> Estimate:
-    """The volume of the union of `shape + point` over the `points`, by the paper's method.
+    """Return the volume of the union of `shape + point` over the `points`.
 
-    The same offsets are laid in each sub-cube of `sausage_mask`, and those that fall in
-    the sausage are counted. Nothing is added for what a path sweeps between its points.
+    As in the paper, the same offsets are laid in each sub-cube of `sausage_mask`, and
+    the hits are counted. Nothing is added for what a path sweeps between its points.
 
-    It works under `jit` and `vmap`. A count has no useful derivative, so differentiating
-    it raises `TypeError`. The arguments that are not listed are `sausage_mask`'s.
+    The function works under `jit` and `vmap`. A count has no useful derivative, so
+    differentiating it raises `TypeError`. Unlisted arguments are as in `sausage_mask`.
 
     Args:
         key: A random key or an integer seed, from which the offsets are drawn.
@@ -148,7 +149,7 @@ def sausage_volume(
 
     Returns:
         The volume, with its standard error over the offsets, which is NaN for a single
-        one. If no sample is a hit, the error is the volume that one hit stands for.
+        offset. If no sample is a hit, the error is the volume that one hit stands for.
     """
     path, _ = _as_path(points, shape)
     levels = _as_levels(levels, shape.dim, max_cells)
@@ -175,10 +176,10 @@ def _volume(
 
 
 def _as_path(points: Numbers, shape: AbstractShape) -> tuple[_Rows, Point]:
-    """The points less an origin, and that origin.
+    """Return the points less an origin, and that origin.
 
-    It is zero, unless the points have more digits than JAX's floats. Then it is the
-    first point, so that the digits that are kept describe the path and not its place.
+    The origin is zero, unless the points have more digits than JAX's floats. Then it is
+    the first point, so that the digits that are kept describe the path and not its place.
     """
     check_shape(shape)
     path = as_points("points", points, shape.dim, single=False)
@@ -206,7 +207,7 @@ def _as_levels(levels: int, dim: int, max_cells: float) -> int:
 def _as_offsets(
     offsets: Numbers | None, key: KeyLike | None, samples: int, dim: int, max_samples: float
 ) -> _Rows:
-    """The given offsets, or `samples` of them drawn from `key`."""
+    """Return the given offsets, or `samples` offsets drawn from `key`."""
     if (offsets is None) == (key is None):
         raise ValueError(
             "Pass exactly one of key, such as key=0, and offsets; "

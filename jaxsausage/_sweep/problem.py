@@ -31,7 +31,7 @@ def describe(
     dt: float | None,
     solver: diffrax.AbstractSolver | None,
 ) -> Dataset:
-    """What a stored sweep must share with the one that resumes it.
+    """Return what a stored sweep must share with the sweep that resumes it.
 
     The flow and the shape are known by their values at fixed points. That serves a
     user's own functions too, and outlives any change in how the classes hold their data.
@@ -75,7 +75,7 @@ def describe(
 
 
 def _motion(process: Diffusion) -> dict[str, Any]:
-    """Those that are not zero. Version 1 has none, and its readers would miss them."""
+    """Return the nonzero motions. Format 1 has no motions, and its readers ignore them."""
     flow, rate = process.flow, process.flow.turn_rate
     if isinstance(flow, Oscillating) and not flow.displacement.any():
         rate = None
@@ -85,7 +85,7 @@ def _motion(process: Diffusion) -> dict[str, Any]:
 
 
 def _checksums(shape: AbstractShape) -> list[int]:
-    """Byte by byte, of meshes and voxels. Few points would come near their elements."""
+    """Return the checksum bytes of meshes and voxels, whose elements probes would miss."""
 
     def has_one(x: object) -> bool:
         return isinstance(x, Triangles | VoxelTree)
@@ -95,7 +95,7 @@ def _checksums(shape: AbstractShape) -> list[int]:
 
 
 def differences(stored: Dataset, wanted: Dataset, problem: Dataset) -> list[str]:
-    """The names of what `stored` does not share with the sweep that is wanted."""
+    """Return the names of whatever `stored` does not share with the `wanted` sweep."""
     attrs = dict.fromkeys(["given_dt", "solver"]) | problem.attrs
     names = [name for name, x in attrs.items() if stored.attrs.get(name) != x]
     for name in sorted({*stored.coords, *wanted.coords}, key=str):

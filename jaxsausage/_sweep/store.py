@@ -18,11 +18,12 @@ from xarray import Dataset, load_dataset
 from .._core.status import warn
 from .problem import FORMAT, FORMAT_VERSION, differences
 
-_PATIENCE = 600  # Seconds to wait for another sweep, which holds the lock only to write.
+# A sweep waits this many seconds for another, which holds the lock only to write.
+_PATIENCE = 600
 
 
 class Store:
-    """The results so far. With no `path` they are only held in memory."""
+    """The results so far, which are held only in memory if there is no `path`."""
 
     def __init__(
         self, path: str | os.PathLike | None, blanks: dict, grid: dict, problem: Dataset
@@ -36,7 +37,7 @@ class Store:
             stored = self._read(self._path)
             for name in self.data.data_vars:
                 self.data[name].values[...] = stored[name].values
-        if jax.process_count() > 1:  # All must have read before the first one writes.
+        if jax.process_count() > 1:  # Every process must read before the first one writes.
             multihost_utils.assert_equal(self.data["done"].values, "The stores differ.")
         if not self.data["done"].all():
             try:
@@ -61,7 +62,7 @@ class Store:
             )
 
     def _merge(self, path: Path) -> None:
-        """Write the points that are done here or in the file, which others may share."""
+        """Write the points that are done here or in the file, which sweeps may share."""
         if jax.process_index():
             return
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -103,7 +104,7 @@ def _replacing(path: Path) -> Iterator[io.BufferedWriter]:
 def _load(path: Path) -> Dataset:
     remedy = "It is untouched. Pass another file name."
     try:
-        content = path.read_bytes()  # Its name need not tell whether it is compressed.
+        content = path.read_bytes()  # A name need not tell that the file is compressed.
         content = gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
         stored = load_dataset(io.BytesIO(content), engine="scipy")
     except (EOFError, LookupError, OSError, TypeError, ValueError, zlib.error) as error:

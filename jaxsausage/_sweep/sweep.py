@@ -41,9 +41,9 @@ if TYPE_CHECKING:
 _Arrays: TypeAlias = dict[str, np.ndarray]
 _Model: TypeAlias = tuple[Diffusion, AbstractShape]
 
-MAX_SWEEP = 10**6  # Points.
+MAX_SWEEP = 10**6  # A sweep may have this many points.
 
-_NAMED = 10  # Failed points, in a message.
+_NAMED = 10  # A message names at most this many failed points.
 _SIGNED = "amplitude", "settling_speed", "frequency"
 _MATRIX = ("row", "column")
 _LIMITS = ("molecular_capacity", "effective_capacity")
@@ -74,7 +74,7 @@ def sweep(
     progress: bool | None = None,
     throw: bool = True,
 ) -> "xarray.Dataset":
-    """γ, ā and γ's two limits at every combination of the given values.
+    """Return γ, ā and γ's two limits at every combination of the given values.
 
     Each parameter that is given becomes a dimension of the result, and replaces the
     model's own value. The points are independent. `key`, `dt`, `solver` and `progress` are
@@ -89,17 +89,17 @@ def sweep(
         epsilon: The values of ε = √(2κ).
         settling_speed: The obstacles' speeds, along their `obstacle_velocity`. If they have
             none, they fall down the last axis.
-        frequency: Those of a flow that varies in time, in radians for a unit of time.
+        frequency: The frequencies of a flow that varies in time, in radians per unit time.
         rtol: The relative error of each γ.
         derivatives: Whether to add what `sensitivity` gives.
         derivative_rtol: The relative error of those derivatives.
         store: A NetCDF file, written atomically after each point. If it exists the sweep
             resumes from it, and refuses it if it was made for anything else. Sweeps that
-            run at once may share one.
+                run at once may share a file.
         throw: A point that fails or is refused is left with NaN, and the sweep goes on. At
             the end those points are named: in a warning if this is false, and else in an
             error whose `results` attribute holds the Dataset. If every point was refused,
-            that raises either way.
+                the sweep raises either way.
     """
     from .problem import describe  # These import xarray, which is slow.
     from .store import Store
@@ -119,7 +119,7 @@ def sweep(
     cell = {"max_points": max_points, "max_work": max_work}
     options = paths | {"throw": throw}, cell | {"throw": throw}
 
-    # Not at the first point's value, if a zero there would hide a part of the problem.
+    # Signed parameters are set to 1, since a zero would hide a part of the problem.
     first = {name: 1.0 if name in _SIGNED else x.item(0) for name, x in grid.items()}
     problem = describe(*_model(process, shape, first), words, rtol, slope_rtol, dt, solver)
     slopes = _slopes(process, shape) if derivatives else {}
@@ -134,7 +134,7 @@ def sweep(
                         model = *_model(process, shape, at), jax.random.fold_in(key, number)
                         found = _estimates(*model, rtol, slope_rtol, *options)
                     except Exception as error:
-                        traceback.clear_frames(error.__traceback__)  # They hold arrays.
+                        traceback.clear_frames(error.__traceback__)  # Frames hold arrays.
                         failures[_name(at)] = error
                     else:
                         results.record(point, _variables(found, at.get("scale", 1.0)))
@@ -142,7 +142,7 @@ def sweep(
                             failures[_name(at)] = Status[failed[0].status]
                 bar.update()
         _report(failures, done.size, throw)
-    except BaseException as error:  # An interruption too.
+    except BaseException as error:  # This catches an interruption too.
         error.results = results.data  # pyright: ignore
         error.add_note(f"Its `results` attribute holds {done.sum()} finished points.")
         raise
@@ -162,7 +162,7 @@ def _report(failures: dict[str, Exception | str], total: int, throw: bool) -> No
     )
     errors = [x for x in failures.values() if isinstance(x, Exception)]
     if errors and (throw or len(errors) == total):
-        # The first error itself, so that a caller can catch it by its kind.
+        # The first error itself is raised, so that a caller can catch it by its type.
         if [*map(type, errors[0].args)] in ([], [str]):
             errors[0].args = (message,)
         else:
@@ -200,7 +200,7 @@ def _model(process: Diffusion, shape: AbstractShape, at: dict[str, float]) -> _M
 
 
 def _slopes(process: Diffusion, shape: AbstractShape) -> dict[str, str]:
-    """For each derivative of this model, its variable and its `Sensitivity` attribute."""
+    """Return a map from each derivative's variable to its `Sensitivity` attribute."""
     optional = {"epsilon": process.is_isotropic, "radius": isinstance(shape, Ball)}
     slopes = {}
     for name in ["amplitude", "scale", *filter(optional.get, optional)]:
@@ -211,7 +211,7 @@ def _slopes(process: Diffusion, shape: AbstractShape) -> dict[str, str]:
 
 
 def _blanks(grid: _Arrays, dim: int, slopes: dict[str, str]) -> dict[str, tuple]:
-    """Each variable's dimensions, and its values before any point is done."""
+    """Return each variable's dimensions, and its values before any point is done."""
     names = ["growth_rate", "effective_diffusivity", *_LIMITS, *slopes]
     sizes, blanks = tuple(map(len, grid.values())), {}
     for name in [*names, *(f"{name}_error" for name in names), *_SETTINGS]:
@@ -229,7 +229,7 @@ def _estimates(
     paths: dict,
     cell: dict,
 ) -> dict[str, Estimate]:
-    """The estimates at one point, or only that of γ or ā if it fails."""
+    """Return the estimates at one point, or only the failed estimate if γ or ā fails."""
     keys = jax.random.split(key, 4)
     rate = growth_rate(process, shape, key=keys[0], rtol=rtol, **paths)
     if has_failed(rate.status):
@@ -251,7 +251,7 @@ def _estimates(
 
 
 def _variables(found: dict[str, Estimate], scale: float) -> _Arrays:
-    """What is stored of a point whose shape is `scale` times the one that was given."""
+    """Return what is stored of a point whose shape is `scale` times the given shape."""
     if "failure" in found:
         return {}
     values = {name: np.asarray(found["growth_rate"].settings[name]) for name in _SETTINGS}

@@ -18,11 +18,11 @@ from ..._sde.whitening import whiten
 
 
 def beside_the_noise(block: Block) -> Coordinates:
-    """Where each step is after half of its drift, and every other one after its noise too.
+    """Return each step's point after half its flow, and for even steps after the noise too.
 
-    A change δv of the flow, applied there, is a symmetric splitting: of second order. And
-    the point moves with the noise alone, so the score's mean is exactly div δv = 0. Were δv
-    read at the step's end, the mean would be Δt² tr(∇δv ∇v)/4: a bias of first order.
+    A change δv of the flow, applied there, is a symmetric splitting and so of second order.
+    The point moves with the noise alone, so the score's mean is exactly div δv = 0. Were δv
+    read at the step's end, the mean would be Δt² tr(∇δv ∇v)/4, a bias of first order.
     """
     process, half, flow = block.stepper.process, block.dt / 2, block.stepper.process.flow
     path = carried(block.path, process.obstacle_velocity, block.dt, block.steps)
@@ -43,7 +43,7 @@ def beside_the_noise(block: Block) -> Coordinates:
 
 
 def log_ratio(flow: AbstractFlow, x: Coordinates, block: Block) -> Float[Array, " paths"]:
-    """Girsanov's ∫ σ⁻¹v·dW over a block, whose derivative in the `flow` is the score."""
+    """Return Girsanov's ∫ σ⁻¹v·dW over a block, whose derivative in `flow` is the score."""
     velocity = _velocity(flow, x, _phases(block, _is_after(block)))
     velocity = whiten(noise_factor(block.stepper.process), velocity)
     terms = jnp.where(block.taken, dot(velocity, block.noise), 0)
@@ -55,7 +55,7 @@ def _is_after(block: Block) -> Bool[np.ndarray, "steps 1"]:
 
 
 def _phases(block: Block, ahead: Any) -> Float[Array, "steps paths"] | None:
-    """The flow's at the start of each step, or at the end of those that are `ahead`."""
+    """Return the flow's phase at the start of each step, or at its end if it is `ahead`."""
     if block.phase is None:
         return None
     steps = np.arange(len(block.noise[0]))[:, None] + ahead
@@ -82,5 +82,5 @@ def _velocity(flow: AbstractFlow, x: Coordinates, phases: Any) -> Coordinates:
     def add(total: Coordinates, shear: ShearField) -> Coordinates:
         return _moved(total, shear(x), 1)
 
-    # Shear by shear over all the points, which vectorises where a sum over modes does not.
+    # A loop over shears vectorises over the points, and a sum over modes does not.
     return flow.fold_shears(add, tuple(map(jnp.zeros_like, x)), reverse=False)

@@ -30,7 +30,7 @@ class Leaves(NamedTuple):
     """Flags on the leaves of a process that vary, by their kind.
 
     Attributes:
-        motion: The names of those that have coordinates of their own.
+        motion: The names of the leaves that have coordinates of their own.
     """
 
     strength: Any
@@ -77,5 +77,5 @@ def any_of(flags: PyTree) -> bool:
 
 
 def leaves_and_gaps(tree: PyTree) -> list[Any]:
-    """With each `None`, so that the lists of a tree and of a part of it line up."""
+    """Return the leaves and each `None`, so that a tree and a part of it line up."""
     return jax.tree.leaves(tree, is_leaf=lambda x: x is None)

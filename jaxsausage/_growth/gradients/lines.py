@@ -1,6 +1,6 @@
 """Families of processes, along which γ is differenced.
 
-Each has a coordinate t in which log γ is nearly straight: the logarithm of whatever must
+Each family has a coordinate t in which log γ is nearly linear: the log of whatever must
 stay positive. So the steps can be long, and the noise of a difference small.
 """
 
@@ -23,35 +23,36 @@ from ..._sde.diffusion import Diffusion
 from ..._sde.discretisation import as_array
 from ..._sde.whitening import white_flow
 
-STEP = 0.5  # In t.
-_PATTERN = 0.3  # The velocity's relative change for a unit of t. Its effect bends sooner.
+STEP = 0.5  # This is the step in t.
+# A unit of t changes the velocity by only this share, since its effect bends sooner.
+_PATTERN = 0.3
 _ROUNDING = 1e-4
 
 
 class Line(Protocol):
     @property
     def process(self) -> Diffusion:
-        """The one at t = 0."""
+        """Return the process at t = 0."""
         ...
 
     @property
     def least(self) -> ScalarLike:
-        """The least t."""
+        """Return the least t that gives a process."""
         ...
 
     @property
     def step(self) -> float | Scalar:
-        """The longest step in t."""
+        """Return the longest step in t."""
         ...
 
     def at(self, t: ScalarLike) -> Diffusion: ...
 
 
 class Strength(NamedTuple):
-    """The flow made stronger, with t the change in ½ log(1 + Pe²).
+    """The family that strengthens the flow, with t the change in ½ log(1 + Pe²).
 
-    γ has no term of first order in the flow, so its slope in t is finite at rest, and the
-    one in the amplitude goes to zero smoothly. Speeding up the flow and the noise alike
+    γ has no term of first order in the flow, so its slope in t is finite at rest, and its
+    slope in the amplitude goes to zero smoothly. Speeding up the flow and the noise alike
     only changes the clock. So for a steady process γ is ε² times a function of Pe, and the
     same slope gives the derivative in ε.
 
@@ -78,7 +79,8 @@ class Strength(NamedTuple):
 
     @property
     def step(self) -> Scalar:
-        """Shorter near rest. The stencil is one-sided there, and log γ bends at Pe ≈ 2."""
+        """Return the step in t, which is shorter near rest."""
+        # The stencil is one-sided near rest, and log γ bends at Pe ≈ 2.
         return namespace(self.square).clip(-self.least / 2, STEP / 2, STEP)
 
     @property
@@ -89,7 +91,7 @@ class Strength(NamedTuple):
         xp = namespace(self.square, t)
         square = xp.maximum(xp.expm1(2 * t + xp.log1p(self.square)), 0)
         amplitude = xp.sqrt(square / xp.where(self.unit > 0, self.unit, np.inf))
-        if not self.process.is_steady:  # Otherwise γ is even in it.
+        if not self.process.is_steady:  # A steady γ is even in the amplitude.
             amplitude = xp.copysign(amplitude, on_host(self.process.flow.amplitude))
         return eqx.tree_at(lambda p: p.flow.amplitude, self.process, rounded(amplitude))
 
@@ -111,18 +113,19 @@ def _strength(varied: PyTree, fixed: PyTree) -> tuple[Scalar, Scalar, PyTree, Py
 
 
 def rounded(x: Any) -> Array:
-    """To twelve bits. Chaos would blow up a last digit that differed under `jit`."""
+    """Return `x` rounded to 12 bits, so that eager and compiled runs agree on it."""
+    # A difference in the last bit would grow along chaotic paths.
     xp = namespace(x)
     fraction, exponent = xp.frexp(as_array(x))
     return jnp.asarray(xp.ldexp(xp.round(fraction * 2**12), exponent - 12))
 
 
 class Direction(NamedTuple):
-    """A line along a tangent to the process, whose unchanged leaves are `None`.
+    """The family along a `tangent` to the process, whose unchanged leaves are `None`.
 
     Attributes:
         size: The relative change in the process, for a unit of the tangent.
-        speed: The change in t for the same.
+        speed: The change in t, for a unit of the tangent.
     """
 
     process: Diffusion
@@ -142,7 +145,7 @@ class Direction(NamedTuple):
             change = change if has_free_leaves(process.flow) else pattern_of(tangent.flow)
             pattern = on_host(_relative_change(process, change))
             if isinstance(change, UnsteadyFlow):
-                # A frequency in its function cancels that in its period, but for rounding.
+                # A frequency in the function cancels the period's, but for rounding.
                 turn_rate: Any = on_host(process.flow.turn_rate)
                 tied = _ROUNDING * abs((change.fn_time or 0) * turn_rate)
                 pattern = xp.where(pattern > tied, pattern, 0)
@@ -152,7 +155,7 @@ class Direction(NamedTuple):
 
     @property
     def matters(self) -> bool:
-        """Whether it is more than a stretch along axes that the flow ignores."""
+        """Return whether the tangent does more than stretch axes that the flow ignores."""
         flow, stretch = self.process.flow, self.tangent.flow.period
         if stretch is not None and len(jax.tree.leaves(self.tangent)) == 1:
             return stretch[[*flow.axes, *flow.moved_axes]].any()
@@ -202,7 +205,7 @@ def _change_of_pattern(tangent: Any) -> PyTree | None:
 def _principal_rates(
     process: Diffusion, change: Float[Array, "d d"]
 ) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
-    """λ and σ for which the covariance is σσᵀ, and its `change` σ diag(λ) σᵀ."""
+    """Return λ and σ, where the covariance is σσᵀ and its `change` is σ diag(λ) σᵀ."""
     xp, covariance = namespace(process), on_host(process).noise_covariance
     with jax.default_matmul_precision("highest"):
         root = xp.linalg.cholesky(covariance)
@@ -213,7 +216,7 @@ def _principal_rates(
 
 @brief_jit
 def _relative_change(process: Diffusion, change: PyTree) -> Scalar:
-    """The rms change in the velocity, over its own rms and the speed at which Pe = 1."""
+    """Return rms(δv) / √(rms(v)² + u²), where u is the speed at which Pe = 1."""
     flow, points = pattern_of(process.flow), validation.points(process.flow.period)
     least = process.variance * flow.scales().wavenumber / 2
     values, changes = jax.vmap(lambda *x: velocity_and_change(flow, change, *x))(

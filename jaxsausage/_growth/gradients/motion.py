@@ -23,7 +23,7 @@ from ..._sde.whitening import white_extent
 from ..._shapes.base import AbstractShape
 from .lines import STEP, rounded
 
-# The change for a unit of t. γ bends sooner in these than in a speed.
+# A unit of t changes each by this much, since γ bends sooner in them than in a speed.
 _LOG_FREQUENCY, _SWAY, _TURN = 0.5, 0.5, 0.5  # The last two are in radians.
 
 
@@ -31,8 +31,8 @@ class Coordinate(NamedTuple):
     """A line along which one leaf of the process has the values `leaf(t)`.
 
     Attributes:
-        name: The leaf's, from the process.
-        gradient: That of t in the leaf.
+        name: The leaf's attribute path from the process.
+        gradient: The gradient of t in the leaf.
         size: The process's relative change, for a unit of t.
     """
 
@@ -57,7 +57,7 @@ class Coordinate(NamedTuple):
 def coordinates(
     process: Diffusion, shape: AbstractShape, names: list[str]
 ) -> Iterator[Coordinate]:
-    """Lines that together span the leaves with these `names`."""
+    """Yield lines that together span the leaves with these `names`."""
     for name in names:
         value = operator.attrgetter(name)(process)
         if name in ("drift", "obstacle_velocity"):
@@ -79,7 +79,8 @@ def _along(start: Point, change: Point, t: Scalar) -> Point:
 
 
 def _logarithm(process: Diffusion, name: str, rate: float) -> Coordinate:
-    """γ is even in the frequency, which alone of these may be zero."""
+    """Return the line on which a leaf is multiplied by exp(`rate` t)."""
+    # Only a frequency may be zero. γ is even in it, so its gradient is then zero.
     value = operator.attrgetter(name)(process)
     gradient = 1 / (rate * jnp.where(value == 0, jnp.inf, value))
     return Coordinate(process, name, lambda t: value * jnp.exp(rate * t), gradient, rate)
@@ -88,9 +89,9 @@ def _logarithm(process: Diffusion, name: str, rate: float) -> Coordinate:
 def _of_velocity(
     process: Diffusion, shape: AbstractShape, name: str
 ) -> Iterator[Coordinate]:
-    """γ grows as |u| from the relative velocity u = 0. So no line may pass near that.
+    """Yield a line that changes log(|u| + u₀), and lines that turn the relative velocity u.
 
-    One changes log(|u| + u₀), and the others turn u.
+    γ grows as |u| from u = 0, so no line may pass near that point.
     """
     frame, speed, least, turns = on_host(_polar(process, shape, name))
     if not has_tracers(speed) and speed == 0:
@@ -120,17 +121,17 @@ def _of_velocity(
 def _polar(
     process: Diffusion, shape: AbstractShape, name: str
 ) -> tuple[Array, Scalar, Scalar, Point]:
-    """Axes with the first along u, its length, u₀, and how far to turn towards each."""
+    """Return axes with the first along u, then |u|, u₀, and the turn towards each axis."""
     flow, own, u = process.flow, getattr(process, name), process.relative_velocity
     u = u if name == "drift" else -u  # pyright: ignore
     speed = jnp.linalg.norm(u)  # pyright: ignore
-    along = u / speed  # NaN at rest, under `jit`.
-    # A reflection that takes the nearest axis to u, and so leaves zeros exact.
+    along = u / speed  # This is NaN at rest, under `jit`.
+    # A reflection takes the nearest axis to u, and so leaves zeros exact.
     nearest = jnp.argsort(-abs(along))
     axes = jnp.eye(len(along))[nearest]
     mirror = along + jnp.sign(along[nearest[0]]) * axes[0]
     frame = axes - 2 * jnp.outer(mirror[nearest], mirror) / (mirror**2).sum()
-    # The speed at which the Péclet number of the shape, or else of a cell, is one.
+    # u₀ is the lesser speed at which the Péclet number of the shape or of a cell is 1.
     least = jnp.sqrt(process.variance) / 2 / white_extent(process, shape)
     turns = jnp.full_like(along, _TURN)
     if flow.axes:

@@ -12,15 +12,15 @@ from jaxtyping import Array, Bool, Float, PyTree
 from ..._core.transforms import has_tracers
 from .leaves import leaves_and_gaps
 
-_ROWS = 16  # At once, so that more rows compile nothing new.
+_ROWS = 16  # Rows are pulled back this many at once, so that more compile nothing new.
 
 
 class Parameters(NamedTuple):
     """A `tree`, as a function of `size` numbers, to first order.
 
     Attributes:
-        varies: Flags on the leaves that depend on them.
-        transpose: From a gradient in those leaves to one in the numbers.
+        varies: Flags on the leaves that depend on the numbers.
+        transpose: The map from a gradient in those leaves to a gradient in the numbers.
     """
 
     tree: Any
@@ -34,13 +34,13 @@ class Parameters(NamedTuple):
         return cls(tree, varies, len(at), transpose)
 
     def through(self, fn: Callable[[Any], PyTree]) -> Self:
-        """The same for `fn(tree)`."""
+        """Return `fn(tree)` as a function of the same numbers."""
         varied, fixed = eqx.partition(self.tree, self.varies)
         tree, varies, inner = _linearised(lambda x: fn(eqx.combine(x, fixed)), varied)
         return type(self)(tree, varies, self.size, lambda x: self.transpose(inner(x)))
 
     def pull_back(self, gradient: PyTree) -> Float[np.ndarray, " size"]:
-        """A gradient in some of the leaves, with `None` in the others."""
+        """Return the gradient in the numbers, given a gradient or `None` for each leaf."""
         return np.asarray(self._pulled(gradient), float)
 
     def pull_back_rows(self, rows: PyTree) -> Float[np.ndarray, "rows size"]:
@@ -64,14 +64,14 @@ class Parameters(NamedTuple):
         return jax.tree.unflatten(jax.tree.structure(varied), leaves)
 
     def moving(self, flags: PyTree) -> Bool[np.ndarray, " size"]:
-        """The numbers that move any of the flagged leaves."""
+        """Return which numbers move any of the flagged leaves."""
         random, leaves = np.random.default_rng(0), eqx.filter(self.tree, flags)
         return (
             self.pull_back(jax.tree.map(lambda x: random.normal(size=x.shape), leaves)) != 0
         )
 
     def tangent(self, direction: Float[np.ndarray, " size"], flags: PyTree) -> Any:
-        """The change in the flagged leaves, with `None` for those that stay."""
+        """Return the change in the flagged leaves, with `None` for leaves that stay."""
         zero = self._filled(eqx.filter(self.tree, False))
         value, forward = jax.vjp(self.transpose, zero)
         (change,) = jax.device_get(forward(jnp.asarray(direction, value.dtype)))

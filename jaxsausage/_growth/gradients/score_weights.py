@@ -20,14 +20,15 @@ from ..._sausage.site_table import Counts, SiteTable, next_hash, relevant
 from ..._sde.integrate import Block, Simulation
 from ..._sde.stepper import Stepper
 
-BINS = 256  # Of the horizon. The steps in one share a weight.
+BINS = 256  # The horizon is cut into this many bins, and the steps in a bin share a weight.
 _GOLDEN = 0x9E3779B1
 
 
 class Hits(NamedTuple):
-    """For each site that was hit, the `table` holds 2 plus the bin of its latest hit.
+    """The state of the first pass, whose `jumps` are the weights' changes from bin to bin.
 
-    So `Lattice.meet` never takes it for used up. `jumps` are those of the weights.
+    The `table`'s survival column holds 2 plus the bin of a site's latest hit. The offset
+    makes `Lattice.meet`, which skips sites with a survival near zero, look for later hits.
     """
 
     position: TiledPoint
@@ -37,7 +38,7 @@ class Hits(NamedTuple):
 
 
 class FirstPass(AbstractSiteCount):
-    """The sites that each path is first to hit within the window, and each bin's weight."""
+    """A functional that counts first hits within the window, and weights each bin."""
 
     horizon: Scalar
 
@@ -74,7 +75,8 @@ def record_hits(
     now: Int32[Array, ""],
     counts: Bool[Array, ""],
 ) -> Hits:
-    """A first hit adds 1 to its bin. A later one takes 1 from each since the last."""
+    """Return the state with a hit at `site`, which changes the weights if it `counts`."""
+    # A first hit adds 1 to its bin. A later hit takes 1 from each bin since the last hit.
     table, latest, _ = state.table.changed(site, lambda _: 2 + now.astype(float))
     hit, again = counts & (site != 0), latest >= 2
     fall = jnp.where(again, latest.astype(jnp.int32) - 2, now + 1)

@@ -13,14 +13,14 @@ _CONVERGING = 0.03  # At this share of the slope, a correction may be wholly wro
 
 
 class Stencil(NamedTuple):
-    """The cubic through the `nodes`. The two inner ones come first."""
+    """The cubic through four `nodes`, of which the two inner nodes come first."""
 
     nodes: Any
     step: Any
 
     @classmethod
     def of(cls, step: ScalarLike, least: ScalarLike = -np.inf) -> Self:
-        """Central, unless that would take a node below `least`."""
+        """Return a central stencil, shifted up if a node would fall below `least`."""
         shift = namespace(least).maximum(least + 2 * step, 0)
         return cls(step * as_array(_OFFSETS) + shift, step)
 
@@ -29,7 +29,7 @@ class Stencil(NamedTuple):
 
     @property
     def _cubic(self) -> Any:
-        """The weights that give the cubic's leading coefficient."""
+        """Return the weights that give the cubic's leading coefficient."""
         pairs = zip(self.nodes, self._others(), strict=True)
         gaps = [(x - a) * (x - b) * (x - c) for x, (a, b, c) in pairs]
         return 1 / namespace(self.nodes).stack(gaps)
@@ -42,10 +42,10 @@ class Stencil(NamedTuple):
     def truncation(
         self, values: np.ndarray, errors: np.ndarray, scale: float
     ) -> tuple[float, float]:
-        """An allowance for the higher terms, and the part of it that is not mere noise.
+        """Return an allowance for the higher terms, and the part of it that is not noise.
 
-        The cubic term is measured, and each further one is taken to be nearly as large. If
-        it is no longer small beside the slope's `scale`, the series may not converge.
+        The cubic term is measured, and each further term is taken to be nearly as large. If
+        the cubic term is not small beside the slope's `scale`, the series may not converge.
         """
         weights = self._cubic * self.step**2
         measured, noise = abs(weights @ values), np.linalg.norm(weights * errors)
