@@ -94,9 +94,9 @@ class Advection:
         if self.uniform is None:
             return None
         waves = zip(self.velocity, self._slopes, strict=True)
-        stirring = sum((v**2).mean() * abs(slope) ** 2 for v, slope in waves)
+        advective = sum((v**2).mean() * abs(slope) ** 2 for v, slope in waves)
         uniform = abs(self.uniform) ** 2
-        return 1 / (1 + uniform + stirring * (self.into * self.out_of).real ** 2)
+        return 1 / (1 + uniform + advective * (self.into * self.out_of).real ** 2)
 
     def analysed(self, values: Array) -> Array:
         return self.xp.fft.rfftn(values, axes=self._axes, norm="forward")

@@ -47,13 +47,13 @@ def bounded_solution(
     variances, floats = diagonal(cell.noise), jnp.finfo(jnp.result_type(float))
     size = diagonal(value) / variances
     gap = gap + ROUNDING * float(floats.eps) * size
-    root, excess = detached((xp.sqrt(variances) * xp.sqrt(gap), xp.max(gap / size)))
+    root, relative = detached((xp.sqrt(variances) * xp.sqrt(gap), xp.max(gap / size)))
     in_range = (xp.min(diagonal(value)) >= floats.tiny) & (xp.max(value) <= floats.max)
     status = first_failure(
         (xp.logical_not(cell.is_valid), Status.invalid_input),
-        (~(xp.isfinite(excess) & in_range), Status.not_finite),
-        (excess > _UNRESOLVED, Status.not_converged),
-        (excess > rtol, Status.short_of_rtol),
+        (~(xp.isfinite(relative) & in_range), Status.not_finite),
+        (relative > _UNRESOLVED, Status.not_converged),
+        (relative > rtol, Status.short_of_rtol),
     )
     return value, xp.outer(root, root), status
 
@@ -96,8 +96,8 @@ def _error(cell: Cell, advect: Advection, w: Fields, z: Fields) -> Float[Array, 
 
 def _gap(advect: Advection, w: Fields, z: Fields) -> Float[Array, " c"]:
     """Return the gap between the bounds as a sum of squares, so that nothing cancels."""
-    rest, slip = advect.forcing - w - advect.transposed(z), z - advect(w)
-    return _totals(inner(rest, rest) + inner(slip, slip))
+    residual, mismatch = advect.forcing - w - advect.transposed(z), z - advect(w)
+    return _totals(inner(residual, residual) + inner(mismatch, mismatch))
 
 
 def _terms(advect: Advection, w: Fields) -> Array:

@@ -30,7 +30,7 @@ def remembered(solve: Callable[..., _Result]) -> Callable[..., _Result]:
     """
 
     @functools.wraps(solve)
-    def recall(cell: Cell, *settings: float) -> _Result:
+    def cached(cell: Cell, *settings: float) -> _Result:
         leaves, layout = jax.tree.flatten(cell)
         key = solve, settings, jnp.result_type(float), layout, *map(_digest, leaves)
         with _lock:
@@ -48,7 +48,7 @@ def remembered(solve: Callable[..., _Result]) -> Callable[..., _Result]:
                     _results.popitem(last=False)
         return result
 
-    return recall
+    return cached
 
 
 def forget() -> None:

@@ -64,7 +64,7 @@ def sample_on_host(process: Diffusion, grid: Grid) -> Cell:
         samples = [flow.on_grid(grid, shift) for shift in _shifts(flow, grid)]
     else:
         samples = jax.tree.map(_in_float64, _on_grids(process.flow, grid))
-    valid = (modes is not None and _is_plainly_valid(host, modes[0])) or _is_valid(process)
+    valid = (modes is not None and _is_surely_valid(host, modes[0])) or _is_valid(process)
     noise = host.variance * np.eye(host.dim) if host.is_isotropic else host.noise_covariance
     return _cell(host, samples, noise, np.asarray(valid))
 
@@ -91,7 +91,7 @@ def _on_grids(flow: AbstractFlow, grid: Grid) -> list[Float[Array, "d ..."]]:
 _is_valid = eqx.filter_jit(Diffusion.is_valid)  # All grids share this one compiled check.
 
 
-def _is_plainly_valid(host: Diffusion, waves: Int[np.ndarray, "modes d"]) -> bool:
+def _is_surely_valid(host: Diffusion, waves: Int[np.ndarray, "modes d"]) -> bool:
     """Return true if the process is surely valid, which spares compiling `is_valid`."""
     flow, a = host.flow, host.covariance
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(host)):
@@ -117,7 +117,7 @@ def _synthesised(
     return np.fft.ifftn(spectrum, axes=axes, norm="forward").real.copy()
 
 
-def _room(domain: Domain, axis: int, points: int) -> int:
+def _exact_limit(domain: Domain, axis: int, points: int) -> int:
     """Return the highest mode whose product with v the grid holds exactly."""
     bandwidth = domain.bandwidth(axis)
     return (points - 1) // 2 - (points if bandwidth is None else bandwidth)
@@ -125,14 +125,14 @@ def _room(domain: Domain, axis: int, points: int) -> int:
 
 def _band_limit(domain: Domain, axis: int, points: int) -> int:
     """Return the unknowns' top mode. They fill most of the grid, even if products alias."""
-    return max(_room(domain, axis, points), (points - 1) * 3 // 7)
+    return max(_exact_limit(domain, axis, points), (points - 1) * 3 // 7)
 
 
 def _shifts(flow: AbstractFlow, grid: Grid) -> tuple[_Shift, ...]:
     """Return the zero shift and, if the grid may alias, a shift to between its points."""
     domain, origin = Domain.of(flow), (0.0,) * len(grid)
     sizes = [(axis, grid[axis]) for axis in domain.axes]
-    if all(_room(domain, *size) == _band_limit(domain, *size) for size in sizes):
+    if all(_exact_limit(domain, *size) == _band_limit(domain, *size) for size in sizes):
         return (origin,)
     # The shift is irregular, so that no alias has the same phase on both grids.
     return origin, tuple(0.3 + 0.4 * ((0.43 + 0.618 * i) % 1) for i in range(len(grid)))

@@ -81,8 +81,8 @@ class FirstHit(AbstractFunctional):
         self, simulation: Simulation, index: Array, state: _Search, saved: None
     ) -> tuple[Float[Array, " paths"], Float[Array, "paths d"]]:
         stepper, dt, hit = simulation.stepper, simulation.schedule.dts[0], ~state.active
-        lasted = jnp.cumprod(state.miss, 0)[:-1]
-        passed = lasted >= state.threshold[None]
+        survival = jnp.cumprod(state.miss, 0)[:-1]
+        passed = survival >= state.threshold[None]
         step = jnp.sum(passed, axis=0)
         rows = step[None] + jnp.arange(2)[:, None]
         ends = tuple(jnp.take_along_axis(c, rows, 0) for c in state.path)
@@ -91,7 +91,7 @@ class FirstHit(AbstractFunctional):
         piece = Block(stepper, index, *clock, state.position, ends, (), *halving)
         steps = step.astype(dt.dtype)
         if not is_round(stepper.process, self.environment.shape):
-            threshold = state.threshold / lasted.min(0, where=passed, initial=1)
+            threshold = state.threshold / survival.min(0, where=passed, initial=1)
             piece, before = self._finest_piece(state.position, piece, threshold, hit)
             steps += before
         centre = self._likeliest_obstacle(state.position, piece, hit)

@@ -26,7 +26,7 @@ def check_process(process: Diffusion) -> None:
 def require_steady(caller: str, process: Diffusion) -> None:
     """Raise, and name the motion, unless every motion is known to be zero."""
     flow = process.flow
-    sway = (
+    oscillation = (
         flow.displacement * flow.frequency
         if isinstance(flow, Oscillating)
         else flow.turn_rate
@@ -34,7 +34,7 @@ def require_steady(caller: str, process: Diffusion) -> None:
     motions = {
         "a drift": process.drift,
         "an obstacle_velocity": process.obstacle_velocity,
-        "a flow that varies in time, whether oscillating or an UnsteadyFlow": sway,
+        "a flow that varies in time, whether oscillating or an UnsteadyFlow": oscillation,
     }
     for name, size in motions.items():
         if size is not None and (is_abstract(size) or np.any(detached(size))):

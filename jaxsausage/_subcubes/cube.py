@@ -43,14 +43,14 @@ class Cube(NamedTuple):
         return Anchors(high, low + place * self.remainder)
 
 
-def enclosing_cube(points: Coordinates, shape_reach: Scalar) -> Cube:
+def enclosing_cube(points: Coordinates, shape_radius: Scalar) -> Cube:
     """Return the cube of side 2(R_K + R_X) about the first point."""
-    xp = namespace(points, shape_reach)
+    xp = namespace(points, shape_radius)
     centre = xp.stack([x[0] for x in points])
     faces = xp.stack([x.max() for x in points] + [-x.min() for x in points])
-    reach, rounding = _exact_sum(faces, xp.concatenate([-centre, centre]))
-    short = _shortened(detached(reach.max() + shape_reach))
-    return Cube(centre, short, xp.max((reach - short) + shape_reach + rounding))
+    extents, rounding = _exact_sum(faces, xp.concatenate([-centre, centre]))
+    short = _shortened(detached(extents.max() + shape_radius))
+    return Cube(centre, short, xp.max((extents - short) + shape_radius + rounding))
 
 
 def _shortened(x: Scalar) -> Scalar:

@@ -38,11 +38,11 @@ class Outline(NamedTuple):
     """The facts about a shape that the cube needs.
 
     Attributes:
-        reach: R_K, the largest absolute coordinate of the shape's bounding box.
+        radius: R_K, the largest absolute coordinate of the shape's bounding box.
         distance: A sample distance, which carries any tracers that a function closes over.
     """
 
-    reach: Scalar
+    radius: Scalar
     is_valid: _Flag
     distance: Scalar
 
@@ -69,11 +69,11 @@ class Sausage(eqx.Module):
 
     def __init__(self, points: Float[Array, "n d"], shape: AbstractShape):
         self.shape = shape
-        reach, shape_is_valid, _ = on_host(outline(shape))
+        radius, shape_is_valid, _ = on_host(outline(shape))
         columns = tuple(x.copy() for x in points.T)
         room = len(points) if has_tracers(points) else room_for(len(points))
         self.path = self._hierarchy(in_useful_order(columns), room, on_points=True)
-        self.cube = enclosing_cube(columns, reach)
+        self.cube = enclosing_cube(columns, radius)
         finite = namespace(points).isfinite(points).all()
         self.is_valid = shape_is_valid & finite & fits(self.cube.side**2)
 

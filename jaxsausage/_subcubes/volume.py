@@ -85,7 +85,7 @@ def sausage_mask(
     levels = _as_levels(levels, shape.dim, max_cells)
     cells, place, faults = measured(_mask, shape, path, levels)
     status = _status(*faults)
-    centre, side = _with_derivatives(place, path, outline(shape).reach)
+    centre, side = _with_derivatives(place, path, outline(shape).radius)
     centre, side = raise_or_nan((origin + centre, jnp.asarray(side)), status, throw)
     # The cells depend on the side, so that `jit` keeps the check if only they are used.
     return SausageMask(jnp.isfinite(side) & cells, centre, side, status)
@@ -100,15 +100,15 @@ def _mask(
 
 
 @jax.custom_jvp
-def _with_derivatives(place: _Place, points: _Rows, shape_reach: Scalar) -> _Place:
+def _with_derivatives(place: _Place, points: _Rows, shape_radius: Scalar) -> _Place:
     """Return `place` unchanged. JAX reads the points only if it must differentiate."""
     return place
 
 
 @_with_derivatives.defjvp
 def _place_jvp(primals: tuple, tangents: tuple) -> tuple[_Place, _Place]:
-    def place(points: _Rows, shape_reach: Scalar) -> _Place:
-        cube = enclosing_cube(tuple(points.T), shape_reach)
+    def place(points: _Rows, shape_radius: Scalar) -> _Place:
+        cube = enclosing_cube(tuple(points.T), shape_radius)
         return cube.centre, cube.side
 
     _, slopes = jax.jvp(jax.jit(place), primals[1:], tangents[1:])

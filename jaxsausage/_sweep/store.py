@@ -19,7 +19,7 @@ from .._core.status import warn
 from .problem import FORMAT, FORMAT_VERSION, differences
 
 # A sweep waits this many seconds for another, which holds the lock only to write.
-_PATIENCE = 600
+_LOCK_TIMEOUT = 600
 
 
 class Store:
@@ -66,7 +66,7 @@ class Store:
         if jax.process_index():
             return
         path.parent.mkdir(parents=True, exist_ok=True)
-        with FileLock(path.with_name(f".{path.name}.lock"), _PATIENCE):
+        with FileLock(path.with_name(f".{path.name}.lock"), _LOCK_TIMEOUT):
             # Several processes must agree on the points that are left.
             merged = self.data.copy(deep=jax.process_count() > 1)
             if path.exists():
@@ -90,15 +90,15 @@ class Store:
 
 @contextlib.contextmanager
 def _replacing(path: Path) -> Iterator[io.BufferedWriter]:
-    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
+    temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
     try:
-        with draft.open("wb") as file:
+        with temporary.open("wb") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        draft.replace(path)
+        temporary.replace(path)
     finally:
-        draft.unlink(missing_ok=True)
+        temporary.unlink(missing_ok=True)
 
 
 def _load(path: Path) -> Dataset:

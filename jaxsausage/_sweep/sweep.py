@@ -43,7 +43,7 @@ _Model: TypeAlias = tuple[Diffusion, AbstractShape]
 
 MAX_SWEEP = 10**6  # A sweep may have this many points.
 
-_NAMED = 10  # A message names at most this many failed points.
+_MAX_LISTED = 10  # A message names at most this many failed points.
 _SIGNED = "amplitude", "settling_speed", "frequency"
 _MATRIX = ("row", "column")
 _LIMITS = ("molecular_capacity", "effective_capacity")
@@ -156,7 +156,7 @@ def _name(at: dict[str, float]) -> str:
 def _report(failures: dict[str, Exception | str], total: int, throw: bool) -> None:
     if not failures:
         return
-    causes = [f"At {name}: {cause}" for name, cause in failures.items()][:_NAMED]
+    causes = [f"At {name}: {cause}" for name, cause in failures.items()][:_MAX_LISTED]
     message = "\n".join(
         [f"The sweep left {len(failures)} of {total} points as NaN.", *causes]
     )

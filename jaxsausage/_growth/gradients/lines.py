@@ -25,7 +25,7 @@ from ..._sde.whitening import white_flow
 
 STEP = 0.5  # This is the step in t.
 # A unit of t changes the velocity by only this share, since its effect bends sooner.
-_PATTERN = 0.3
+_VELOCITY_CHANGE = 0.3
 _ROUNDING = 1e-4
 
 
@@ -135,23 +135,23 @@ class Direction(NamedTuple):
 
     @classmethod
     def of(cls, process: Diffusion, tangent: Any) -> Self:
-        xp, sizes, pattern = namespace(process), [as_array(0.0)], as_array(0.0)
+        xp, sizes, relative = namespace(process), [as_array(0.0)], as_array(0.0)
         if tangent.flow.period is not None:
             sizes.append(abs(tangent.flow.period / on_host(process.flow.period)).max())
         if tangent.covariance is not None:
             sizes.append(abs(_principal_rates(process, tangent.covariance)[0]).max())
-        if (change := _change_of_pattern(tangent)) is not None:
+        if (change := _flow_parameter_change(tangent)) is not None:
             # A user's period may be tied to other leaves, and then they move together.
             change = change if has_free_leaves(process.flow) else pattern_of(tangent.flow)
-            pattern = on_host(_relative_change(process, change))
+            relative = on_host(_relative_change(process, change))
             if isinstance(change, UnsteadyFlow):
                 # A frequency in the function cancels the period's, but for rounding.
                 turn_rate: Any = on_host(process.flow.turn_rate)
                 tied = _ROUNDING * abs((change.fn_time or 0) * turn_rate)
-                pattern = xp.where(pattern > tied, pattern, 0)
+                relative = xp.where(relative > tied, relative, 0)
         size = xp.stack(sizes).max()
-        speed = xp.maximum(size, pattern / _PATTERN)
-        return cls(process, tangent, xp.maximum(size, pattern), speed)
+        speed = xp.maximum(size, relative / _VELOCITY_CHANGE)
+        return cls(process, tangent, xp.maximum(size, relative), speed)
 
     @property
     def matters(self) -> bool:
@@ -182,7 +182,7 @@ class Direction(NamedTuple):
         if has_free_leaves(flow):
             flow = eqx.apply_updates(flow, jax.tree.map(lambda x: length * x, change))
             flow = eqx.tree_at(lambda f: f.period, flow, jnp.asarray(period))
-        elif _change_of_pattern(tangent) is not None:
+        elif _flow_parameter_change(tangent) is not None:
             flow = Perturbed.of(flow, period, jax.tree.map(lambda x: length * x, change))
         elif tangent.flow.period is not None:
             flow = Perturbed.of(flow, period)
@@ -195,7 +195,7 @@ class Direction(NamedTuple):
         return eqx.tree_at(lambda p: p.covariance, process, jnp.asarray(covariance))
 
 
-def _change_of_pattern(tangent: Any) -> PyTree | None:
+def _flow_parameter_change(tangent: Any) -> PyTree | None:
     change = eqx.tree_at(
         lambda f: f.period, pattern_of(tangent.flow), None, is_leaf=lambda x: x is None
     )

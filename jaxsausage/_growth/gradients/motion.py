@@ -24,7 +24,7 @@ from ..._shapes.base import AbstractShape
 from .lines import STEP, rounded
 
 # A unit of t changes each by this much, since γ bends sooner in them than in a speed.
-_LOG_FREQUENCY, _SWAY, _TURN = 0.5, 0.5, 0.5  # The last two are in radians.
+_LOG_FREQUENCY, _SHIFT, _TURN = 0.5, 0.5, 0.5  # The last two are in radians.
 
 
 class Coordinate(NamedTuple):
@@ -66,10 +66,10 @@ def coordinates(
             yield _logarithm(process, name, 0.5 if name == "epsilon" else 1.0)
         elif name == "flow.displacement":
             for axis in process.flow.axes:
-                length = _SWAY / process.flow.scales().wavenumber
+                length = _SHIFT / process.flow.scales().wavenumber
                 unit = jnp.zeros_like(value).at[axis].set(1)
                 leaf = eqx.Partial(_along, value, length * unit)
-                yield Coordinate(process, name, leaf, unit / length, _SWAY)
+                yield Coordinate(process, name, leaf, unit / length, _SHIFT)
         elif process.flow.axes:
             yield _logarithm(process, name, _LOG_FREQUENCY)
 
@@ -137,7 +137,7 @@ def _polar(
     if flow.axes:
         across_cell = process.variance * flow.scales().wavenumber / 2
         least = jnp.minimum(least, across_cell)
-        room = jnp.linalg.norm(flow.along_axes(own)) + across_cell
+        speed_scale = jnp.linalg.norm(flow.along_axes(own)) + across_cell
         moves = jnp.linalg.norm(jax.vmap(flow.along_axes)(frame), axis=1)
-        turns *= jnp.minimum(room / (speed * moves), 1)
+        turns *= jnp.minimum(speed_scale / (speed * moves), 1)
     return frame.at[0].set(along), speed, least, turns

@@ -49,7 +49,7 @@ class Stencil(NamedTuple):
         """
         weights = self._cubic * self.step**2
         measured, noise = abs(weights @ values), np.linalg.norm(weights * errors)
-        sure, nodes = max(measured - 2 * noise, 0), self.nodes / self.step
+        signal, nodes = max(measured - 2 * noise, 0), self.nodes / self.step
         fourth = abs(sum(a * b * c for a, b, c in self._others())) / self.step**3 / 4
-        share = np.hypot(fourth + abs(nodes.prod()) / 20, sure / (_CONVERGING * scale))
-        return float(share * measured), float(share * sure)
+        share = np.hypot(fourth + abs(nodes.prod()) / 20, signal / (_CONVERGING * scale))
+        return float(share * measured), float(share * signal)
