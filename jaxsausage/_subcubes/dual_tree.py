@@ -16,7 +16,6 @@ from jaxtyping import Array, Bool, Float, Int32
 from .._core.compiling import take
 from .._core.parallel import batch_width
 from .._core.types import Coordinates
-from .cube import Anchors
 from .hierarchy import FAN, Hierarchy
 
 # A gap is at most the distance to a set, and is ≤ 0 exactly in the set.
@@ -31,6 +30,17 @@ _ROUNDING = 1 + 1e-5  # Radii grow by this, so that rounding drops no pair that 
 _ALL = 2**FAN - 1
 _OPEN, _NEXT, _FOUND, _NAN = (FAN * byte for byte in range(4))
 _PROBES_SPLIT = 1 << _FOUND
+
+
+class Anchors(NamedTuple):
+    """Points that are held as the sum `high + low`.
+
+    A nearby point's difference from `high` is exact, however far both are from the
+    origin, and `low` restores what rounding dropped from `high`.
+    """
+
+    high: Float[Array, "anchors d"]
+    low: Float[Array, "anchors d"]
 
 
 class _Pairs(NamedTuple):

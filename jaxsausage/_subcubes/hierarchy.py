@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int32, UInt32
 
 from .._core.transforms import has_tracers, namespace
 from .._core.types import Coordinates, Scalar
-from .staging import blank_table, loop, pieces, put
+from .execution import blank_table, loop, pieces, put
 
 FAN = 8
 # A path's nodes fill little of its box. Sorting pays once they fill it many times over.

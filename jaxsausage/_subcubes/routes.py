@@ -14,8 +14,8 @@ from jaxtyping import PyTree
 from .._core.compiling import kernel_jit
 from .._core.transforms import detached, has_tracers, on_host, under_jit_or_vmap
 from .._shapes.base import AbstractShape
+from .execution import each_path
 from .sausage import outline
-from .sharing import each_path
 
 # A measure takes a shape and more arguments, whose arrays are all NumPy's or all traced.
 Measure: TypeAlias = Callable[..., PyTree]

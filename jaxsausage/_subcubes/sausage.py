@@ -11,11 +11,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Int32
 
 from .._core.compiling import kernel_jit
-from .._core.transforms import has_tracers, namespace, on_host
-from .._core.types import Coordinates, Scalar
+from .._core.transforms import detached, has_tracers, namespace, on_host
+from .._core.types import Coordinates, Point, Scalar
 from .._shapes.base import AbstractShape
-from .cube import Anchors, Cube, enclosing_cube
-from .dual_tree import Gap, Search, anchors_at_once
+from .dual_tree import Anchors, Gap, Search, anchors_at_once
+from .execution import free_cores, loop, on_cores
 from .hierarchy import (
     Hierarchy,
     build_hierarchy,
@@ -25,13 +25,59 @@ from .hierarchy import (
     room_for,
     rows_for,
 )
-from .sharing import free_cores, on_cores
-from .staging import loop
 
 _Flag: TypeAlias = Bool[Array, ""]
 
 _BLOCK_BITS = 12  # The mask is found in blocks of up to 2¹² sub-cubes.
 _WORTH_A_CORE = 2**16  # Fewer samples than this are tested before a thread has started.
+# Products of this many bits with a sub-cube's index are exact in float32.
+_SHORT_MANTISSA = 10
+
+
+class Cube(NamedTuple):
+    """A cube whose half-side is `short + remainder`, where `short` has few digits.
+
+    Its sub-cubes are placed to twice the working precision.
+    """
+
+    centre: Point
+    short: Scalar
+    remainder: Scalar
+
+    @property
+    def side(self) -> Scalar:
+        return 2 * (self.short + self.remainder)
+
+    def anchors(self, index: Int[Array, " anchors"], levels: int) -> Anchors:
+        """Return the centres of the sub-cubes at a flat `index` after `levels` halvings."""
+        shifts = levels * np.arange(self.centre.size, dtype=index.dtype)[None, ::-1]
+        digits = index[:, None] >> shifts & 2**levels - 1
+        place = (2 * digits + 1).astype(self.short.dtype) / 2**levels - 1
+        high, low = _exact_sum(self.centre[None], place * self.short)
+        return Anchors(high, low + place * self.remainder)
+
+
+def enclosing_cube(points: Coordinates, shape_radius: Scalar) -> Cube:
+    """Return the cube of side 2(R_K + R_X) about the first point."""
+    xp = namespace(points, shape_radius)
+    centre = xp.stack([x[0] for x in points])
+    faces = xp.stack([x.max() for x in points] + [-x.min() for x in points])
+    extents, rounding = _exact_sum(faces, xp.concatenate([-centre, centre]))
+    short = _shortened(detached(extents.max() + shape_radius))
+    return Cube(centre, short, xp.max((extents - short) + shape_radius + rounding))
+
+
+def _shortened(x: Scalar) -> Scalar:
+    """Return `x` rounded to `_SHORT_MANTISSA` bits."""
+    unit = 1 << np.finfo(x.dtype).nmant - _SHORT_MANTISSA
+    return (x.view(f"i{x.dtype.itemsize}") + unit // 2 & -unit).view(x.dtype)
+
+
+def _exact_sum(a: Array, b: Array) -> tuple[Array, Array]:
+    """Return a + b and its rounding error, by Knuth's two-sum."""
+    total = a + b
+    b_rounded = total - a
+    return total, (a - (total - b_rounded)) + (b - b_rounded)
 
 
 class Outline(NamedTuple):

@@ -24,9 +24,8 @@ from .._core.transforms import (
 from .._core.types import KeyLike, Numbers, Point, Scalar
 from .._sde.checks import check_shape
 from .._shapes.base import AbstractShape, centred
-from .cube import enclosing_cube
 from .routes import measured
-from .sausage import Sausage, fits, outline
+from .sausage import Sausage, enclosing_cube, fits, outline
 
 _Rows: TypeAlias = Float[Array, "n d"]
 _Place: TypeAlias = tuple[Point, Scalar]  # These are the cube's centre and side.

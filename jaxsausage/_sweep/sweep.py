@@ -101,8 +101,7 @@ def sweep(
             error whose `results` attribute holds the Dataset. If every point was refused,
                 the sweep raises either way.
     """
-    from .problem import describe  # These import xarray, which is slow.
-    from .store import Store
+    from .store import Store, describe  # This imports xarray, which is slow.
 
     checked_shape(process, shape)
     words, key = key_words(key), as_key(key)
