@@ -179,15 +179,15 @@ class Budget:
         """
         limit = max(self.limit(cost) // multiple, 1) * multiple
         rows, done, target, ratio = None, 0, self.count or min(pilot, limit), 0.0
-        staged = under_jit_or_vmap(kernel)
+        traced = under_jit_or_vmap(kernel)
         with progress_bar(
-            self.caller, target, "samples", self.progress and not staged
+            self.caller, target, "samples", self.progress and not traced
         ) as bar:
             while True:
                 bar.total, total = target, self.count or 16 * pilot
                 rows, done = kernel.extend(rows, done, target, total, bar), target
                 full = kernel.overflowed(rows)
-                if not staged and full and self.regrow:
+                if not traced and full and self.regrow:
                     kernel, done, bar.n = kernel.enlarged(), 0, 0
                     continue
                 if self.count or full or not (ratio := excess(rows)) > 1 or done >= limit:

@@ -48,7 +48,7 @@ class Stream(enum.IntEnum):
     LIMIT = enum.auto()
     LARGER_COPY = enum.auto()
     GRADIENT = enum.auto()
-    THINNING = enum.auto()
+    THICKNESS = enum.auto()
     PERIOD = enum.auto()
     COVARIANCE = enum.auto()
     MOTION = enum.auto()

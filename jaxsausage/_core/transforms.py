@@ -54,9 +54,9 @@ def on_host(tree: _Tree) -> _Tree:
     return tree if has_tracers(tree) else jax.device_get(tree)
 
 
-def stacked_map(fn: Callable[[Any], Array], items: Sequence[PyTree], staged: bool) -> Any:
-    """If `staged`, `fn` is traced once. If not, it runs on each item and may read it."""
-    if not staged:
+def stacked_map(fn: Callable[[Any], Array], items: Sequence[PyTree], traced: bool) -> Any:
+    """If `traced`, `fn` is traced once. If not, it runs on each item and may read it."""
+    if not traced:
         return np.stack([fn(item) for item in items])
     arrays, static = zip(*(eqx.partition(x, eqx.is_array) for x in items), strict=True)
     stacked = jax.tree.map(lambda *x: namespace(x).stack(x), *arrays)

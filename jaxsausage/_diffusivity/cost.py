@@ -20,7 +20,7 @@ _NEGLIGIBLE = 0.1  # A preconditioner may leave out a part of K with this norm.
 _IMPORT = 1e6  # This much work takes as long as importing SciPy's sparse solvers.
 
 
-class Stencil(NamedTuple):
+class SparseModes(NamedTuple):
     """The few modes, with both signs of k, that hold nearly all of a planar flow."""
 
     waves: Int[np.ndarray, "modes 2"]
@@ -48,7 +48,7 @@ class Survey(NamedTuple):
 
     peclet: float
     layers: tuple[float, ...]
-    stencil: Stencil | None
+    stencil: SparseModes | None
     is_planar: bool = False
 
     @classmethod
@@ -109,7 +109,9 @@ def _points(grid: Grid) -> float:
     return math.prod(map(float, grid))
 
 
-def _stencil(advect: Advection, spectrum: Complex[np.ndarray, "2 m n"]) -> Stencil | None:
+def _stencil(
+    advect: Advection, spectrum: Complex[np.ndarray, "2 m n"]
+) -> SparseModes | None:
     # A mode adds at most its stream function to the norm of K. Cosines and sines are
     # weighed apart, since a symmetric flow has only one kind and then half the unknowns.
     rates, smoothing = np.array(advect.rates), np.real(advect.out_of * advect.band)[0]
@@ -127,4 +129,4 @@ def _stencil(advect: Advection, spectrum: Complex[np.ndarray, "2 m n"]) -> Stenc
         waves, vectors = np.r_[waves, [[0, 0]]], np.r_[vectors, [advect.mean]]
     halved = waves[:, 1] > 0
     waves, vectors = np.r_[waves, -waves[halved]], np.r_[vectors, vectors[halved].conj()]
-    return Stencil(waves, vectors, bool(rest < 1e-14 * sizes.max()))
+    return SparseModes(waves, vectors, bool(rest < 1e-14 * sizes.max()))

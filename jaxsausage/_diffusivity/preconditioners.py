@@ -15,14 +15,14 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from .advection import Advection
-from .cost import MAX_MESH, MESH_RATIO, Stencil
+from .cost import MAX_MESH, MESH_RATIO, SparseModes
 
 _Fields: TypeAlias = Complex[np.ndarray, "c m n"]
 # An inverse applies (I − K)⁻¹ for "N", and its transpose (I + K)⁻¹ for "T".
 Inverse: TypeAlias = Callable[[_Fields, Literal["N", "T"]], _Fields]
 
 
-def galerkin_inverse(advect: Advection, stencil: Stencil, tolerance: float) -> Inverse:
+def galerkin_inverse(advect: Advection, stencil: SparseModes, tolerance: float) -> Inverse:
     """Return an inverse from a few Fourier modes. It is exact if the flow has no others.
 
     The Galerkin unknowns are the half spectrum's real and imaginary parts. A symmetric flow

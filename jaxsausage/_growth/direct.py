@@ -66,7 +66,7 @@ def direct_plan(
     if has_failed(status):
         raise_or_nan(None, status, budget.throw)
         return dataclasses.replace(plan, least_horizon=math.inf)
-    paths, unit = 1.5 * plan.paths * run.result.noise_excess() ** 2, min(plan.paths, PILOT)
+    paths, unit = 1.5 * plan.paths * run.result.error_ratio() ** 2, min(plan.paths, PILOT)
     return dataclasses.replace(plan, paths=unit * max(math.ceil(paths / unit), 1))
 
 
@@ -95,7 +95,7 @@ def _trial(plan: Plan, estimator: RateEstimator, roughness: float = 1) -> Trial:
     def excess(rate: Checked) -> float:
         if has_failed(estimator.status):  # No path takes a step.
             return 0
-        return math.inf if rate.value == 0 else rate.noise_excess() / roughness
+        return math.inf if rate.value == 0 else rate.error_ratio() / roughness
 
     result_of = functools.partial(estimator.result, spacing=spacing, rtol=plan.rtol)
     kernels, details = (estimator.simulation, coarse), (plan, estimator)

@@ -160,14 +160,14 @@ class RateEstimator(NamedTuple):
 
     def _variation(self, rows: Counts) -> tuple[Scalar, Scalar]:
         """An obstacle that crosses the cells keeps between none and all of its own."""
-        spread, doubt = variation(rows.values.places.value)
+        spread, uncertainty = variation(rows.values.places.value)
         process = on_host(self.simulation.stepper.process)
         if process.obstacle_velocity is None:
-            return spread, doubt
+            return spread, uncertainty
         xp = namespace(spread, process)
         crosses = process.flow.along_axes(process.obstacle_velocity).any()
         lost = xp.where(crosses, spread / 2, 0)
-        return spread - lost, xp.hypot(doubt, lost)
+        return spread - lost, xp.hypot(uncertainty, lost)
 
     def rate(self, rows: Counts) -> Linearised:
         """γ at this step."""
@@ -177,14 +177,14 @@ class RateEstimator(NamedTuple):
     def result(self, fine: Counts, coarse: Counts, spacing: Point, rtol: float) -> Checked:
         """γ, from both sets of paths. `spacing` is that of the second."""
         (late, early, _), window, paths = fine.values, self.window, len(fine.sites)
-        xp, (spread, doubt) = namespace(fine), self._variation(fine)
+        xp, (spread, uncertainty) = namespace(fine), self._variation(fine)
         rate = window.linearised(late, spread)
         other = window._replace(spacing=spacing).linearised(
             coarse.values.observables, spread
         )
         # One hit more, so that a set with none does not pass for an exact zero.
         one = window.spacing[0] / (paths * window.times[1]) * window.spacing[1:].prod()
-        uneven = window.linearised(late, spread + doubt).value - rate.value
+        uneven = window.linearised(late, spread + uncertainty).value - rate.value
         noise = xp.hypot(rate.noise, xp.hypot(one, uneven))
         first = Mean(rate.value, noise, rate.value, rate.value, paths)
         second = first._replace(value=other.value, noise=other.noise)

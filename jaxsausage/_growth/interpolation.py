@@ -16,7 +16,9 @@ from .._sde.stepper import Stepper
 from .._shapes.base import AbstractShape
 
 _SHARES = 0.3, 0.55  # Of the tolerance, for each copy's error.
-_DOUBT = 0.25  # The share of the difference's effect that may be wrong under either law.
+_UNCERTAINTY = (
+    0.25  # The share of the difference's effect that may be wrong under either law.
+)
 
 
 class Interpolation(NamedTuple):
@@ -68,5 +70,5 @@ class Interpolation(NamedTuple):
         limit, smaller, larger = self._enlarged(*detached(values))
         (smooth, sharp), xp = self._laws, namespace(self, limit, smaller, larger)
         difference = (limit - larger) - (limit - smaller) / 2
-        spread = xp.hypot((sharp - smooth) / 2, _DOUBT * (sharp + smooth) / 2)
+        spread = xp.hypot((sharp - smooth) / 2, _UNCERTAINTY * (sharp + smooth) / 2)
         return self.scale * spread * abs(difference)

@@ -54,7 +54,7 @@ class GrowthCount(AbstractSiteCount):
         return jnp.stack(x.position(self.lattice.spacing), -1)
 
 
-class Evidence(NamedTuple):
+class Diagnostics(NamedTuple):
     """What `CheckedCount` adds to the `Observables`.
 
     Attributes:
@@ -79,7 +79,7 @@ class _State(NamedTuple):
 
 
 class CheckedCount(GrowthCount):
-    """The `Evidence`. The early window opens after so many blocks."""
+    """The `Diagnostics`. The early window opens after so many blocks."""
 
     opening: Int32[Array | np.ndarray, ""]
 
@@ -123,4 +123,4 @@ class CheckedCount(GrowthCount):
     ) -> Counts:
         observables, sites = super().finalize(simulation, index, state.sites, saved)
         places = Total(state.places.reshape(2, -1))
-        return Counts(Evidence(observables, state.early, places), sites)
+        return Counts(Diagnostics(observables, state.early, places), sites)

@@ -86,7 +86,7 @@ def average(
     )
     # A relative bias b in the hit rate moves S by b S log S. One in the flow moves f.
     spread = jnp.minimum(jnp.sqrt(jnp.maximum(second - signed**2, 0)), first)
-    exposure = unit * alive * (spread - first * jnp.log(jnp.maximum(alive, 1e-30)))
+    bias_scale = unit * alive * (spread - first * jnp.log(jnp.maximum(alive, 1e-30)))
 
     if unseen is not None:
         beyond = _beyond(unseen, shares, top / unit, unit)
@@ -96,13 +96,13 @@ def average(
         hidden = jnp.where(largest > 0, hidden, jnp.inf)
         noise = jnp.hypot(noise, jnp.where(unseen.variances[:, :1] > 0, hidden, 0))
     scale = jnp.maximum(first * jnp.maximum(alive, FAINT), _NOTHING).max(1, keepdims=True)
-    noise, exposure, first, second = (
-        jnp.where(exact, 0, x) for x in (noise, exposure, first, second)
+    noise, bias_scale, first, second = (
+        jnp.where(exact, 0, x) for x in (noise, bias_scale, first, second)
     )
     typical = jnp.maximum(first.max(1), _NOTHING)
     peak = second.max(1) / typical
     rarity = jnp.where(largest > 0, peak / typical, jnp.inf)
-    mean = Mean(value, noise, unit * scale, exposure, len(weights))
+    mean = Mean(value, noise, unit * scale, bias_scale, len(weights))
     return mean, Localisation(rarity, unit * peak)
 
 

@@ -20,7 +20,7 @@ from .._sde.shape_differences import (
     Change,
     difference,
     in_place,
-    thinning_depth,
+    thickness_depth,
     with_shape_derivative,
 )
 from .environment import Discretisation
@@ -61,11 +61,15 @@ class _Rerun(AbstractRerun):
 
     @classmethod
     def of(
-        cls, run: Run, plan: Discretisation, columns: np.ndarray, budget: Budget
+        cls, run: Run, discretisation: Discretisation, columns: np.ndarray, budget: Budget
     ) -> Self:
         simulation, paths = run.sample.kernel.kernels[0], run.sample.size  # pyright: ignore
-        depth = thinning_depth(plan.rule, plan.schedule.dts.max(), budget.rtol)
-        steps = 0 if has_tracers(plan.steps) else paths * float(plan.steps)
+        depth = thickness_depth(
+            discretisation.rule, discretisation.schedule.dts.max(), budget.rtol
+        )
+        steps = (
+            0 if has_tracers(discretisation.steps) else paths * float(discretisation.steps)
+        )
         return cls(
             simulation, depth, budget.but(count=paths, progress=False), steps, columns
         )

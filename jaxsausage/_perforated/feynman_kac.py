@@ -75,7 +75,7 @@ def feynman_kac(
     problem = _Problem(stepper, obstacles, source, wanted, dt, budget, moment)
 
     trial_for = functools.partial(problem.forward, not explicit)
-    result, sample, (plan, found), _ = run = refine(trial_for, budget, dt is None)
+    result, sample, (discretisation, found), _ = run = refine(trial_for, budget, dt is None)
     rarity = detached(found[-1].rarity)
     localised = (rarity > _RARE) & (wanted > 0)
     if budget.count:
@@ -86,7 +86,7 @@ def feynman_kac(
         short = _falls_short(result)
 
     status = first_failure(
-        plan.status,
+        discretisation.status,
         (~all_finite(result.value) | jnp.isnan(result.noise).any(), Status.not_finite),
         (has_failed(sample.status), sample.status),
         result.status(strict=dt is None),
@@ -103,7 +103,7 @@ def feynman_kac(
         "method": "explicit" if explicit else "sausage",
         "paths": result.paths,
         "rtol": None if budget.count else budget.rtol,
-        "dt": None if has_tracers(plan.dt) else float(plan.dt),
+        "dt": None if has_tracers(discretisation.dt) else float(discretisation.dt),
     }
     return make_estimate(value, error, status, throw=budget.throw, bias=bias, **settings)
 
@@ -149,25 +149,25 @@ class _Problem(NamedTuple):
         self, outputs: np.ndarray, factors: Factors, copies: int
     ) -> tuple[Discretisation, tuple[Simulation, Simulation], Cost]:
         stepper, obstacles, _, _, dt, budget, moment = self
-        plan = discretise(stepper, obstacles, outputs, dt, budget, factors.step)
+        discretisation = discretise(stepper, obstacles, outputs, dt, budget, factors.step)
         functional = (
-            ExplicitSurvival(plan.environment)
+            ExplicitSurvival(discretisation.environment)
             if isinstance(obstacles, AbstractField)
-            else SausageSurvival(plan.environment, moment, as_array(OVERSAMPLING))
+            else SausageSurvival(discretisation.environment, moment, as_array(OVERSAMPLING))
         )
         expected = max(PILOT, _USUAL_VARIANCE / budget.rtol**2) * self.points
         floats = len(outputs) * (copies * stepper.process.dim + 2)
         return (
-            plan,
-            plan.simulations(functional, stepper),
-            plan.cost(budget, floats, expected, copies),
+            discretisation,
+            discretisation.simulations(functional, stepper),
+            discretisation.cost(budget, floats, expected, copies),
         )
 
     def forward(self, patient: bool, factors: Factors) -> Trial:
         """Paths from the points. Unless `patient`, it gives up on localised data."""
         explicit, rtol = isinstance(self.obstacles, AbstractField), self.budget.rtol
         fixed, outputs = self._has_fixed_starts, self.outputs
-        plan, kernels, cost = self._paths(outputs, factors, self.moment)
+        discretisation, kernels, cost = self._paths(outputs, factors, self.moment)
         patience = max(_PATIENCE / rtol**2, _PATIENCE_STEPS / cost.steps / self.points)
         found: list[Localisation] = []
 
@@ -175,20 +175,22 @@ class _Problem(NamedTuple):
             weighted = rows if explicit else (counts.values for counts in rows)
             (fine, seen), (coarse, _) = (self._average(x, outputs, fixed) for x in weighted)
             found.append(seen)
-            return plan.check.extrapolate(fine, coarse, rtol)
+            return discretisation.check.extrapolate(fine, coarse, rtol)
 
         def excess(result: Checked) -> float:
-            if has_failed(plan.status):
+            if has_failed(discretisation.status):
                 return 0
             rarity, peak = (x[:, None] for x in detached(found[-1]))
             if not patient:
-                return result.eased(rarity > _RARE).noise_excess()
+                return result.eased(rarity > _RARE).error_ratio()
             # Settle for an error that is small beside f's peak, if it has one.
             hopeless = result.needs_more_than(patience).any(1, keepdims=True)
             enough = np.where(peak > 0, rtol * FAINT * peak, np.inf)
-            return result.eased(hopeless & (rarity > _RARE), enough).noise_excess()
+            return result.eased(hopeless & (rarity > _RARE), enough).error_ratio()
 
-        return Trial(kernels, cost, result_of, (plan, found), PILOT, self.points, excess)
+        return Trial(
+            kernels, cost, result_of, (discretisation, found), PILOT, self.points, excess
+        )
 
     def _average(
         self, rows: Weighted, outputs: np.ndarray, fixed: bool
@@ -207,7 +209,7 @@ class _Problem(NamedTuple):
         return on_host(average(weights[:, wanted], values, exact, unseen))
 
     def forward_reverse(self, factors: Factors) -> Trial:
-        (plan, paths, cost), rtol = (
+        (discretisation, paths, cost), rtol = (
             self._paths(self.times / 2, factors, 2),
             self.budget.rtol,
         )
@@ -217,13 +219,13 @@ class _Problem(NamedTuple):
 
         def result_of(*rows: PyTree) -> Checked:
             fine, coarse = (meeting_mean(x, source, starts.from_first()) for x in rows)
-            return plan.check.extrapolate(fine, coarse, rtol)
+            return discretisation.check.extrapolate(fine, coarse, rtol)
 
         def excess(result: Checked) -> float:
             # The pairs' noise falls faster than the paths', so go on by small steps.
             judged = result.paths * self.points >= min(rtol**-2, 2**16)
             hopeless = result.needs_more_than(_PATIENCE / rtol**2).any(1, keepdims=True)
-            return min(result.eased(judged & hopeless).noise_excess(), 2)
+            return min(result.eased(judged & hopeless).error_ratio(), 2)
 
         kernels = ForwardReverse(paths[0], source), ForwardReverse(paths[1], source)
         return Trial(kernels, cost, result_of, None, PILOT, self.points, excess)

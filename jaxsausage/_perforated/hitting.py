@@ -87,18 +87,20 @@ def hitting_times(
 
     def trial_for(factors: Factors) -> Trial:
         ends = np.array([horizon])
-        plan = discretise(stepper, obstacles, ends, dt, budget, factors.step, False)
+        discretisation = discretise(
+            stepper, obstacles, ends, dt, budget, factors.step, False
+        )
 
         def result_of(fine: tuple, coarse: tuple) -> Checked:
             # Paths with starts of their own must be compared with their like.
             own = stepper.starts is not None and len(stepper.starts.rest) > 1
             times = fine[0][: len(coarse[0]) if own else None], coarse[0]
             first, second = (_survival(ts, horizon) for ts in times)
-            return plan.check.extrapolate(first, second, budget.rtol, remove=0)
+            return discretisation.check.extrapolate(first, second, budget.rtol, remove=0)
 
-        kernels = plan.simulations(FirstHit(plan.environment), stepper)
-        cost = plan.cost(budget, process.dim + 1, paths)
-        return Trial(kernels, cost, result_of, plan.status)
+        kernels = discretisation.simulations(FirstHit(discretisation.environment), stepper)
+        cost = discretisation.cost(budget, process.dim + 1, paths)
+        return Trial(kernels, cost, result_of, discretisation.status)
 
     checked, sample, status, _ = refine(trial_for, budget, dt is None)
     ts, moves = sample.rows[0]

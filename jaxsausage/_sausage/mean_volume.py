@@ -25,7 +25,7 @@ from .._sde.shape_differences import (
     AbstractRerun,
     Change,
     in_place,
-    thinning_depth,
+    thickness_depth,
     with_shape_derivative,
 )
 from .._sde.stepper import BLOCK, Stepper
@@ -171,7 +171,7 @@ class _Rerun(AbstractRerun):
     @classmethod
     def of(cls, run: Run, step: Step, budget: Budget, wanted: np.ndarray) -> Self:
         simulation, paths = run.sample.kernel.kernels[0], 2 * run.sample.size  # pyright: ignore
-        depth = thinning_depth(step.rule, simulation.schedule.dts.max(), budget.rtol)
+        depth = thickness_depth(step.rule, simulation.schedule.dts.max(), budget.rtol)
         limits = budget.but(count=paths, progress=False), paths * simulation.schedule.steps
         return cls(simulation, depth, *limits, wanted)
 
@@ -229,7 +229,7 @@ class _Problem(NamedTuple):
         def excess(result: Checked) -> float:
             hopeless = result.needs_more_than(4 * budget.limit(cost))
             spared = ~aimed[reported] | hopeless & (result.paths >= _PATIENCE)
-            excess = result.eased(spared).noise_excess()
+            excess = result.eased(spared).error_ratio()
             # A volume of zero would call for the largest round that is allowed.
             return min(excess, 2) if np.any(hopeless & ~spared) else excess
 

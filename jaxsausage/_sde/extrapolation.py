@@ -20,7 +20,7 @@ from .integrate import Simulation
 from .step_size import StepRule
 
 SHARE = 0.35  # Of the tolerance, for the step's bias and for the horizon's.
-_DOUBT = 0.25  # The share of a correction that may be wrong, however small it is.
+_UNCERTAINTY = 0.25  # The share of a correction that may be wrong, however small it is.
 _SATURATION = 0.16  # At this relative D, the next order is as large as the first.
 _LEVELLED, _PRECISE = 0.07, 0.015  # A relative D, and the noise at which it can be seen.
 _TINY = 1e-30
@@ -31,13 +31,13 @@ class Mean(NamedTuple):
 
     Attributes:
         scale: What the tolerance is relative to.
-        exposure: What the step's relative bias is relative to.
+        bias_scale: What the step's relative bias is relative to.
     """
 
     value: Any
     noise: Any
     scale: Any
-    exposure: Any
+    bias_scale: Any
     paths: int
 
 
@@ -63,15 +63,15 @@ class Checked(NamedTuple):
     def error(self) -> Any:
         return namespace(self).hypot(self.noise, self.bias)
 
-    def bias_excesses(self, floor: ArrayLike) -> list[float]:
-        """The two lasting biases over their share of the tolerance, or of a `floor`."""
+    def bias_ratios(self, floor: ArrayLike) -> list[float]:
+        """The two irreducible biases over their share of the tolerance, or of a `floor`."""
         allowed = SHARE * np.maximum(self.tolerance, floor)
         return [_worst(x, allowed) for x in (self.of_step, self.of_horizon)]
 
-    def noise_excess(self) -> float:
+    def error_ratio(self) -> float:
         """The noise, over what the bias leaves of the tolerance."""
-        lasting = np.hypot(self.of_step, self.of_horizon)
-        bias = np.where(self.noise < self.tolerance, self.bias, lasting)
+        irreducible = np.hypot(self.of_step, self.of_horizon)
+        bias = np.where(self.noise < self.tolerance, self.bias, irreducible)
         # A margin, so that rounding cannot put the error above the tolerance.
         left = 0.9999 * math.sqrt(1 - min(_worst(bias, self.tolerance), 0.85) ** 2)
         return _worst(self.noise, self.tolerance) / left
@@ -143,29 +143,33 @@ class StepCheck(NamedTuple):
     ) -> Checked:
         """With `remove=0` the bias is only counted."""
         difference = fine.value - coarse.value
-        (_, noise, scale, exposure, paths), other = detached((fine, coarse.noise))
+        (_, noise, scale, bias_scale, paths), other = detached((fine, coarse.noise))
         xp, measured = namespace(self, noise, other), abs(detached(difference))
         # The second set is the smaller, and so the likelier to be too sure of itself.
-        doubt = xp.hypot(noise, xp.maximum(other, noise))
+        uncertainty = xp.hypot(noise, xp.maximum(other, noise))
 
         # |D| is taken as predicted, unless it is significantly larger.
         rise = xp.maximum(xp.sqrt((self.rises**2).sum()), 1e-12)
-        predicted = rise * exposure
+        predicted = rise * bias_scale
         errors = significance(measured.size, paths)
-        size = xp.maximum(predicted, measured - errors * doubt)
+        size = xp.maximum(predicted, measured - errors * uncertainty)
         # A bias levels off at long steps, where D no longer tells its size. So a run that
         # is precise enough to rule that out must do so, or else take D at face value.
-        levelled = measured + (4 - errors) * doubt > _LEVELLED * exposure + 2 * noise
+        levelled = (
+            measured + (4 - errors) * uncertainty > _LEVELLED * bias_scale + 2 * noise
+        )
         size = xp.where(
-            levelled & (noise < _PRECISE * exposure), xp.maximum(size, measured), size
+            levelled & (noise < _PRECISE * bias_scale), xp.maximum(size, measured), size
         )
         # Least squares over the orders gives the weight on D: for one alone, 1/(Rᵠ − 1).
         best = (self.biases * self.rises).sum() / rise**2
         # While D is mostly noise, a smaller weight gives a smaller error.
-        weight = remove * best * (size / xp.maximum(xp.hypot(size, doubt), _TINY)) ** 2
+        weight = (
+            remove * best * (size / xp.maximum(xp.hypot(size, uncertainty), _TINY)) ** 2
+        )
 
-        relative = size / xp.maximum(xp.maximum(exposure, size), _TINY)
-        next_order = best * size * xp.hypot(_DOUBT, relative / _SATURATION)
+        relative = size / xp.maximum(xp.maximum(bias_scale, size), _TINY)
+        next_order = best * size * xp.hypot(_UNCERTAINTY, relative / _SATURATION)
         unforeseen = (size - predicted) / (self.ratio - 1)  # As if it were of order 1.
 
         def allowance(weight: Any) -> Any:
@@ -174,7 +178,13 @@ class StepCheck(NamedTuple):
             return xp.hypot(left, xp.hypot(next_order, unforeseen))
 
         noise = xp.hypot((1 + weight) * noise, weight * xp.where(weight == 0, 0, other))
-        value, lasting = fine.value + weight * difference, allowance(remove * best)
+        value, irreducible = fine.value + weight * difference, allowance(remove * best)
         return Checked(
-            value, noise, allowance(weight), rtol * scale, lasting, 0 * lasting, paths
+            value,
+            noise,
+            allowance(weight),
+            rtol * scale,
+            irreducible,
+            0 * irreducible,
+            paths,
         )

@@ -42,7 +42,7 @@ class Trial(NamedTuple):
     details: Any = None
     pilot: int = PILOT
     points: int = 1
-    excess: Callable[[Checked], float] = Checked.noise_excess
+    excess: Callable[[Checked], float] = Checked.error_ratio
 
 
 class Run(NamedTuple):
@@ -66,9 +66,7 @@ def refine(trial_for: Callable[[Factors], Trial], budget: Budget, *refines: bool
         if has_tracers(result := detached(result)):
             return np.zeros(2)
         # With a fixed count, a bias far below the noise is not worth removing.
-        return np.where(
-            allowed, result.bias_excesses(result.noise if budget.count else 0), 0
-        )
+        return np.where(allowed, result.bias_ratios(result.noise if budget.count else 0), 0)
 
     def excess(rows: tuple) -> float:
         result = detached(trial.result_of(*rows))

@@ -38,7 +38,7 @@ from .integrate import Simulation
 from .step_size import StepRule
 
 _PROBES = 1024
-_THINNING = 0.25  # A part's thickness changes by at most this share.
+_THICKNESS_CHANGE = 0.25  # A part's thickness changes by at most this share.
 
 
 class Change(NamedTuple):
@@ -46,12 +46,12 @@ class Change(NamedTuple):
 
     Attributes:
         margin: How far its surface may have moved.
-        thins: Whether a part's thickness has changed.
+        in_thickness: Whether a part's thickness has changed.
     """
 
     shape: AbstractShape
     margin: Scalar
-    thins: Bool[Array, ""]
+    in_thickness: Bool[Array, ""]
 
 
 class AbstractRerun(eqx.Module):
@@ -71,12 +71,12 @@ class AbstractRerun(eqx.Module):
 
     def deepened(self, change: Change) -> Simulation:
         xp, depth = namespace(change, self.depth), self.simulation.schedule.depth
-        depth = xp.where(change.thins, self.depth, depth).astype(np.int32)
+        depth = xp.where(change.in_thickness, self.depth, depth).astype(np.int32)
         return eqx.tree_at(lambda s: s.schedule.depth, self.simulation, depth)
 
 
-def thinning_depth(rule: StepRule, dt: ScalarLike, rtol: float) -> Any:
-    return rule.depth if rule.overall is None else rule.for_thinning(dt, rtol).depth
+def thickness_depth(rule: StepRule, dt: ScalarLike, rtol: float) -> Any:
+    return rule.depth if rule.overall is None else rule.for_thickness(dt, rtol).depth
 
 
 def in_place(shape: AbstractShape, moves: bool) -> AbstractShape:
@@ -174,7 +174,7 @@ def _changes(
 
     sizes, rates = jax.jvp(lambda x: moved(x).rims()[0], (jnp.zeros(()),), (jnp.ones(()),))
     room = jnp.where(
-        rates != 0, _THINNING * sizes / jnp.where(rates != 0, abs(rates), 1), step
+        rates != 0, _THICKNESS_CHANGE * sizes / jnp.where(rates != 0, abs(rates), 1), step
     )
     # A disc can only thicken.
     step, flat = jnp.minimum(step, jnp.where(room > 0, room, step / 8).min()), room == 0

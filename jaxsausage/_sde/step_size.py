@@ -53,7 +53,7 @@ class StepRule(NamedTuple):
         overall: A ball as large as the shape, if steps near the shape are halved.
         depth: How many times they are.
         rim: The width of the shape's narrowest known rim, over its size.
-        thinning: Whether the biases are those of a derivative in the thickness.
+        in_thickness: Whether the biases are those of a derivative in the thickness.
     """
 
     flow: WhiteFlow
@@ -63,7 +63,7 @@ class StepRule(NamedTuple):
     overall: WhiteShape | None = None
     depth: Any = np.int32(0)
     rim: ScalarLike = 1.0
-    thinning: bool = False
+    in_thickness: bool = False
 
     @classmethod
     def of(
@@ -106,7 +106,7 @@ class StepRule(NamedTuple):
         blunted = xp.cbrt(stride / xp.maximum(xp.maximum(24 * thickness, stride), 1e-30))
         ball = self.curved * length**3, _THROUGH * length**8
         edge = _EDGE * asphericity * stride * blunted
-        if self.thinning:
+        if self.in_thickness:
             edge = _RIM * (length / self.rim) ** (4 / 3)
         return xp.stack([first, second + _CHORD * drift**2, third, *ball, edge], -1)
 
@@ -125,11 +125,11 @@ class StepRule(NamedTuple):
         xp, ratio = namespace(self, dt), dt / self._finest(bias, at_edges)[0]
         return self._replace(depth=xp.clip(xp.frexp(0.999 * ratio)[1], 0, MAX_DEPTH))
 
-    def for_thinning(self, dt: ScalarLike, bias: float) -> Self:
+    def for_thickness(self, dt: ScalarLike, bias: float) -> Self:
         """With the depth at which a derivative in the thickness is within this bias."""
         xp, length = namespace(self, dt), rim_share(bias) * self.rim * self.shape.size
         depth = xp.clip(xp.frexp(dt / length**2)[1], self.depth, MAX_DEPTH)
-        return self._replace(depth=depth, thinning=True)
+        return self._replace(depth=depth, in_thickness=True)
 
     def _finest(self, bias: float, at_edges: float) -> tuple[Scalar, Scalar]:
         return self._replace(solver=(0.0, 0.0, 0.0))._longest(bias, at_edges)

@@ -40,7 +40,7 @@ def test_a_bias_that_the_check_cannot_see_stays_in_the_error():
 
 def test_a_difference_far_beyond_the_prediction_calls_for_a_shorter_step():
     result = extrapolate(check_for([0, 0, 1e-3, 0]), 1.35, 1.98, 0.01)
-    assert result.bias_excesses(0)[0] > 10
+    assert result.bias_ratios(0)[0] > 10
     assert result.bias > 0.15
     assert result.status(strict=True) == js.Status.step_too_long
     assert result.status(strict=False) == js.Status.biased
@@ -51,13 +51,13 @@ def test_a_large_difference_that_may_have_levelled_off_is_not_excused_by_its_noi
         Mean(*map(np.float64, x), 1.0, 1.0, 512) for x in ((1, 0.009), (0.88, 0.04))
     )
     result = check_for([0, 0, 3.5e-3, 0]).extrapolate(fine, coarse, 0.01)
-    assert result.bias_excesses(0)[0] > 5
+    assert result.bias_ratios(0)[0] > 5
 
 
 def test_noise_alone_calls_for_nothing_even_among_many_values():
     fine, coarse = 1 + np.random.default_rng(0).normal(0, [[0.05], [0.1]], (2, 10_000))
     result = extrapolate(check_for([0, 0, 1e-6, 0]), fine, coarse, np.full(10_000, 0.05))
-    assert result.bias_excesses(0)[0] < 0.01
+    assert result.bias_ratios(0)[0] < 0.01
     assert_allclose(result.error, 0.05, rtol=1e-3)
 
 

@@ -12,7 +12,7 @@ from ..._core.random import subkey
 from ..._core.status import Status, has_failed, worst
 from ..._sde.diffusion import Diffusion
 from ..direct import Rate
-from .lines import STEP, Line
+from .lines import STEP, Family
 from .slopes import Allowed, Entries, Slopes
 from .stencil import Stencil
 
@@ -42,12 +42,12 @@ class Difference(NamedTuple):
         speed: The change in t, for a unit of each number.
     """
 
-    line: Line
+    line: Family
     rate_of: Callable[[Diffusion, PRNGKeyArray, float], Rate]
     rate: Rate
     exact: Entries
     speed: Entries
-    reach: Entries
+    parameter_scale: Entries
 
     def slopes(self, slope: float, error: float, bias: float) -> Slopes:
         rate, *spreads = map(float, self.rate[:3])
@@ -56,7 +56,7 @@ class Difference(NamedTuple):
             np.hypot(rate * self.speed * own, factor * spread)
             for own, spread in zip((error, bias), spreads, strict=True)
         )
-        return Slopes(rate * factor, *errors, self.reach)  # pyright: ignore
+        return Slopes(rate * factor, *errors, self.parameter_scale)  # pyright: ignore
 
     def __call__(self, allowed: Allowed, key: PRNGKeyArray) -> Slopes:
         found = self._slope(allowed, key) if self.speed.any() else _Slope(0, 0, 0)
@@ -92,7 +92,7 @@ class Difference(NamedTuple):
             logs, weights = np.log(values / float(self.rate.value)), stencil.weights
             slope, scale = weights @ logs, max(abs(weights @ logs), _LEAST_SLOPE)
             seen = stencil.truncation(logs, errors / values, scale)
-            truncation, lasting = np.hypot(seen, _UNSEEN * scale * (step / STEP) ** 4)
+            truncation, irreducible = np.hypot(seen, _UNSEEN * scale * (step / STEP) ** 4)
             error, bias = (
                 math.hypot(*weights * x / values, truncation) for x in (errors, biases)
             )
@@ -101,11 +101,11 @@ class Difference(NamedTuple):
             if error <= tolerance(slope) or status != Status.successful:
                 return result
             target = tolerance(*slope + error * np.linspace(-1, 1, 9))
-            if lasting > _TRUNCATION * target:
+            if irreducible > _TRUNCATION * target:
                 # A rough look first, since this step may be too long as well.
-                step, target = step / 2, max(0.85 * target, lasting / 8)
+                step, target = step / 2, max(0.85 * target, irreducible / 8)
             else:
-                target = 0.95 * math.sqrt(target**2 - lasting**2)
+                target = 0.95 * math.sqrt(target**2 - irreducible**2)
         assert result is not None
         return result._replace(status=Status.short_of_rtol)
 

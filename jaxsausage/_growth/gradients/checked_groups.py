@@ -38,7 +38,7 @@ def checked_slopes(
     if has_failed(rate.status):
         return Slopes.zeros(parameters.size, rate.status)
     plan: Plan = dataclasses.replace(rate.settings["plan"], copies=None).plain()
-    gamma, reaches = float(rate.value), []
+    gamma, scales = float(rate.value), []
 
     def trial_for(factors: Factors) -> Trial:
         sampler = sampler_for(plan.refined(factors))
@@ -50,25 +50,25 @@ def checked_slopes(
         # Each falls as a power of the horizon, as they would for a tighter rtol.
         uneven = _UNEVEN * (plan.rtol / RTOL) ** (1 / 3) * factors.horizon ** (-1 / 2)
         measured = _POWER * float(rate.bias) / gamma * factors.horizon ** (-3 / 2)
-        doubt = np.hypot(measured, uneven if estimator.rule.flow.energy > 0 else 0)
+        uncertainty = np.hypot(measured, uneven if estimator.rule.flow.energy > 0 else 0)
 
         def result_of(*rows: Counts) -> Checked:
             each = [sampler.gradients(*x) for x in zip(rows, windows, strict=True)]
             means = [_mean_and_noise(parameters.pull_back_rows(x.leaves)) for x in each]
             (value, noise), groups = means[0], len(rows[0].sites)
-            reaches.append(noise / max(_mean_and_noise(each[0].reference)[1], 1e-300))
-            exposure = np.hypot(value, gamma * reaches[-1])
-            fine, other = (Mean(*x, exposure, exposure, groups) for x in means)
+            scales.append(noise / max(_mean_and_noise(each[0].reference)[1], 1e-300))
+            bias_scale = np.hypot(value, gamma * scales[-1])
+            fine, other = (Mean(*x, bias_scale, bias_scale, groups) for x in means)
             result = check.extrapolate(fine, other, budget.rtol)
-            horizon = doubt * np.hypot(value, gamma * reaches[-1] / _POWER)
+            horizon = uncertainty * np.hypot(value, gamma * scales[-1] / _POWER)
             result = result._replace(
                 bias=np.hypot(result.bias, horizon), of_horizon=horizon
             )
-            found = Slopes(result.value, result.error, result.bias, reaches[-1])
+            found = Slopes(result.value, result.error, result.bias, scales[-1])
             return result._replace(tolerance=allowed(found))
 
         def excess(result: Checked) -> float:
-            return 0 if has_failed(sampler.status) else result.noise_excess()
+            return 0 if has_failed(sampler.status) else result.error_ratio()
 
         kernels = sampler.kernel(estimator.simulation), sampler.kernel(coarse)
         budget.check(budget.request, sampler.cost, _GROUPS)
@@ -83,7 +83,7 @@ def checked_slopes(
         sample.status,
     )
     paths = sample.size * sampler.estimator.simulation.cpu_width
-    return Slopes(result.value, result.error, result.bias, reaches[-1], status, paths)
+    return Slopes(result.value, result.error, result.bias, scales[-1], status, paths)
 
 
 def _mean_and_noise(rows: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -21,14 +21,14 @@ from ..._sde.stepper import Stepper
 from ..._shapes.base import AbstractShape
 from ..estimator import RateEstimator
 from ..plan import Plan
-from .lines import STEP, Line
+from .lines import STEP, Family
 from .stencil import Stencil
 
 _REPEATS = 3  # The inner nodes weigh more, and get up to so many runs each.
 
 
 def planned_slopes(
-    lines: Sequence[Line],
+    lines: Sequence[Family],
     stepper: Stepper,
     shape: AbstractShape,
     plan: Plan,
@@ -62,9 +62,9 @@ def planned_slopes(
 def _rates(
     steppers: list[Stepper], shape: AbstractShape, plan: Plan, budget: Budget
 ) -> Float[Array, " runs"]:
-    staged = under_jit_or_vmap(steppers, shape)
+    traced = under_jit_or_vmap(steppers, shape)
     # The nodes are further away than a plan's own margins reach.
-    plan = dataclasses.replace(plan, spacing=None, slots=plan.slots * (2 if staged else 1))
+    plan = dataclasses.replace(plan, spacing=None, slots=plan.slots * (2 if traced else 1))
 
     def rate(stepper: Stepper) -> Scalar:
         estimator = RateEstimator.of(plan, stepper, shape, strict=False)
@@ -72,4 +72,4 @@ def _rates(
         status = first_failure(estimator.status, sample.status)
         return raise_or_nan(estimator.rate(sample.rows).value, status, budget.throw)
 
-    return stacked_map(rate, steppers, staged)
+    return stacked_map(rate, steppers, traced)

@@ -39,7 +39,7 @@ from .lines import Direction, Strength
 from .motion import coordinates
 from .pathwise import Pathwise
 from .score import Score
-from .thinning import by_thinning
+from .thickness import leaf_groups
 
 _Model = tuple[Diffusion, AbstractShape]
 
@@ -111,7 +111,7 @@ class _Run(NamedTuple):
 
     def in_process(self, varies: Any) -> Iterator[PyTree]:
         leaves = Leaves.of(self.stepper.process, varies)
-        if any_of(flags := either(leaves.strength, leaves.pattern)):
+        if any_of(flags := either(leaves.strength, leaves.flow_parameters)):
             # The elasticity in ε is twice what the amplitude's lacks of one.
             noisy = leaves.strength.epsilon or leaves.strength.kappa
             spread = _SPREAD / 2 if noisy else _SPREAD
@@ -125,8 +125,8 @@ class _Run(NamedTuple):
             slopes = self._slopes(lines, Stream.MOTION, _MOTION_SPREAD)
             for line, slope in zip(lines, slopes, strict=True):
                 yield jax.tree.map(lambda x, s=slope: self.value * s * x, line.of_t)
-        if any_of(leaves.pattern):
-            yield self._in_pattern(leaves.pattern)
+        if any_of(leaves.flow_parameters):
+            yield self._in_flow_parameters(leaves.flow_parameters)
 
     def _slopes(self, lines: list, stream: Stream, spread: float) -> Any:
         stepper, (_, shape, _, plan, budget) = self.stepper.independent(stream), self
@@ -148,7 +148,7 @@ class _Run(NamedTuple):
             share = self.value * slope * line.speed / entries.sum()
             yield jax.tree.map(lambda x, share=share: share * x, line.tangent)
 
-    def _in_pattern(self, varies: PyTree) -> PyTree:
+    def _in_flow_parameters(self, varies: PyTree) -> PyTree:
         plan = self.plan.shortened(_SCORE_SHORTENING)
         score = Score.of(plan, self.stepper, self.shape, varies)
         return self._mean(score, _SCORE_STEPS * plan.paths)
@@ -157,17 +157,17 @@ class _Run(NamedTuple):
         stepper, shape, _, plan, budget = self
         if not any_of(varies):
             return
-        for numbers in by_thinning(shape, varies, plan, plan.rtol):
-            sampler = Pathwise.of(plan, stepper, shape, numbers)
+        for group in leaf_groups(shape, varies, plan, plan.rtol):
+            sampler = Pathwise.of(plan, stepper, shape, group)
             # Only the hits that graze the shape count, and their share goes as `finest`.
             if budget.count or under_jit_or_vmap(stepper, shape):
-                share = _THICKNESS_PATHS if numbers.bias else _SHAPE_PATHS
-                needed = share / numbers.finest
+                share = _THICKNESS_PATHS if group.bias else _SHAPE_PATHS
+                needed = share / group.finest
                 if needed > _PATIENCE:
                     _warn_of_noise(_SPREAD * plan.rtol * math.sqrt(needed / _PATIENCE))
                 yield self._mean(sampler, plan.paths * min(needed, _PATIENCE))
             else:
-                yield self._settled(sampler, _GRAZES * plan.rtol**2 / numbers.finest)
+                yield self._settled(sampler, _GRAZES * plan.rtol**2 / group.finest)
 
     def _mean(self, sampler: Pathwise | Score, paths: float) -> PyTree:
         kernel = sampler.kernel(sampler.estimator.simulation)

@@ -35,7 +35,7 @@ class Leaves(NamedTuple):
 
     strength: Any
     geometry: Any
-    pattern: Any
+    flow_parameters: Any
     motion: list[str]
 
     @classmethod

@@ -29,7 +29,7 @@ _VELOCITY_CHANGE = 0.3
 _ROUNDING = 1e-4
 
 
-class Line(Protocol):
+class Family(Protocol):
     @property
     def process(self) -> Diffusion:
         """Return the process at t = 0."""

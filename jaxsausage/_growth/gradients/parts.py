@@ -27,13 +27,13 @@ from ..plan import Plan
 from .checked_difference import Difference
 from .checked_groups import checked_slopes
 from .leaves import Leaves, any_of, either, leaves_and_gaps
-from .lines import STEP, Direction, Line, Strength
+from .lines import STEP, Direction, Family, Strength
 from .motion import coordinates
 from .parameters import Parameters
 from .pathwise import Pathwise
 from .score import Score, relative_cost
 from .slopes import Allowed, Entries, Part, Slopes
-from .thinning import Numbers, by_thinning
+from .thickness import LeafGroup, leaf_groups
 
 _DIFFERENCE_COST = 100  # In the pattern, over that of γ to the same error.
 _MOST_DIFFERENCES = 256
@@ -51,9 +51,11 @@ class Problem(NamedTuple):
 
     def parts(self) -> Iterator[Part]:
         leaves = Leaves.of(self.process.tree, self.process.varies)
-        scored = self._prefers_score(leaves.pattern)
+        scored = self._prefers_score(leaves.flow_parameters)
         differenced = leaves.geometry if scored else either(*leaves[1:3])
-        strength = either(leaves.strength, leaves.pattern) if scored else leaves.strength
+        strength = (
+            either(leaves.strength, leaves.flow_parameters) if scored else leaves.strength
+        )
         if any_of(self.shape.varies):
             yield Part(self.shape.moving(self.shape.varies), self._in_shape)
         if any_of(strength):
@@ -64,8 +66,8 @@ class Problem(NamedTuple):
             if (speed := self.process.pull_back(line.of_t)).any():
                 yield self._difference(line, 0 * speed, speed, line.size * abs(speed))
         if scored:
-            run = functools.partial(self._by_score, leaves.pattern)
-            yield Part(self.process.moving(leaves.pattern), run)
+            run = functools.partial(self._by_score, leaves.flow_parameters)
+            yield Part(self.process.moving(leaves.flow_parameters), run)
 
     def _prefers_score(self, pattern: PyTree) -> bool:
         if not any_of(pattern):
@@ -78,7 +80,7 @@ class Problem(NamedTuple):
         return count * _DIFFERENCE_COST > cost
 
     def _difference(
-        self, line: Line, exact: Entries, speed: Entries, reach: Entries
+        self, line: Family, exact: Entries, speed: Entries, parameter_scale: Entries
     ) -> Part:
         def rate_of(process: Diffusion, key: PRNGKeyArray, rtol: float) -> Rate:
             stepper, budget = Stepper(process, self.stepper.solver, key), self.budget
@@ -87,7 +89,7 @@ class Problem(NamedTuple):
                 stepper, self.shape.tree, budget.but(rtol=rtol), {"dt": dt}
             )
 
-        run = Difference(line, rate_of, self.rate, exact, speed, reach)
+        run = Difference(line, rate_of, self.rate, exact, speed, parameter_scale)
         return Part((exact != 0) | (speed != 0), run)
 
     def _in_strength(self, varies: PyTree) -> Part:
@@ -97,7 +99,7 @@ class Problem(NamedTuple):
         return self._difference(line, exact, speed, np.hypot(in_flow, exact / 2))
 
     def _along_directions(self, flags: PyTree) -> Iterator[Part]:
-        """Numbers that move the process alike share a run, as aᵢⱼ and aⱼᵢ do."""
+        """LeafGroup that move the process alike share a run, as aᵢⱼ and aⱼᵢ do."""
         size, found = self.process.size, {}
         for i in np.flatnonzero(self.process.moving(flags)):
             tangent = self.process.tangent(np.arange(size) == i, flags)
@@ -152,19 +154,19 @@ class Problem(NamedTuple):
         if has_failed(rate.status):
             return Slopes.zeros(shape.size, rate.status)
         first, found = rate.settings["plan"].plain(), Slopes.zeros(shape.size)
-        kinds = by_thinning(shape.tree, shape.varies, first, self.budget.rtol / 8)
+        kinds = leaf_groups(shape.tree, shape.varies, first, self.budget.rtol / 8)
 
-        def pathwise(numbers: Numbers, plan: Plan) -> Pathwise:
-            bias = numbers.bias and numbers.bias * plan.step_factor / first.step_factor
-            return Pathwise.of(plan, stepper, shape.tree, numbers._replace(bias=bias))
+        def pathwise(group: LeafGroup, plan: Plan) -> Pathwise:
+            bias = group.bias and group.bias * plan.step_factor / first.step_factor
+            return Pathwise.of(plan, stepper, shape.tree, group._replace(bias=bias))
 
         def left(found: Slopes, share: float, own: Slopes) -> Entries:
             whole = allowed(found.plus(own))
             return np.sqrt(np.maximum(share * whole**2 - found.error**2, whole**2 / 16))
 
-        for i, numbers in enumerate(kinds, 1):
+        for i, group in enumerate(kinds, 1):
             share = functools.partial(left, found, 1 if i == len(kinds) else 0.8)
-            sampler_for = functools.partial(pathwise, numbers)
+            sampler_for = functools.partial(pathwise, group)
             found = found.plus(checked_slopes(sampler_for, shape, rate, share, self.budget))
         return found
 
@@ -181,7 +183,11 @@ class Problem(NamedTuple):
         ):
 
             def share(own: Slopes, weight: float = weight) -> Entries:
-                return 0.5 * allowed(limit._replace(reach=own.reach)) / abs(weight)
+                return (
+                    0.5
+                    * allowed(limit._replace(parameter_scale=own.parameter_scale))
+                    / abs(weight)
+                )
 
             copy = self.shape.through(lambda shape, scale=scale: shape.scaled(scale))
             each.append(self._pathwise(stepper.independent(stream), copy, share))
@@ -191,7 +197,7 @@ class Problem(NamedTuple):
             value=sum(interpolation.terms(*values)),
             error=np.hypot(allowance, interpolation.in_quadrature(*errors)),
             bias=np.hypot(allowance, interpolation.in_quadrature(*biases)),
-            reach=each[-1].reach,
+            parameter_scale=each[-1].parameter_scale,
         )
 
     def _of_limit(self, stepper: Stepper, allowed: Allowed) -> Slopes:

@@ -30,29 +30,29 @@ from ..._shapes.base import AbstractShape
 from ..estimator import RateEstimator, Window
 from ..observables import GrowthCount
 from ..plan import Plan
-from .thinning import Numbers
+from .thickness import LeafGroup
 from .two_passes import AbstractTwoPasses, Gradients, through_hits
 
 
 class Pathwise(NamedTuple):
-    """Draws γ's gradient in some `numbers` of the shape."""
+    """Draws γ's gradient in a `group` of the shape's numbers."""
 
     estimator: RateEstimator
-    numbers: Numbers
+    group: LeafGroup
     steps: int
 
     @classmethod
     def of(
-        cls, plan: Plan, stepper: Stepper, shape: AbstractShape, numbers: Numbers
+        cls, plan: Plan, stepper: Stepper, shape: AbstractShape, group: LeafGroup
     ) -> Self:
-        stream = Stream.PATHWISE if numbers.bias is None else Stream.THINNING
+        stream = Stream.PATHWISE if group.bias is None else Stream.THICKNESS
         estimator = RateEstimator.of(plan, stepper.independent(stream), shape)
-        if numbers.bias is not None:
-            rule = estimator.rule.for_thinning(estimator.dt, numbers.bias)
+        if group.bias is not None:
+            rule = estimator.rule.for_thickness(estimator.dt, group.bias)
             where = estimator.simulation
             simulation = eqx.tree_at(lambda s: s.schedule.depth, where, rule.depth)
             estimator = estimator._replace(rule=rule, simulation=simulation)
-        return cls(estimator, numbers, plan.steps)
+        return cls(estimator, group, plan.steps)
 
     @property
     def status(self) -> Status:
@@ -66,17 +66,13 @@ class Pathwise(NamedTuple):
     def kernel(self, simulation: Simulation) -> AbstractTwoPasses:
         count: GrowthCount = simulation.functional  # pyright: ignore
         first = _FirstPass(count.lattice, count.spreads, slots=count.slots)
-        return _Kernel(
-            dataclasses.replace(simulation, functional=first), self.numbers.varies
-        )
+        return _Kernel(dataclasses.replace(simulation, functional=first), self.group.varies)
 
     def gradients(self, rows: Counts, window: Window) -> Gradients:
         (leaves, reference), _ = through_hits(rows, window)
-        if self.numbers.mask is not None:
-            keep = namespace(leaves, self.numbers.mask).where
-            leaves = jax.tree.map(
-                lambda x, m: keep(m[None], x, 0), leaves, self.numbers.mask
-            )
+        if self.group.mask is not None:
+            keep = namespace(leaves, self.group.mask).where
+            leaves = jax.tree.map(lambda x, m: keep(m[None], x, 0), leaves, self.group.mask)
         return Gradients(leaves, reference)
 
 

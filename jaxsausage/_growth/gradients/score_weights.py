@@ -24,7 +24,7 @@ BINS = 256  # The horizon is cut into this many bins, and the steps in a bin sha
 _GOLDEN = 0x9E3779B1
 
 
-class Hits(NamedTuple):
+class HitHistory(NamedTuple):
     """The state of the first pass, whose `jumps` are the weights' changes from bin to bin.
 
     The `table`'s survival column holds 2 plus the bin of a site's latest hit. The offset
@@ -45,16 +45,16 @@ class FirstPass(AbstractSiteCount):
     def bin_of(self, block: Block) -> Int32[Array, ""]:
         return jnp.minimum(block.time / self.horizon * BINS, BINS - 1).astype(jnp.int32)
 
-    def init(self, stepper: Stepper, index: UInt32[Array, " paths"]) -> Hits:
+    def init(self, stepper: Stepper, index: UInt32[Array, " paths"]) -> HitHistory:
         position, table, firsts = super().init(stepper, index)
-        return Hits(position, table, firsts, jnp.zeros((BINS + 1, index.size)))
+        return HitHistory(position, table, firsts, jnp.zeros((BINS + 1, index.size)))
 
-    def update(self, state: Hits, *blocks: Block) -> Hits:  # pyright: ignore
+    def update(self, state: HitHistory, *blocks: Block) -> HitHistory:  # pyright: ignore
         (block,), now = blocks, self.bin_of(blocks[0])
         hashes, miss, end = self.lattice.meet(state.position, block, state.table)
         hashes, number = relevant(hashes, miss), block.first * jnp.uint32(_GOLDEN)
 
-        def meet_site(carry: tuple[Hits, Array]) -> tuple[Hits, Array]:
+        def meet_site(carry: tuple[HitHistory, Array]) -> tuple[HitHistory, Array]:
             state, site = carry
             chance = jnp.prod(jnp.where(hashes == site[None], miss, 1), axis=0)
             draw = block.index, site + number, 2, Stream.HIT_THRESHOLDS
@@ -65,16 +65,18 @@ class FirstPass(AbstractSiteCount):
         carry = state._replace(position=end), hashes.max(axis=0)
         return jax.lax.while_loop(lambda c: c[1].any(), meet_site, carry)[0]
 
-    def finalize(self, simulation: Simulation, index: Array, state: Hits, saved: None):
+    def finalize(
+        self, simulation: Simulation, index: Array, state: HitHistory, saved: None
+    ):
         return Counts((state.firsts, state.jumps.cumsum(0)), state.table.used)
 
 
 def record_hits(
-    state: Hits,
+    state: HitHistory,
     site: UInt32[Array, " paths"],
     now: Int32[Array, ""],
     counts: Bool[Array, ""],
-) -> Hits:
+) -> HitHistory:
     """Return the state with a hit at `site`, which changes the weights if it `counts`."""
     # A first hit adds 1 to its bin. A later hit takes 1 from each bin since the last hit.
     table, latest, _ = state.table.changed(site, lambda _: 2 + now.astype(float))
@@ -84,4 +86,6 @@ def record_hits(
     paths = jnp.arange(len(site), dtype=jnp.int32)[None]
     sizes = jnp.where(hit[None], jnp.array([[1.0], [-1.0]]), 0)
     jumps = state.jumps.at[bins, paths].add(sizes, mode="promise_in_bounds")
-    return Hits(state.position, table, state.firsts + jnp.where(again, 0, sizes[0]), jumps)
+    return HitHistory(
+        state.position, table, state.firsts + jnp.where(again, 0, sizes[0]), jumps
+    )

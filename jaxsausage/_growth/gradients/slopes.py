@@ -19,14 +19,14 @@ class Slopes(NamedTuple):
 
     Attributes:
         bias: The allowance that `error` includes.
-        reach: The relative change in the model, for a unit of each number. A derivative
-            is near zero if it is small beside γ times this.
+        parameter_scale: The relative change in the model, for a unit of each number. A
+            derivative is near zero if it is small beside γ times this.
     """
 
     value: Entries
     error: Entries
     bias: Entries
-    reach: Entries
+    parameter_scale: Entries
     status: Status = Status.successful
     paths: int = 0
 
@@ -56,12 +56,12 @@ class Part(NamedTuple):
 def summed(
     parts: Sequence[Part], size: int, key: PRNGKeyArray, rtol: float, floor: float
 ) -> Slopes:
-    """With each error within `rtol` of its value, or of `floor` times its reach."""
+    """Return the sum, each entry within `rtol` of itself or of `floor` times its scale."""
     nothing, shares = Slopes.zeros(size), np.sqrt(sum(x.entries for x in parts))
     found = [nothing] * len(parts)
 
     def tolerance(total: Slopes) -> Entries:
-        return rtol * np.maximum(abs(total.value), floor * total.reach)
+        return rtol * np.maximum(abs(total.value), floor * total.parameter_scale)
 
     # Parts may cancel, which those that ran first could not know.
     for sweep in range(_SWEEPS):

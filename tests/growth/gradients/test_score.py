@@ -100,7 +100,7 @@ def test_the_weights_leave_out_the_past_and_the_future():
     sites = 2 * random.integers(5, size=(bins, 3, paths)) + 1  # Up to three in a bin.
     sites *= random.random(sites.shape) < 0.2
     zeros = jnp.zeros((bins + 1, paths))
-    state = score_weights.Hits(None, SiteTable.empty(paths, 1024), zeros[0], zeros)
+    state = score_weights.HitHistory(None, SiteTable.empty(paths, 1024), zeros[0], zeros)
     for now, each in enumerate(sites):
         for site in each:
             hit = jnp.asarray(site, jnp.uint32), jnp.int32(now), jnp.asarray(now >= early)

@@ -20,7 +20,7 @@ from ..._shapes.base import AbstractShape
 from ..plan import Plan
 
 
-class Numbers(NamedTuple):
+class LeafGroup(NamedTuple):
     """Some of the numbers in the leaves that `varies` flags.
 
     Attributes:
@@ -35,16 +35,16 @@ class Numbers(NamedTuple):
     finest: float
 
 
-def by_thinning(
+def leaf_groups(
     shape: AbstractShape, varies: PyTree, plan: Plan, bias: float
-) -> list[Numbers]:
+) -> list[LeafGroup]:
     if (finest := rim_share(bias) * plan.rim) >= plan.finest or plan.rim >= 0.5:
-        return [Numbers(varies, None, None, plan.finest)]
+        return [LeafGroup(varies, None, None, plan.finest)]
     widest = as_array(min(plan.finest / rim_share(bias), 0.5))
     thin = on_host(_is_thickness(*eqx.partition(shape, varies), widest))
     kinds = (
-        Numbers(varies, jax.tree.map(lambda x: ~x, thin), None, plan.finest),
-        Numbers(varies, thin, bias, finest),
+        LeafGroup(varies, jax.tree.map(lambda x: ~x, thin), None, plan.finest),
+        LeafGroup(varies, thin, bias, finest),
     )
     if has_tracers(thin):
         return list(kinds)
