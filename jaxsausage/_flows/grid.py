@@ -1,6 +1,15 @@
-"""Flows given by samples on a grid."""
+"""Flows given by samples on a periodic grid, as divergence-free splines.
+
+Component i is a cubic B-spline along axis i, with centres between the samples, and a
+quadratic one along the other axes, with centres on them. A cubic's slope is a difference
+of quadratics. So the divergence is a quadratic spline whose coefficients are differences
+of the components' own, and where those vanish it vanishes everywhere.
+
+A spline's lengths are in cells, and each component is in units of its own axis's cell.
+"""
 
 import math
+from collections.abc import Sequence
 from typing import Any, Self
 
 import jax
@@ -13,9 +22,17 @@ from .._core.printing import call_text
 from .._core.status import warn
 from .._core.transforms import detached, is_abstract
 from .._core.types import Numbers, Point, Scalar
-from . import labelled, splines
 from .base import AbstractFlow, FlowScales, as_period
-from .samples import Layout, Samples, as_samples, check_size, one_period
+from .samples import (
+    Layout,
+    Samples,
+    as_samples,
+    check_size,
+    components_layout,
+    is_labelled,
+    one_period,
+    xarray_layout,
+)
 from .spectral import across, half_spectrum_modes, half_spectrum_weights
 
 _WARNING_SHARE = 0.01
@@ -25,6 +42,12 @@ _LAYOUTS = (
     "Check period, and that the array is indexed [x, y, z, component], as by "
     "meshgrid(indexing='ij'). For a staggered grid, use GridFlow.from_components."
 )
+
+_Coefficients = Float[Array, "*grid d"]
+# The coefficients with wrapped copies around them, so that one slice serves a point.
+_Table = Float[Array, "*padded d"]
+
+_WINDOW = 4
 
 
 class GridFlow(AbstractFlow):
@@ -51,7 +74,7 @@ class GridFlow(AbstractFlow):
 
     period: Float[Array, " d"]
     amplitude: Scalar
-    _table: splines.Table
+    _table: _Table
     # The mean, and then the compressible part's rms potential over period[0].
     _removed: Float[Array, " d+1"]
 
@@ -66,8 +89,8 @@ class GridFlow(AbstractFlow):
         max_bytes: float = MAX_INPUT_BYTES,
     ):
         layout = velocity if isinstance(velocity, Layout) else Layout(velocity)
-        if labelled.is_labelled(velocity):
-            layout = labelled.of_xarray(velocity, max_bytes, strict=False)
+        if is_labelled(velocity):
+            layout = xarray_layout(velocity, max_bytes, strict=False)
             period = (
                 None if period is math.tau and np.isfinite(layout.spacing).any() else period
             )  # pyright: ignore
@@ -112,7 +135,7 @@ class GridFlow(AbstractFlow):
             dim: With 2, a planar field stays in its plane.
         """
         parts, limit = [u, v, w][: 2 + (w is not None)], options.get("max_bytes")
-        layout = labelled.of_components(parts, staggered, limit or MAX_INPUT_BYTES)
+        layout = components_layout(parts, staggered, limit or MAX_INPUT_BYTES)
         unset = period is math.tau and np.isfinite(layout.spacing).any()
         return cls(layout, None if unset else period, dim=dim, **options)  # pyright: ignore
 
@@ -129,7 +152,7 @@ class GridFlow(AbstractFlow):
             period: Needed only where there are no coordinates.
             dim: With 2, a planar field stays in its plane.
         """
-        layout = labelled.of_xarray(data, options.get("max_bytes", MAX_INPUT_BYTES))
+        layout = xarray_layout(data, options.get("max_bytes", MAX_INPUT_BYTES))
         return cls(layout, period, dim=dim, **options)  # pyright: ignore
 
     @property
@@ -181,14 +204,14 @@ class GridFlow(AbstractFlow):
 
     @property
     def _grid(self) -> tuple[int, ...]:
-        return splines.grid_of(self._table)
+        return _grid_of(self._table)
 
     def _factors(self) -> Point:
         """From the spline's components to velocities."""
         return self.amplitude * _aspect(self.period, self._grid)
 
     def velocity(self, x: Point) -> Point:
-        return self._factors() * splines.evaluate(self._table, x * (1 / self.period))
+        return self._factors() * _spline_at(self._table, x * (1 / self.period))
 
     def on_grid(
         self, resolution: tuple[int, ...], shift: tuple[float, ...]
@@ -197,11 +220,11 @@ class GridFlow(AbstractFlow):
             return super().on_grid(resolution, shift)
         turns = [(np.arange(n) + s) / n for n, s in zip(resolution, shift, strict=True)]
         factors = self._factors().reshape(-1, *[1] * self.dim)
-        return factors * splines.on_grid(self._table, turns)
+        return factors * _spline_on_grid(self._table, turns)
 
     def scales(self) -> FlowScales:
-        coefficients, factors = splines.unpadded(self._table), self._factors()
-        squares = [splines.mean_squares(coefficients, i) for i in range(self.dim)]
+        coefficients, factors = _unpadded(self._table), self._factors()
+        squares = [_mean_squares(coefficients, i) for i in range(self.dim)]
         speeds, slopes = (jnp.stack(part) for part in zip(*squares, strict=True))
         per_cell = jnp.array(self._grid, float) / self.period
         return FlowScales(
@@ -213,10 +236,10 @@ class GridFlow(AbstractFlow):
         )
 
     def is_valid(self) -> Bool[Array, ""]:
-        coefficients = splines.unpadded(self._table)
+        coefficients = _unpadded(self._table)
         defects = (
-            splines.padded(coefficients) - self._table,
-            splines.divergence(coefficients),
+            _padded(coefficients) - self._table,
+            _divergence(coefficients),
             coefficients.reshape(-1, self.dim).mean(0),
         )
         defect = jnp.stack([jnp.abs(part).max() for part in defects]).max()
@@ -266,7 +289,7 @@ def _as_period(
 @jax.jit
 def _fit(
     samples: Samples, period: Point, offsets: Float[np.ndarray, "d d"]
-) -> tuple[splines.Table, Float[Array, " d+1"], Float[Array, " 2"]]:
+) -> tuple[_Table, Float[Array, " d+1"], Float[Array, " 2"]]:
     """The spline, `GridFlow._removed`, and the energy's shares in the mean and lost."""
     grid, dim = samples.shape[:-1], samples.shape[-1]
     aspect, modes = _aspect(period, grid), half_spectrum_modes(grid)
@@ -290,7 +313,7 @@ def _fit(
     # Twice, to remove what rounding leaves of a large compressible part.
     kept = across(k, across(k, kept))
     in_cells = [kept[..., i] / aspect[i].astype(kept.dtype) for i in range(dim)]
-    components = [splines.from_spectrum(x, grid, i) for i, x in enumerate(in_cells)]
+    components = [_from_spectrum(x, grid, i) for i, x in enumerate(in_cells)]
 
     def energy(spectrum: Array) -> Scalar:
         power = (spectrum.real**2 + spectrum.imag**2).sum(-1)
@@ -303,5 +326,98 @@ def _fit(
     potential = jnp.sqrt(energy(detached(lost * (1 / waves).astype(lost.dtype))))
     removed = jnp.append(mean / aspect, detached(potential))
     shares = detached(jnp.stack([(mean**2).sum(), energy(lost)]) / energy(given))
-    table = splines.padded(jnp.stack(components, -1))
+    table = _padded(jnp.stack(components, -1))
     return table, removed, shares
+
+
+def _padded(coefficients: _Coefficients) -> _Table:
+    widths = [(1, _WINDOW - 1) if n > 1 else (0, 0) for n in coefficients.shape[:-1]]
+    return jnp.pad(coefficients, [*widths, (0, 0)], "wrap")
+
+
+def _unpadded(table: _Table) -> _Coefficients:
+    return table[tuple(slice(1, n + 1) if n > 1 else slice(1) for n in _grid_of(table))]
+
+
+def _grid_of(table: _Table) -> tuple[int, ...]:
+    return tuple(max(n - _WINDOW, 1) for n in table.shape[:-1])
+
+
+def _spline_at(table: _Table, turns: Point) -> Point:
+    """The spline at a point, given in periods."""
+    grid, dim = _grid_of(table), len(turns)
+    place = (turns - jnp.floor(turns)) * np.array(grid, turns.dtype) + 0.5
+    cell = jnp.floor(place)
+    corner = (*cell.astype(jnp.int32), jnp.int32(0))
+    sizes = (*[_WINDOW if n > 1 else 1 for n in grid], dim)
+    window = jax.lax.dynamic_slice(table, corner, sizes)
+
+    def component(i: int) -> Scalar:
+        values = window[..., i]
+        for axis, fraction in enumerate(place - cell):
+            basis = _cubics if axis == i else _quadratics
+            weights = basis(fraction) if grid[axis] > 1 else (1,)
+            values = jnp.asarray(sum(w * values[m] for m, w in enumerate(weights)))
+        return values
+
+    return jnp.stack([component(i) for i in range(dim)])
+
+
+def _spline_on_grid(table: _Table, turns: Sequence[np.ndarray]) -> Float[Array, "d ..."]:
+    """The spline on the product of these lines of points. It keeps to NumPy if given it."""
+    grid, components = _grid_of(table), []
+    for i in range(len(grid)):
+        values: Any = table[..., i]
+        for axis, line in enumerate(turns):
+            cell, fraction = np.divmod(line % 1 * grid[axis] + 0.5, 1)
+            fraction = fraction.reshape([-1 if k == axis else 1 for k in range(len(grid))])
+            basis: Any = _cubics if axis == i else _quadratics
+            weights = basis(fraction.astype(table.dtype))
+            if grid[axis] == 1:
+                cell, weights = 0 * cell, (1,)
+            rows = (cell.astype(np.int32) + m for m in range(len(weights)))
+            terms = [w * values.take(r, axis) for w, r in zip(weights, rows, strict=True)]
+            values = sum(terms[1:], terms[0])
+        components.append(values)
+    return table.__array_namespace__().stack(components)
+
+
+def _quadratics(f: Scalar) -> tuple[Scalar, ...]:
+    return (1 - f) ** 2 / 2, 0.5 + f * (1 - f), f**2 / 2
+
+
+def _cubics(f: Scalar) -> tuple[Scalar, ...]:
+    g = 1 - f
+    return g**3 / 6, 2 / 3 - f**2 * (1 - f / 2), 2 / 3 - g**2 * (1 - g / 2), f**3 / 6
+
+
+def _from_spectrum(spectrum: Array, grid: tuple[int, ...], component: int) -> Array:
+    """The coefficients of the component that has these Fourier modes."""
+    for axis, modes in enumerate(half_spectrum_modes(grid)):
+        frequency = modes / grid[axis]
+        # The shortest wave comes out twice, as +k and as −k.
+        response = np.sinc(frequency) ** 3 * np.where(np.abs(frequency) == 0.5, 2, 1)
+        if axis == component:
+            response = response * np.sinc(frequency) * np.exp(1j * math.pi * frequency)
+        spectrum = spectrum / response.astype(spectrum.dtype)
+    return jnp.fft.irfftn(spectrum, grid, range(len(grid)), "forward")
+
+
+def _divergence(coefficients: _Coefficients) -> Float[Array, "*grid"]:
+    """The coefficients of the spline's divergence."""
+    components = enumerate(jnp.moveaxis(coefficients, -1, 0))
+    return sum(jnp.roll(c, -1, axis) - c for axis, c in components)  # pyright: ignore
+
+
+def _mean_squares(coefficients: _Coefficients, component: int) -> tuple[Scalar, Point]:
+    """The mean square of one component, and of its slope along each axis."""
+    grid = coefficients.shape[:-1]
+    spectrum = jnp.fft.rfftn(coefficients[..., component], norm="forward")
+    power = (spectrum.real**2 + spectrum.imag**2) * half_spectrum_weights(grid)
+    slopes = []
+    for axis, modes in enumerate(half_spectrum_modes(grid)):
+        aliases = np.add.outer(modes / grid[axis], np.arange(-64, 65))
+        shares = np.sinc(aliases) ** (8 if axis == component else 6)
+        power = power * shares.sum(-1)
+        slopes.append((shares * (math.tau * aliases) ** 2).sum(-1) / shares.sum(-1))
+    return power.sum(), jnp.stack([(power * slope).sum() for slope in slopes])

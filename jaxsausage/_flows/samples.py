@@ -1,8 +1,9 @@
-"""Checking a velocity's samples, and finding where their period ends."""
+"""Reading a velocity's samples from arrays or xarray, and finding one period of them."""
 
 import math
 import re
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,6 +21,14 @@ _SEAM = 5  # A jump this many times any other is taken for the end of the data.
 _FILL, _LEAST_FILL = 1e6, 1e15  # Such a speed, over any other, marks a missing value.
 _SENTINEL = re.compile(r"99[9.]+|3276[78]")  # So does this, far above the others.
 _SMOOTHER = 3
+
+_AXIS = re.compile(r"([xyz])(?:[cfghtuvwqm1]|_\w+)?|n?[a-z]+_([xyz])|n([xyz])", re.I)
+_COMPONENT = re.compile(
+    r"([uvw])(?:[aos]|_?vel\w*|_?wind)?|(?:[uv]|vel|velocity)?_?([xyz])(?:_?vel\w*)?", re.I
+)
+_LENGTHS = {"meter": "m", "metre": "m", "kilometer": "km", "kilometre": "km"}
+_LENGTHS |= {x: x for x in ("m", "km", "cm", "mm", "um")}
+_UNEVEN = 1e-3  # Of the spacing.
 
 
 class Layout(NamedTuple):
@@ -129,3 +138,239 @@ def _roughness_at_seam(slabs: Float[np.ndarray, "n rest"]) -> float:
     """The sixth differences that span it."""
     around = slabs[np.arange(-6, 6) % len(slabs)]
     return float(np.linalg.norm(np.diff(around, 6, 0)))
+
+
+def is_labelled(data: Any) -> bool:
+    """Without importing xarray, which is slow."""
+    return hasattr(data, "dims") and hasattr(data, "coords")
+
+
+def components_layout(
+    components: Sequence[Numbers], staggered: bool, max_bytes: float
+) -> Layout:
+    """For u, v and perhaps w, each indexed `[x, y, z]`."""
+    if any(map(is_labelled, components)):
+        if not all(map(is_labelled, components)):
+            raise TypeError("Some components are DataArrays, and some not. Pass one kind.")
+        layout = _labelled_layout(dict(enumerate(components)), max_bytes, strict=False)
+        if not staggered:
+            return layout
+        if np.ptp(layout.offsets, axis=0).any():  # The coordinates have said so already.
+            return layout
+        return layout._replace(
+            offsets=layout.offsets + _upper_faces(*np.shape(layout.offsets))
+        )
+    check_size((*getattr(components[0], "shape", ()), 3), max_bytes)
+    arrays = [as_floats(name, x) for name, x in zip("uvw", components, strict=False)]
+    shapes = [x.shape for x in arrays]
+    if staggered and len({x.ndim for x in arrays}) == 1:
+        arrays = _without_lowest_faces(arrays)
+    if len({x.shape for x in arrays}) > 1 or arrays[0].ndim not in (2, 3):
+        raise ValueError(
+            f"The components have the shapes {shapes}. Pass one shape, indexed [x, y] or "
+            "[x, y, z]. With staggered=True, each may also have one more face of its own."
+        )
+    xp, axes = namespace(arrays), arrays[0].ndim
+    arrays += [0 * arrays[0]] * (axes - len(arrays))
+    return Layout(xp.stack(arrays, -1), staggered * _upper_faces(len(arrays), axes))
+
+
+def _upper_faces(components: int, axes: int) -> np.ndarray:
+    return (1 + np.eye(components, axes)) / 2
+
+
+def _without_lowest_faces(arrays: list) -> list:
+    """A component may have the faces at both ends of its own axis."""
+    grid, kept = np.min([x.shape for x in arrays], 0), []
+    for axis, x in enumerate(arrays):
+        if axis < x.ndim and x.shape[axis] == grid[axis] + 1:
+            _check_ends("uvw"[axis], x, axis)
+            x = x[(slice(None),) * axis + (slice(1, None),)]
+        kept.append(x)
+    return kept
+
+
+def _check_ends(name: str, values: Any, axis: int) -> None:
+    if not is_abstract(values):
+        first, last = np.moveaxis(values := np.asarray(detached(values)), axis, 0)[[0, -1]]
+        if np.abs(first - last).max() > 1e-3 * np.abs(values).max():
+            raise ValueError(
+                f"{name} has one more sample along axis {axis} than the other components, "
+                "but its last is not its first. Sample one whole period."
+            )
+
+
+def xarray_layout(data: Any, max_bytes: float, strict: bool = True) -> Layout:
+    """Unless `strict`, dimensions with unknown names are taken in their own order."""
+    if not is_labelled(data):
+        raise TypeError(f"data is a {type(data).__name__}. Pass a Dataset or a DataArray.")
+    for name, x in getattr(data, "variables", data.coords).items():
+        if "mask" in str(name).lower() and len(np.unique(x)) > 1:
+            raise ValueError(
+                f"data has the mask {name!r}, but a flow must fill its whole cell. If the "
+                "velocity holds everywhere, drop that variable."
+            )
+    if hasattr(data, "data_vars"):
+        named = [(_component(name), data[name]) for name in data.data_vars]
+        named = [(i, x) for i, x in named if i is not None and _vector_dim(x, True) is None]
+        vectors = [x for x in data.data_vars.values() if _vector_dim(x, True) is not None]
+        if named and len(dict(named)) == len(named):
+            return _labelled_layout(dict(named), max_bytes, strict)
+        if named or len(vectors) != 1:
+            raise ValueError(
+                f"data has the variables {list(data.data_vars)}, which name no single "
+                "velocity. Name its components u, v and w, or pass one DataArray."
+            )
+        (data,) = vectors
+    if (along := _vector_dim(data, strict)) is None:
+        raise ValueError(
+            f"data has the dimensions {dict(data.sizes)}, and not just one of them can be "
+            "the components. Name the axes x, y and z, and select one value of any other."
+        )
+    order = _component_order(data, along)
+    parts = {i: data.isel({along: k}, drop=True) for k, i in enumerate(order)}
+    return _labelled_layout(parts, max_bytes, strict)
+
+
+def _component(name: Any) -> int | None:
+    match = _COMPONENT.fullmatch(name.decode() if isinstance(name, bytes) else str(name))
+    return match and "uvwxyz".index((match[1] or match[2]).lower()) % 3
+
+
+def _axis(data: Any, name: Any) -> int | None:
+    stated = data.coords[name].attrs.get("axis", "") if name in data.coords else ""
+    match = _AXIS.fullmatch(str(stated)) or _AXIS.fullmatch(str(name))
+    return match and "xyz".index(match[match.lastindex or 1].lower())
+
+
+def _vector_dim(data: Any, strict: bool) -> Any:
+    others = [x for x in data.dims if _axis(data, x) is None]
+    if not strict and len(others) == data.ndim:
+        return data.dims[-1]
+    others = [x for x in others if data.sizes[x] > 1]
+    if len(others) != 1 or re.match(r"t$|time", str(others[0]), re.I):
+        return None
+    return others[0] if data.sizes[others[0]] <= 3 else None
+
+
+def _component_order(data: Any, along: Any) -> list[int]:
+    size = data.sizes[along]
+    labels = data[along].values  # Numbers from zero, if it has none.
+    if labels.dtype.kind in "iuf":
+        order = (labels - labels.min()).astype(int).tolist()
+    else:
+        order = list(map(_component, labels))
+    if None in order or len(set(order)) < size or max(order) > max(size - 1, 2):  # pyright: ignore
+        raise ValueError(
+            f"{along} has the labels {labels.tolist()}. Label the components x, y and z, "
+            "or u, v and w."
+        )
+    if size == 2 and labels.dtype.kind in "iuf":  # A plane's own two axes.
+        plane = sorted(i for x in data.dims if (i := _axis(data, x)) is not None)
+        order = [plane[i] for i in order] if len(plane) == 2 else order
+    return order  # pyright: ignore
+
+
+def _labelled_layout(parts: dict[int, Any], max_bytes: float, strict: bool) -> Layout:
+    """For DataArrays, by the component that each is."""
+    check_size((*next(iter(parts.values())).shape, 3), max_bytes)
+    _check_units(list(parts.values()))
+    dims = {i: _dims_by_axis(x, strict) for i, x in parts.items()}
+    axes = max(2, *(max(x, default=0) + 1 for x in dims.values()))
+    size = max(axes, max(parts) + 1)
+    firsts, steps, arrays = np.zeros((size, axes)), np.full((size, axes), np.nan), {}
+    for i, x in parts.items():
+        x = x.squeeze([name for name in x.dims if name not in dims[i].values()])
+        for axis, name in dims[i].items():
+            x, firsts[i, axis], steps[i, axis] = _along(x, name)
+        shape = [x.sizes.get(dims[i].get(axis), 1) for axis in range(axes)]
+        arrays[i] = _values(x.transpose(*map(dims[i].get, sorted(dims[i])))).reshape(shape)
+    spacing = np.fmax.reduce(steps, 0)
+    if (abs(steps - spacing) > _UNEVEN * spacing).any():
+        raise ValueError(
+            "The components' coordinates have different spacings. Regrid them."
+        )
+    grid = [
+        min({x.shape[a] for x in arrays.values()} - {1}, default=1) for a in range(axes)
+    ]
+    samples = np.zeros((*grid, size), np.result_type(*arrays.values()))
+    for i, x in arrays.items():
+        for axis in np.flatnonzero(np.subtract(x.shape, grid) == 1).tolist():
+            _check_ends("uvw"[i], x, axis)
+            x = np.delete(x, -1, axis)
+        if (np.greater(x.shape, grid)).any():
+            raise ValueError(f"{'uvw'[i]} has shape {x.shape}, but another has {grid}.")
+        samples[..., i] = x
+    return Layout(samples, np.nan_to_num(firsts / spacing), spacing)
+
+
+def _dims_by_axis(data: Any, strict: bool) -> dict[int, Any]:
+    found = {name: _axis(data, name) for name in data.dims}
+    if not strict and all(axis is None for axis in found.values()):
+        return dict(enumerate(data.dims))
+    by_axis = {axis: name for name, axis in found.items() if axis is not None}
+    if spare := [x for x in found if x not in by_axis.values() and data.sizes[x] > 1]:
+        raise ValueError(
+            f"{data.name or 'data'} varies along {spare}. Rename its axes x, y and z, and "
+            f"select one value of any other dimension, as by isel({spare[0]}=0)."
+        )
+    return by_axis
+
+
+def _along(data: Any, name: Any) -> tuple[Any, float, float]:
+    """The data in rising order, their first coordinate and their spacing."""
+    named = [
+        x for x in data.coords if data[x].dims == (name,) and _axis(data, x) is not None
+    ]
+    label = name if name in data.coords else next(iter(named), None)
+    if label is None or data.sizes[name] == 1:
+        if curved := [
+            x
+            for x in data.coords
+            if name in data[x].dims and data[x].ndim > 1 and _axis(data, x) is not None
+        ]:
+            raise ValueError(f"{curved[0]} has several dimensions. Pass a regular grid.")
+        return data, 0.0, np.nan
+    as_floats(f"The coordinate {label}", data[label].values)
+    data = data.sortby(label)
+    ticks = data[label].values.astype(float)
+    step = (ticks[-1] - ticks[0]) / (len(ticks) - 1)
+    rounding = 0 if data[label].dtype != np.float32 else 2e-7 * abs(ticks).max()
+    drift = abs(ticks - ticks[0] - step * np.arange(len(ticks))).max()
+    if not drift < 10 * _UNEVEN * step + rounding:
+        gaps = np.diff(ticks)
+        raise ValueError(
+            f"The coordinate {label} is not evenly spaced: its steps run from "
+            f"{gaps.min():.4g} to {gaps.max():.4g}. Interpolate onto a uniform grid."
+        )
+    return data, ticks[0], step
+
+
+def _values(data: Any) -> np.ndarray:
+    values = data.values
+    for key in ("_FillValue", "missing_value"):
+        if key in data.attrs and (missing := np.isin(values, data.attrs[key])).any():
+            raise ValueError(
+                f"{data.name or 'data'} has its {key}{located(missing)}. Every sample "
+                "needs a true value."
+            )
+    if {"scale_factor", "add_offset"} & {*data.attrs}:
+        raise ValueError(
+            f"{data.name or 'data'} is packed. Unpack it with xarray.decode_cf."
+        )
+    return values
+
+
+def _check_units(arrays: list) -> None:
+    """Lengths must be in one unit, which nothing here converts."""
+    labelled = [
+        *arrays,
+        *(x[name] for x in arrays for name in x.dims if _axis(x, name) is not None),
+    ]
+    stated = {str(x.attrs.get("units", "")) for x in labelled}
+    words = {re.split(r"[^a-z]", x.lower().strip())[0].removesuffix("s") for x in stated}
+    if len({_LENGTHS[x] for x in words if x in _LENGTHS}) > 1 or "degree" in words:
+        raise ValueError(
+            f"data has the units {sorted(stated - {''})}. Convert the coordinates and the "
+            "velocity to one unit of length."
+        )
