@@ -6,8 +6,8 @@ from typing import TypeAlias
 import numpy as np
 
 from .._shapes.base import AbstractShape
+from .._shapes.octree import Allowance
 from .._shapes.solids import Ball
-from .._shapes.subdivision import Allowance
 from .._shapes.unions import Balls
 from .text import Fault, File, number, numbers, unglued, whole
 

@@ -10,13 +10,12 @@ import numpy as np
 from .._core.checks import MAX_INPUT_BYTES, as_count
 from .._core.status import warn
 from .._shapes.base import AbstractShape
-from .._shapes.cuboids import Cuboids
+from .._shapes.octree import FEW, Allowance
 from .._shapes.solids import Box
-from .._shapes.subdivision import FEW, Allowance
-from .._shapes.unions import Union
+from .._shapes.unions import Cuboids, Union
 from .atoms import Spheres, atom, balls, checked_size, snapshots
-from .images import read_fits
 from .text import Fault, File, number, numbers
+from .voxels import read_fits
 
 _FIELDS = {"SPHERE": "x y z r", "CUBE": "x y z L", "CUBOID": "x1 y1 z1 x2 y2 z2"}
 # These leave the geometry alone. Each takes at most so many values.

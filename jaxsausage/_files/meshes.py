@@ -1,23 +1,38 @@
-"""Meshes in STL, OBJ, PLY and OFF files, through trimesh."""
+"""Meshes in STL, OBJ, PLY and OFF files, through trimesh.
+
+Trimesh names no line in its errors, and skips some lines that it cannot read. So a text
+file is checked line by line, and reduced to what trimesh is sure to read. Trimesh also
+takes every face of a binary PLY file to have as many corners as the first, and makes a fan
+of each face even if it is not convex. So a file with other polygons becomes text first.
+"""
 
 import contextlib
 import io
+import itertools
 import re
 import struct
+from collections.abc import Iterator
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from .._core.checks import LimitError
 from .._shapes.mesh import Mesh
-from . import binary_ply
-from .mesh_text import plain_obj, plain_off, plain_ply, plain_stl
-from .text import File, require
+from .text import Fault, File, Lines, number, numbers, require, whole
 
 _Arrays = tuple[Float[np.ndarray, "n 3"], Int[np.ndarray, "m 3"]]
 
-_PLAIN = {"stl": plain_stl, "obj": plain_obj, "ply": plain_ply, "off": plain_off}
 _STL_HEADER, _STL_FACET = 84, 50
+
+_FACET = "facet", "outer", "vertex", "vertex", "vertex", "endloop", "endfacet"
+_OBJ_SKIPPED = {"vt", "vn", "vp", "g", "o", "s", "l", "p", "mg", "mtllib", "usemtl"}
+_OBJ_SKIPPED |= {"usemap", "maplib", "lod", "bevel", "c_interp", "d_interp"}
+
+_NAMES = "char uchar short ushort int uint float double"
+_SIZED_NAMES = "int8 uint8 int16 uint16 int32 uint32 float32 float64"
+_CODES: dict[str, str] = dict(
+    zip(f"{_NAMES} {_SIZED_NAMES}".split(), 2 * "bBhHiIfd", strict=True)
+)
 
 
 def read_mesh(file: File, kind: str) -> Mesh:
@@ -48,17 +63,18 @@ def _load(file: File, data: bytes, kind: str) -> _Arrays:
 
 
 def _from_text(file: File, kind: str) -> _Arrays:
+    plain = {"stl": _plain_stl, "obj": _plain_obj, "ply": _plain_ply, "off": _plain_off}
     with file.lines() as lines:
-        data = "\n".join([*_PLAIN[kind](lines), ""]).encode()
+        data = "\n".join([*plain[kind](lines), ""]).encode()
     return _load(file, data, kind)
 
 
 def _from_binary_ply(file: File) -> _Arrays:
     with contextlib.suppress(ValueError):  # The slower way names the cause.
         vertices, faces = _load(file, file.data, "ply")
-        if len(faces) == binary_ply.face_count(file.data):
+        if len(faces) == _ply_face_count(file.data):
             return vertices, faces
-    return _from_text(binary_ply.as_text(file), "ply")
+    return _from_text(_ply_as_text(file), "ply")
 
 
 def _binary(file: File, kind: str) -> bytes | None:
@@ -82,3 +98,198 @@ def _binary(file: File, kind: str) -> bytes | None:
         f"has {len(data):,} bytes, but a binary STL file with its count of {facets:,} "
         f"triangles has {size:,}. It may have been cut short"
     )
+
+
+def _plain_stl(lines: Lines) -> Iterator[str]:
+    yield "solid"
+    rows = (words for words in _rows(lines) if not words[0].lower().endswith("solid"))
+    for first in rows:
+        for keyword in _FACET:
+            words = first if keyword == "facet" else _next(rows, keyword)
+            if words[0].lower() != keyword:
+                raise Fault(f"expected {keyword}. A facet is {', '.join(_FACET)}")
+            if keyword == "vertex":
+                yield f"vertex {_joined(numbers(words[1:], 'x y z', keyword))}"
+    if "endsolid" not in " ".join(lines.all[-64:]).lower().rpartition("endfacet")[2]:
+        raise Fault("the file ends here, before endsolid")
+    yield "endsolid"
+
+
+def _plain_obj(lines: Lines) -> Iterator[str]:
+    vertices = []
+    for keyword, *words in (rows := _rows(lines)):
+        while words and words[-1] == "\\":
+            words[-1:] = _next(rows, "the rest of this line")
+        if (keyword := keyword.lower()) == "v":
+            # A weight or a colour may follow.
+            vertices.append(
+                numbers(words[:3] if len(words) in (4, 6, 7) else words, "x y z")
+            )
+            yield f"v {_joined(vertices[-1])}"
+        elif keyword == "f":
+            indices = [whole(word.split("/")[0]) for word in words]
+            indices = [i + len(vertices) + 1 if i < 0 else i for i in indices]
+            yield f"f {_joined(_polygon(indices, vertices, 1))}"
+        elif keyword not in _OBJ_SKIPPED:
+            raise Fault(f"{keyword[:20]!r} is no statement of a mesh. Export only polygons")
+
+
+def _plain_off(lines: Lines) -> Iterator[str]:
+    rows, vertices = _rows(lines), []
+    words = _next(rows, "OFF")
+    kind, found, glued = words[0].upper().partition("OFF")
+    if found:
+        if kind.strip("STCN"):
+            raise Fault("only points of three dimensions are read. Start with OFF")
+        words = [*filter(None, [glued, *words[1:]])] or _next(rows, "the counts")
+    if len(words) not in (2, 3):
+        raise Fault("expected the counts of the vertices, faces and edges")
+    points, faces = map(whole, words[:2])
+    yield from ("OFF", f"{points} {faces} 0")
+    for _ in range(points):
+        words = _next(rows, f"all {points:,} vertices")
+        vertices.append(numbers(words[:3] if kind else words, "x y z"))
+        yield _joined(vertices[-1])
+    for _ in range(faces):
+        indices = _counted(iter(_next(rows, f"all {faces:,} faces")))
+        yield _joined([len(indices), *_polygon(list(map(whole, indices)), vertices)])
+    _expect_end(rows)
+
+
+def _plain_ply(lines: Lines) -> Iterator[str]:
+    rows, vertices = _rows(lines), []
+    elements = _ply_header(rows)
+    yield from ("ply", "format ascii 1.0", f"element vertex {elements['vertex'][0]}")
+    yield from (f"property double {axis}" for axis in "xyz")
+    yield f"element face {elements['face'][0]}"
+    yield from ("property list int int vertex_indices", "end_header")
+    for element, (total, properties) in elements.items():
+        for _ in range(total):
+            words = iter(_next(rows, f"all {total:,} of its {element} elements"))
+            row = {
+                name: _counted(words) if is_list else list(itertools.islice(words, 1))
+                for name, is_list in properties.items()
+            }
+            if next(words, None) or not all(row[x] or properties[x] for x in row):
+                raise Fault(f"expected a {element}'s {', '.join(properties)}")
+            if element == "vertex":
+                vertices.append([number(row[axis][0]) for axis in "xyz"])
+                yield _joined(vertices[-1])
+            elif element == "face":
+                indices = list(map(whole, row["vertex_indices"]))
+                yield _joined([len(indices), *_polygon(indices, vertices)])
+    _expect_end(rows)
+
+
+def _ply_header(rows: Iterator[list[str]]) -> dict[str, tuple[int, dict[str, bool]]]:
+    """Each element's count, and whether each of its properties is a list."""
+    elements, properties = {}, {}
+    while (words := [x.lower() for x in _next(rows, "end_header")]) != ["end_header"]:
+        if words[0] == "element" and len(words) == 3:
+            elements[words[1]] = whole(words[2]), (properties := {})
+        elif words[0] == "property" and len(words) > 2:
+            properties[words[-1].replace("_index", "_indices")] = words[1] == "list"
+        elif words[0] not in ("ply", "format", "comment", "obj_info"):
+            raise Fault("expected an element, a property or end_header")
+    vertex, face = (elements.get(name, (0, {}))[1] for name in ("vertex", "face"))
+    if any(vertex.get(axis, True) for axis in "xyz") or not face.get("vertex_indices"):
+        raise Fault("a mesh needs vertices with x, y and z, and faces with vertex_indices")
+    return elements
+
+
+def _rows(lines: Lines) -> Iterator[list[str]]:
+    return filter(None, (line.split("#")[0].split() for line in lines))
+
+
+def _next(rows: Iterator[list[str]], wanted: str) -> list[str]:
+    if (words := next(rows, None)) is None:
+        raise Fault(f"the file ends here, before {wanted}")
+    return words
+
+
+def _expect_end(rows: Iterator[list[str]]) -> None:
+    if next(rows, None):
+        raise Fault("this line is beyond the counts in the header")
+
+
+def _counted(words: Iterator[str]) -> list[str]:
+    total = whole(next(words, "nothing"))
+    if len(items := list(itertools.islice(words, max(total, 0)))) != total:
+        raise Fault(f"a list of {total} numbers has only {len(items)}")
+    return items
+
+
+def _joined(values: list) -> str:
+    return " ".join(map(repr, values))
+
+
+def _polygon(indices: list[int], vertices: list[list[float]], first: int = 0) -> list[int]:
+    """Starting from a corner that sees all the others, since trimesh makes a fan of it."""
+    if len(indices) < 3:
+        raise Fault(f"the face has {len(indices)} corners. Give it three or more")
+    for i in indices:
+        if not first <= i < len(vertices) + first:
+            raise Fault(
+                f"there is no vertex {i}: {len(vertices):,} come before it, from {first}"
+            )
+    if len(indices) == 3:
+        return indices
+    corners = np.array([vertices[i - first] for i in indices])
+    for start in range(len(indices)):
+        arms = np.roll(corners, -start, 0)[1:] - corners[start]
+        areas = np.cross(arms[:-1], arms[1:])
+        if (areas @ (normal := areas.sum(0))).min() >= -1e-9 * (normal @ normal):
+            return indices[start:] + indices[:start]
+    raise Fault("no corner of this face sees all the others. Export it as triangles")
+
+
+def _ply_face_count(data: bytes) -> int | None:
+    """As the header gives it."""
+    found = re.search(rb"^element\s+face\s+(\d+)", _binary_header(data), re.M)
+    return found and int(found[1])
+
+
+def _ply_as_text(file: File) -> File:
+    header = _binary_header(file.data)
+    order, offset = ">" if b"binary_big_endian" in header else "<", len(header)
+    lines = header.decode("ascii", "replace").splitlines()
+
+    def take(kind: str, count: int = 1) -> tuple:
+        nonlocal offset
+        layout = f"{order}{count}{_CODES[kind]}"
+        values = struct.unpack_from(layout, file.data, offset)
+        offset += struct.calcsize(layout)
+        return values
+
+    try:
+        for total, properties in _binary_elements(lines):
+            for _ in range(total if properties else 0):
+                row = []
+                for first, *items in properties:
+                    row += take(first)
+                    row += take(items[0], row[-1]) if items else ()
+                lines.append(" ".join(map(repr, row)))
+    except struct.error:
+        raise file.error("has less data than its header counts") from None
+    except (LookupError, ValueError):
+        raise file.error("has a faulty element or property in its header") from None
+    if file.data[offset:].strip():
+        raise file.error("has more data than its header counts")
+    name = file.path.with_name(f"{file.path.name} as text")
+    return file._replace(path=name, data="\n".join(lines).encode())
+
+
+def _binary_header(data: bytes) -> bytes:
+    end = re.search(rb"^end_header[ \r]*\n", data, re.M)
+    return data[: end.end()] if end else b""
+
+
+def _binary_elements(lines: list[str]) -> list[tuple[int, list[list[str]]]]:
+    """Each one's count, and its properties' types. A list has its length's type first."""
+    elements = []
+    for keyword, *words in filter(None, map(str.split, lines)):
+        if keyword == "element":
+            elements.append((int(words[1]), []))
+        elif keyword == "property":
+            elements[-1][1].append(words[1:3] if words[0] == "list" else words[:1])
+    return elements

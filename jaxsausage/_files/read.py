@@ -6,13 +6,12 @@ from pathlib import Path
 
 from .._core.checks import MAX_INPUT_BYTES
 from .._shapes.base import AbstractShape
-from .._shapes.subdivision import Allowance
+from .._shapes.octree import Allowance
 from .atoms import read_pqr
 from .bod import bod_shape
-from .images import read_fits, read_npy
 from .meshes import read_mesh
 from .text import File
-from .voxel_lists import read_voxel_list
+from .voxels import read_fits, read_npy, read_voxel_list
 
 _READERS = {
     "bod": bod_shape,

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 from .._core.checks import within_limit
-from .._shapes.subdivision import Allowance
+from .._shapes.octree import Allowance
 
 _BYTES_PER_BYTE = 12  # What parsing a file takes, over its size.
 _MARKS = {

@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeAlias
 
 import equinox as eqx
 import jax
@@ -18,8 +18,13 @@ from .._core.printing import AbstractModel
 from .._core.transforms import detached, is_abstract
 from .._core.types import Coordinates, Numbers, Point, Scalar
 from .._core.vectors import dot, matvec, norm
-from .validation import EXACT_REACH as EXACT_REACH, check_geometry
 
+Distance: TypeAlias = Callable[[Point], Scalar]
+Points: TypeAlias = Float[Array, "n d"]
+
+# In feature sizes, how far from its surface every shape's distance is exact.
+EXACT_REACH = 3.0
+TOLERANCE = 5e-3  # A distance that is out by this share moves γ by about 0.1%.
 _SKEW = 1e-5  # Room for the rounding of a rotation matrix in float32.
 _RULES = (
     "support must be finite, and give the set a width. Return the greatest y·direction",
@@ -170,7 +175,7 @@ def _rules_kept(shape: AbstractShape) -> Bool[Array, " rules"]:
     (low, high), feature = shape.bounds(), shape.feature_size()
     centre, half = (high + low) / 2, (high - low) / 2
     radius = norm(tuple(half))
-    geometry = check_geometry(
+    geometry = _check_geometry(
         lambda y: shape.distance(centre + radius * y) / radius,
         lambda u: (shape.support(u) - dot(tuple(centre), tuple(u))) / radius,
         shape.dim,
@@ -180,6 +185,51 @@ def _rules_kept(shape: AbstractShape) -> Bool[Array, " rules"]:
     # With room for a rough guess, but not for a diameter.
     fine = (feature > 0) & (feature <= 1.5 * jnp.sort(half)[:2].max())
     return jnp.stack([jnp.isfinite(radius) & (radius > 0), fine, *geometry])
+
+
+def _check_geometry(
+    distance: Distance, support: Distance, dim: int, feature: Scalar, rounding: Scalar
+) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
+    """Whether the distance is exact near the set, and whether `support` bounds the set."""
+    far = random_points(dim, np.geomspace(0.5, 8, 256))
+    # Follow each gradient down to a height within the reach.
+    gap, normals = jax.vmap(jax.value_and_grad(distance))(far)
+    drop = gap - feature * np.linspace(0.05, EXACT_REACH, len(far))
+    near = jnp.where(drop[:, None] > 0, far - drop[:, None] * normals, far)
+    gap, _, defect, feet = probe(distance, near)
+    tested = (gap > rounding / TOLERANCE) & (gap <= EXACT_REACH * feature)
+    exact = jnp.isfinite(gap).all() & jnp.all(defect <= TOLERANCE, where=tested)
+    directions = jnp.concatenate([jnp.eye(dim), -jnp.eye(dim), far[::4]])
+    reach = jnp.matmul(directions, feet.T, precision="highest")
+    slack = (1e-3 + rounding) * jnp.linalg.norm(directions, axis=1)
+    bounded = reach <= (jax.vmap(support)(directions) + slack)[:, None]
+    found = feet.any(axis=1)
+    return exact & found.any(), jnp.all(bounded, where=found[None])
+
+
+def random_points(dim: int, radii: np.ndarray) -> Points:
+    normals = np.random.default_rng(len(radii)).normal(size=(len(radii), dim))
+    return jnp.asarray(normals * (radii / np.linalg.norm(normals, axis=1))[:, None])
+
+
+def probe(distance: Distance, points: Points) -> tuple[Array, Array, Array, Array]:
+    """At each point the distance, its slope, its relative error, and the nearest point.
+
+    That point is 0 if it was not found.
+    An exact distance falls at unit rate along its gradient, all the way to the set.
+    """
+
+    def at(x: Point) -> tuple[Scalar, Scalar, Scalar, Point]:
+        gap, normal = jax.value_and_grad(distance)(x)
+        slope = jnp.linalg.norm(normal)
+        foot = x - gap * normal
+        halfway, left = distance((x + foot) / 2), distance(foot)
+        miss = jnp.maximum(jnp.abs(halfway - gap / 2), left)
+        defect = jnp.maximum(jnp.abs(slope - 1), miss / gap)
+        arrived = (defect <= TOLERANCE) & (left <= 1e-4)
+        return gap, slope, defect, jnp.where(gap <= 0, x, jnp.where(arrived, foot, 0))
+
+    return jax.vmap(at)(points)
 
 
 class Transformed(AbstractShape):

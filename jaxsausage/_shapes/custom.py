@@ -1,10 +1,15 @@
-"""A shape from the user's own distance function."""
+"""A shape from the user's own distance function, and the tests of that function.
+
+The tests measure lengths in units of the claimed bounding radius.
+"""
+
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from .._core.checks import all_finite, as_dim, as_positive, quote
 from .._core.closures import as_function
@@ -12,10 +17,25 @@ from .._core.eviction import make_room_for
 from .._core.transforms import detached, is_abstract
 from .._core.types import Numbers, Point, Scalar
 from .._core.vectors import norm
-from .base import AbstractShape
-from .validation import TOLERANCE, Distance, Findings, far_points, probe, validate_distance
+from .base import (
+    EXACT_REACH,
+    TOLERANCE,
+    AbstractShape,
+    Distance,
+    Points,
+    probe,
+    random_points,
+)
 
 _SLACK = 1e-4  # Of the bounding radius: room for rounding.
+
+_POINTS = 4096
+_HALVINGS = 16
+_MOVES = 4
+# The inner half of a flat shell holds 50% of it, and of one around a wire 25%. It holds
+# this share when the shell is 0.4 radii thick on a ball, and 1.1 on a cylinder.
+_CURVED = 0.41
+_FEATURE_PER_THICKNESS = 1.3
 
 
 class CustomShape(AbstractShape):
@@ -74,7 +94,7 @@ class CustomShape(AbstractShape):
 
     def is_valid(self) -> Bool[Array, ""]:
         distance = _in_units(*detached((self.function, self.bounding_radius)))
-        *_, feet = probe(distance, far_points(self.dim, 64))
+        *_, feet = probe(distance, _far_points(self.dim, 64))
         positive = (self.bounding_radius > 0) & (self.feature > 0)
         return all_finite(self) & positive & (norm(tuple(feet.T)).max() <= 1 + _SLACK)
 
@@ -104,20 +124,38 @@ def _in_units(function: Distance, radius: Scalar) -> Distance:
     return lambda y: function(radius * y) / radius
 
 
+class _Findings(NamedTuple):
+    """What a validation found.
+
+    Attributes:
+        finite: Whether every distance was finite, and every gradient outside the set.
+        defect: The greatest relative error in the distance.
+        worst: Where that was.
+        extent: The greatest |y| found in the set, or 0 if the set was not found.
+        feature: An estimate of the feature size.
+    """
+
+    finite: Bool[Array, ""]
+    defect: Scalar
+    worst: Point
+    extent: Scalar
+    feature: Scalar
+
+
 @eqx.filter_jit
 def _validate(
     function: Distance, radius: Scalar, given: Scalar | None, dim: int
-) -> tuple[Findings, Scalar]:
+) -> tuple[_Findings, Scalar]:
     """The report, and the feature size to keep, which is NaN for a faulty function."""
     claimed = jnp.zeros(()) if given is None else given / radius
-    found = validate_distance(_in_units(function, radius), dim, claimed)
+    found = _validate_distance(_in_units(function, radius), dim, claimed)
     enclosed = (found.extent > 0) & (found.extent <= 1 + _SLACK)
     passed = found.finite & (found.defect <= TOLERANCE) & enclosed
     feature = found.feature * radius if given is None else given
     return found, jnp.where(passed, feature, jnp.nan)
 
 
-def _refuse_if_faulty(found: Findings, radius: float) -> None:
+def _refuse_if_faulty(found: _Findings, radius: float) -> None:
     if not found.finite:
         raise ValueError(
             "distance or its gradient is NaN or infinite at some points. Return a finite "
@@ -139,3 +177,59 @@ def _refuse_if_faulty(found: Findings, radius: float) -> None:
             f"distance reaches zero nowhere within bounding_radius = {radius:.4g}. "
             "Return the distance to the set, and ≤ 0 inside it."
         )
+
+
+def _validate_distance(distance: Distance, dim: int, claimed_feature: Scalar) -> _Findings:
+    """Test the distance in ever thinner shells around the set, and on far spheres."""
+    # Fixed points from NumPy cost no compilation, and give every user the same verdict.
+    start = random_points(dim, 3 * np.linspace(0.5 / _POINTS, 1, _POINTS) ** (1 / dim))
+    thickness = jnp.asarray(4 * 0.5 ** np.arange(_HALVINGS))
+    shells, shares = _shells(distance, start, thickness)
+    feature = _FEATURE_PER_THICKNESS * _where_curved(thickness, shares)
+    points = jnp.concatenate([start, _far_points(dim, 512), shells.reshape(-1, dim)])
+    gap, slope, defect, feet = probe(distance, points)
+    extent = jnp.linalg.norm(feet, axis=1).max()
+    # Far away a lower bound will do. Very near, rounding decides.
+    near = gap <= EXACT_REACH * jnp.maximum(feature, claimed_feature)
+    defect = jnp.where(near, defect, slope - 1)
+    defect = jnp.where(gap > 1e-3 * jnp.maximum(extent, 1e-3), defect, 0)
+    finite = jnp.all(jnp.isfinite(gap) & (jnp.isfinite(slope) | (gap < 1e-4)))
+    return _Findings(finite, defect.max(), points[defect.argmax()], extent, feature)
+
+
+def _far_points(dim: int, count: int) -> Points:
+    """Points outside the bounding ball, from which whatever pokes out is nearest."""
+    return random_points(dim, np.geomspace(1.01, 64, count))
+
+
+def _shells(
+    distance: Distance, start: Points, thickness: Array
+) -> tuple[Float[Array, "shells n d"], Float[Array, " shells"]]:
+    """Uniform points in the inner half of each shell, and that half's share of it."""
+    noise = jnp.asarray(np.random.default_rng(0).normal(size=(_MOVES, *start.shape)))
+
+    def halve(points: Points, outer: Scalar) -> tuple[Points, tuple[Points, Scalar]]:
+        def in_inner_half(points: Points) -> Bool[Array, " n"]:
+            gap = jax.vmap(distance)(points)
+            return (gap > 0) & (gap <= outer / 2)
+
+        def move(points: Points, noise: Points) -> tuple[Points, None]:
+            trial = points + outer / 3 * noise
+            return jnp.where(in_inner_half(trial)[:, None], trial, points), None
+
+        kept = in_inner_half(points)
+        # Copies of the survivors fill the ranks, each in a new place and so with new noise.
+        survivors = jnp.flatnonzero(kept, size=_POINTS)
+        copies = points[survivors[np.arange(_POINTS)[::-1] % jnp.maximum(kept.sum(), 1)]]
+        points, _ = jax.lax.scan(move, copies, noise)
+        return points, (points, kept.mean(dtype=outer.dtype))
+
+    return jax.lax.scan(halve, start, thickness)[1]
+
+
+def _where_curved(thickness: Array, shares: Array) -> Scalar:
+    """The thickness below which every shell looks flat."""
+    last = jnp.max(jnp.where(shares < _CURVED, jnp.arange(len(shares)), 0))
+    rise = shares[jnp.minimum(last + 1, len(shares) - 1)] - shares[last]
+    between = jnp.where(rise > 0, (_CURVED - shares[last]) / rise, 0)
+    return thickness[last] * 0.5 ** jnp.clip(between, 0, 1)

@@ -10,8 +10,7 @@ from .._core.bits import from_bits
 from .._core.transforms import detached
 from .._core.types import Matrix, Point, Scalar
 from .base import AbstractShape
-from .octree import Leaf, Octree, find_leaf
-from .stacks import arrays, count, pick
+from .octree import Leaf, Octree, arrays, count, find_leaf, pick
 
 _LARGE = 64  # Numbers in one part.
 

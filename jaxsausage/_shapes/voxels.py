@@ -34,7 +34,7 @@ from .._core.transforms import is_abstract
 from .._core.types import Coordinates, Numbers, Point, Scalar
 from .._core.vectors import dot, norm
 from .base import EXACT_REACH, AbstractShape, Transformed
-from .subdivision import Allowance
+from .octree import Allowance
 
 MAX_SIDE = 2**16  # Voxels along an axis. Float32 places a point to 1% of one.
 _BYTES_PER_VOXEL, _BYTES_PER_NODE = 40, 32

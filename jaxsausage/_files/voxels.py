@@ -1,15 +1,21 @@
-"""Lists of voxels: plain rows of indices, and the shape files of DDSCAT and ADDA."""
+"""Voxels as masks in FITS and `.npy` files, or as lists, such as DDSCAT's and ADDA's."""
 
 import array
+import io
 import itertools
+import math
 import re
+import warnings
 from typing import Any
 
 import numpy as np
 from jaxtyping import Int
 
+from .._core.checks import located
 from .._shapes.voxels import Listed, Voxels
-from .text import Fault, File, Lines, is_number, numbers, unglued, whole
+from .text import Fault, File, Lines, is_number, numbers, require, unglued, whole
+
+_FITS_BLOCK = 2880
 
 # Not a spreadsheet's error, such as #DIV/0!, which stands where a number should.
 _COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A)|(?<!\S)[!%]|//")
@@ -20,15 +26,107 @@ _DDSCAT = re.compile(r"\d{0,2}?(?P<count>[12])3{2,4}0[4-9]")
 _AXIS_NAMES = "x y z", "i j k", "ix iy iz"
 
 
+def read_npy(file: File) -> Voxels:
+    stream, layout = io.BytesIO(file.data), np.lib.format
+    try:
+        old = layout.read_magic(stream) == (1, 0)
+        read = layout.read_array_header_1_0 if old else layout.read_array_header_2_0
+        shape, _, dtype = read(stream)
+        # NumPy would first allocate whatever the header claims.
+        if math.prod(shape) * dtype.itemsize > len(file.data) - stream.tell():
+            raise ValueError(f"it ends before the array of shape {shape} does")
+        array = np.load(io.BytesIO(file.data), allow_pickle=False)
+    except Exception as error:
+        raise file.error(f"cannot be read as a NumPy array: {error}") from None
+    if array.shape[1:] == (3,) and array.dtype.kind in "iuf" and not np.any(array % 1):
+        return _from_rows(file, array.astype(np.int64))
+    return _from_mask(file, array)
+
+
+def read_fits(file: File) -> Voxels:
+    fits = require("astropy.io.fits", file)
+    try:
+        # ZENO's own files break the standard in small ways: their last block is short.
+        with warnings.catch_warnings(action="ignore"):
+            stream = io.BytesIO(file.data + bytes(-len(file.data) % _FITS_BLOCK))
+            units = fits.open(stream, ignore_missing_simple=True)
+            image = next((x for x in units if x.is_image and x.header.get("NAXIS")), None)
+            if image is None:
+                raise ValueError("it holds no image")
+            header, place = image.header, image.fileinfo()
+            if isinstance(image, fits.CompImageHDU):
+                file.allowance.check(
+                    f"an image of shape {image.shape}", 12 * math.prod(image.shape)
+                )
+            elif place["datLoc"] + image.size > len(file.data):
+                raise ValueError("it ends before its image does")
+            spacing, origin = _fits_frame(header)
+            mask = np.asarray(image.data).T  # FITS counts its first axis fastest.
+    except Exception as error:
+        raise file.error(f"cannot be read as a FITS image: {error}".rstrip(".")) from None
+    if mask.ndim > 3 and mask.size == math.prod(mask.shape[:3]):
+        mask = mask.reshape(mask.shape[:3])
+    if mask.ndim == 3:
+        origin += np.minimum(spacing, 0) * mask.shape
+        mask = np.flip(mask, tuple(np.flatnonzero(spacing < 0).tolist()))
+    sides = abs(spacing[0]) if len(set(abs(spacing))) == 1 else abs(spacing)
+    return _from_mask(file, mask, sides, origin)
+
+
+def _fits_frame(header: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The signed sides of a voxel, and the outer corner of the first."""
+    axes = 1, 2, 3
+
+    def matrix(name: str, diagonal: float) -> np.ndarray:
+        rows = [
+            [header.get(f"{name}{i}_{j}", diagonal * (i == j)) for j in axes] for i in axes
+        ]
+        return np.array(rows, float)
+
+    def vector(name: str, default: float) -> np.ndarray:
+        return np.array([header.get(f"{name}{i}", default) for i in axes], float)
+
+    steps = matrix("CD", 0)
+    steps = steps if steps.any() else vector("CDELT", 1)[:, None] * matrix("PC", 1)
+    spacing = np.diag(steps)
+    if np.count_nonzero(steps) != 3 or not spacing.all() or vector("CROTA", 0).any():
+        raise ValueError("its voxels are turned, or have a side of zero")
+    if len(units := {header.get(f"CUNIT{i}") for i in axes} - {None, ""}) > 1:
+        raise ValueError(f"its axes have different units, {sorted(units)}")
+    # A pixel's number is that of its centre. With no reference, the corner is at zero.
+    placed = np.array([f"CRPIX{i}" in header or f"CRVAL{i}" in header for i in axes])
+    return spacing, placed * (vector("CRVAL", 0) + (0.5 - vector("CRPIX", 0)) * spacing)
+
+
+def _from_mask(file: File, array: np.ndarray, *frame: Any) -> Voxels:
+    """Any label but zero is solid."""
+    if array.ndim != 3 or array.dtype.kind not in "biuf":
+        raise file.error(
+            f"holds an array of shape {array.shape} and type {array.dtype}. Save a mask "
+            "with three axes"
+        )
+    if (
+        array.dtype.kind in "if"
+        and (faulty := ~(array >= 0) | (np.floor(array) != array)).any()
+    ):
+        raise file.error(
+            f"holds neither zero nor a whole label{located(faulty)}. Choose a threshold, "
+            "and pass the booleans to Voxels"
+        )
+    if not array.any():
+        raise file.error("holds no shape: its mask is zero everywhere")
+    return Voxels(array != 0, *frame, **file.allowance.keywords)
+
+
 def read_voxel_list(file: File) -> Voxels:
     with file.lines() as lines:
         head = itertools.islice(filter(str.strip, lines.all), 10)
         layout = _DDSCAT.match("".join(str(min(len(_leading(x)), 9)) for x in head))
         found = _ddscat(lines, layout.start("count")) if layout else (_rows(lines),)
-    return from_rows(file, *found)
+    return _from_rows(file, *found)
 
 
-def from_rows(
+def _from_rows(
     file: File, rows: Int[np.ndarray, "n 3"], spacing: Any = 1.0, origin: Any = 0.0
 ) -> Voxels:
     if not len(rows):
