@@ -18,6 +18,7 @@ from .._core.printing import AbstractModel
 from .._core.transforms import detached, is_abstract
 from .._core.types import Coordinates, Numbers, Point, Scalar
 from . import validation
+from .spectral import Modes
 
 _POINTS_AT_ONCE = 2**16
 _SPEED_MARGIN = 1.1
@@ -129,15 +130,13 @@ class AbstractFlow(AbstractModel):
 
     def scales(self) -> FlowScales:
         """The field's sizes. Works under `jit`."""
+        if self.turn_rate is not None:
+            return _unsteady_scales(self)
         values, slopes = validation.sample(lambda x: self.velocity(x), self.period)
         # Between points h apart, |v| can rise by about |∇v| h/2.
         reach = self.period * validation.POINTS ** (-1 / self.dim) / 2
         peaks = jnp.abs(values) + (jnp.abs(slopes) * reach[None, None]).sum(2)
-        energy, gradient = ((x**2).sum() / len(x) for x in (values, slopes))
-        wavenumber = math.tau / self.period[np.array(self.axes or (0,))].max()
-        # Poincaré's ⟨|∇v|²⟩ ≥ k²⟨|v|²⟩, for a field whose slopes hide in jumps.
-        gradient = jnp.maximum(gradient, energy * wavenumber**2)
-        return FlowScales(_SPEED_MARGIN * peaks.max(0), energy, gradient, wavenumber)
+        return _sampled_scales(self, values, slopes, peaks)
 
     def __call__(self, x: Numbers, t: Numbers | None = None) -> Float[Array, "*batch d"]:
         """The velocity at a point, or at each point of an array `(..., d)`.
@@ -225,11 +224,18 @@ class AbstractUnsteadyFlow(AbstractFlow):
         """Those in one period that suit a grid of so many `points` along each axis."""
         return 16
 
-    def scales(self) -> FlowScales:
-        return unsteady_scales(self)
+
+def _sampled_scales(
+    flow: AbstractFlow, values: Array, slopes: Array, peaks: Array
+) -> FlowScales:
+    energy, gradient = ((x**2).sum() / len(x) for x in (values, slopes))
+    wavenumber = math.tau / flow.period[np.array(flow.axes or (0,))].max()
+    # Poincaré's inequality ⟨|∇v|²⟩ ≥ k²⟨|v|²⟩ covers a field whose slopes hide in jumps.
+    gradient = jnp.maximum(gradient, energy * wavenumber**2)
+    return FlowScales(_SPEED_MARGIN * peaks.max(0), energy, gradient, wavenumber)
 
 
-def unsteady_scales(flow: AbstractFlow) -> FlowScales:
+def _unsteady_scales(flow: AbstractFlow) -> FlowScales:
     """With each point of the lattices at a phase of its own."""
     points = validation.points(flow.period)
     phases = validation.phases(len(points))
@@ -240,13 +246,10 @@ def unsteady_scales(flow: AbstractFlow) -> FlowScales:
     others = jax.vmap(flow.velocity_at)(
         points, jnp.arange(len(phases), dtype=phases.dtype) / len(phases)
     )
-    squares = values, slopes, rates, others - values
-    energy, gradient, rate, change = ((x**2).sum() / len(x) for x in squares)
-    wavenumber = math.tau / flow.period[np.array(flow.axes or (0,))].max()
-    # Poincaré's inequality in space and in time, for a field whose slopes hide in jumps.
-    gradient = jnp.maximum(gradient, energy * wavenumber**2)
+    rate, change = ((x**2).sum() / len(x) for x in (rates, others - values))
+    # Poincaré's inequality in time covers a field that changes in jumps.
     rate = jnp.maximum(rate, change / 2 * math.tau**2) * flow.turn_rate**2  # pyright: ignore
-    return FlowScales(_SPEED_MARGIN * peaks.max(0), energy, gradient, wavenumber, rate)
+    return _sampled_scales(flow, values, slopes, peaks)._replace(mean_square_rate=rate)
 
 
 class AbstractShearSum(AbstractFlow):
@@ -255,6 +258,18 @@ class AbstractShearSum(AbstractFlow):
     @abc.abstractmethod
     def fold_shears(self, fn: ShearStep[Carry], carry: Carry, reverse: bool) -> Carry:
         """Apply `carry = fn(carry, shear)` for each shear, in order or in reverse."""
+
+    @abc.abstractmethod
+    def _host_modes(self) -> Modes:
+        """Return `known_modes`, for NumPy leaves. Trailing axes may be left out."""
+
+
+def stretched(
+    flow: AbstractFlow, field: validation.Field, own_period: Point, x: Point
+) -> Point:
+    """Return `field` at `x`, fitted to the flow's period but still divergence-free."""
+    stretch = flow.period / own_period
+    return (flow.amplitude * stretch / stretch[0]) * field(x / stretch)
 
 
 def as_period(period: Numbers, dim: int) -> Float[Array, " d"]:

@@ -16,7 +16,7 @@ from .._core.eviction import make_room_for
 from .._core.transforms import detached, has_tracers, is_abstract
 from .._core.types import Numbers, Point, Scalar
 from . import validation
-from .base import AbstractFlow, as_period
+from .base import AbstractFlow, as_period, stretched
 
 
 class CustomFlow(AbstractFlow):
@@ -49,9 +49,7 @@ class CustomFlow(AbstractFlow):
         amplitude: Numbers = 1.0,
     ):
         dim = as_dim(dim, 2)
-        fn = as_function("fn", fn, dim, (dim,), "; or give samples to GridFlow")
-        self.fn = jax.tree_util.Partial(fn) if jax.tree_util.all_leaves([fn]) else fn
-        make_room_for(self.fn)
+        self.fn = as_field(fn, dim, "; or give samples to GridFlow")
         self.period = as_period(period, dim)
         self.amplitude = as_floats("amplitude", amplitude, 0)
         self._fn_period = as_constants(period, self.period)
@@ -59,7 +57,7 @@ class CustomFlow(AbstractFlow):
         if not is_abstract(self.fn, period):
             with jax.ensure_compile_time_eval():
                 fn, sides = detached((self.fn, as_period(period, dim)))
-                defects, reads = jax.device_get(_measure(fn, sides))
+                defects, reads = jax.device_get(eqx.filter_jit(measure)(fn, sides))
             defects.refuse("fn", sides)
             self._axes = tuple(np.flatnonzero(reads | defects.varies).tolist())
 
@@ -68,13 +66,21 @@ class CustomFlow(AbstractFlow):
         return self._axes
 
     def velocity(self, x: Point) -> Point:
-        stretch = self.period / jnp.asarray(self._fn_period, self.period.dtype)
-        return (self.amplitude * stretch / stretch[0]) * _evaluate(self.fn, x / stretch)
+        lengths = jnp.asarray(self._fn_period, self.period.dtype)
+        return stretched(self, functools.partial(evaluate, self.fn), lengths, x)
 
     def is_valid(self) -> Bool[Array, ""]:
         flow = detached(self)
         defects = validation.find_defects(lambda x: flow.velocity(x), flow.period)
         return self._in_range() & defects.are_small(self._axes)
+
+
+def as_field(fn: Callable, dim: int, hint: str, timed: bool = False) -> Callable:
+    """Return the user's velocity function, checked, as a pytree that `jit` can take."""
+    fn = as_function("fn", fn, dim, (dim,), hint, timed=timed)
+    fn = jax.tree_util.Partial(fn) if jax.tree_util.all_leaves([fn]) else fn
+    make_room_for(fn)
+    return fn
 
 
 def as_constants(given: Numbers, array: Float[Array, " n"]) -> tuple[float | Scalar, ...]:
@@ -84,13 +90,13 @@ def as_constants(given: Numbers, array: Float[Array, " n"]) -> tuple[float | Sca
     return tuple(np.broadcast_to(given, array.shape).astype(float).tolist())  # pyright: ignore
 
 
-def _evaluate(fn: Callable[[Point], Numbers], x: Point) -> Point:
-    return jnp.asarray(fn(x)).astype(x.dtype)
+def evaluate(fn: Callable[..., Numbers], x: Point, *time: Scalar) -> Point:
+    return jnp.asarray(fn(x, *time)).astype(x.dtype)
 
 
-@eqx.filter_jit
-def _measure(
-    fn: Callable[[Point], Numbers], period: Point
+def measure(
+    fn: Callable[..., Numbers], period: Point, *time: Scalar
 ) -> tuple[validation.Defects, Bool[Array, " d"]]:
-    field = functools.partial(_evaluate, fn)
+    """Return the function's defects, and whether it reads each coordinate."""
+    field = functools.partial(evaluate, lambda x: fn(x, *time))
     return validation.find_defects(field, period), validation.find_dependence(field, period)

@@ -3,13 +3,13 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .._core.checks import as_count, as_dim, as_floats, quote, rows_in, within_limit
 from .._core.random import as_key
@@ -17,8 +17,7 @@ from .._core.sine import cos_turns, sin_turns
 from .._core.transforms import detached, is_abstract
 from .._core.types import Coordinates, KeyLike, Numbers, Point, Scalar
 from .base import AbstractFlow, AbstractShearSum, Carry, FlowScales, ShearStep, as_period
-from .named import ABC, ChildressSoward, Shear, Still, TaylorGreen
-from .spectral import across
+from .spectral import Modes, across
 
 _Vectors = Float[Array, "modes d"]
 
@@ -134,6 +133,10 @@ class FourierFlow(AbstractShearSum):
         cos, sin = (factor * across(k, c) for c in (self.cos, self.sin))
         return turns, cos, sin
 
+    def _host_modes(self) -> Modes:
+        _, cos, sin = self._modes()
+        return np.asarray(self.wavevectors, int), np.asarray(cos - 1j * sin)
+
     def _shear(self, mode: tuple[Array, Array, Array], x: Coordinates) -> Coordinates:
         turns, cos, sin = mode
         phase = sum((turns[i] * x[i] for i in self.axes), jnp.zeros_like(turns[0]))
@@ -186,35 +189,18 @@ class FourierFlow(AbstractShearSum):
         )
 
 
-def known_modes(
-    flow: AbstractFlow,
-) -> tuple[Int[np.ndarray, "modes d"], Complex[np.ndarray, "modes d"]] | None:
-    """The waves per period, and the vectors c, of v = Re Σ c exp(ik·x), in float64.
+def known_modes(flow: AbstractFlow) -> Modes | None:
+    """Return the waves per period, and the vectors c, of v = Re Σ c exp(ik·x), in float64.
 
-    This compiles nothing. It gives `None` for other flows, and for subclasses, which may
-    have changed the field.
+    This compiles nothing. The result is `None` unless the flow is a built-in sum of shears,
+    since a user's subclass may have changed the field.
     """
-    kind = type(flow)
-    if kind not in (FourierFlow, TaylorGreen, ChildressSoward, ABC, Shear, Still):
+    is_built_in = type(flow).__module__.startswith(f"{__package__}.")
+    if not (is_built_in and isinstance(flow, AbstractShearSum)):
         return None
-    host: Any = jax.tree.map(lambda x: np.asarray(x, float), flow)
-    if kind is FourierFlow:
-        _, cos, sin = host._modes()
-        return host.wavevectors.astype(int), cos - 1j * sin
-    if kind is ABC:
-        waves = np.eye(3, dtype=int)
-        sines = [[0, host.b, 0], [0, 0, host.c], [host.a, 0, 0]]
-        vectors = np.roll(sines, 1, 1) - 1j * np.array(sines)
-    elif kind is Shear:
-        waves, vectors = np.array([[0, 1]]), np.array([[-1j, 0]])
-    elif kind is Still:
-        waves, vectors = np.zeros((0, 1), int), np.zeros((0, 1), complex)
-    else:
-        delta, aspect = getattr(host, "delta", 0), host.period[1] / host.period[0]
-        waves = np.array([[1, 1], [1, -1]])
-        vectors = 0.5j * np.array([[1 - delta], [1 + delta]]) * waves * [1, -aspect]
+    waves, vectors = jax.tree.map(lambda x: np.asarray(x, float), flow)._host_modes()
     widths = (0, 0), (0, flow.dim - waves.shape[1])
-    return np.pad(waves, widths), host.amplitude * np.pad(vectors, widths)
+    return np.pad(waves, widths), np.pad(vectors, widths)
 
 
 def _alike(waves: Int[Array, "modes d"]) -> tuple[Array, Array, Array]:

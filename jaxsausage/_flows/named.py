@@ -6,12 +6,16 @@ import math
 from collections.abc import Sequence
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._core.checks import as_dim, as_floats
 from .._core.sine import cos_turns, sin_turns
 from .._core.types import Coordinates, Numbers, Point, Scalar
 from .base import AbstractShearSum, Carry, FlowScales, ShearField, ShearStep, as_period
+from .spectral import Modes
+
+_Strength = Scalar | float
 
 
 class _AbstractNamedFlow(AbstractShearSum):
@@ -55,7 +59,7 @@ class _AbstractCellularFlow(_AbstractNamedFlow):
     """Planar cells made of two diagonal shears, in sin(x + y) and sin(x − y)."""
 
     @abc.abstractmethod
-    def _strengths(self) -> tuple[Scalar, Scalar]:
+    def _strengths(self) -> tuple[_Strength, _Strength]:
         """The two shears' strengths at unit amplitude."""
 
     @property
@@ -71,7 +75,7 @@ class _AbstractCellularFlow(_AbstractNamedFlow):
         return self.period[1] / self.period[0]
 
     def _shears(self) -> Sequence[ShearField]:
-        def shear(sign: int, strength: Scalar, x: Coordinates) -> Sequence[Array | None]:
+        def shear(sign: int, strength: _Strength, x: Coordinates) -> Sequence[Array | None]:
             wave = sin_turns(self._turns(x, 0) + sign * self._turns(x, 1))
             speed = self.amplitude * strength
             return self._padded(-speed * wave, sign * speed * self._aspect() * wave)
@@ -79,9 +83,13 @@ class _AbstractCellularFlow(_AbstractNamedFlow):
         plus, minus = self._strengths()
         return functools.partial(shear, 1, plus), functools.partial(shear, -1, minus)
 
+    def _host_modes(self) -> Modes:
+        waves, strengths = np.array([[1, 1], [1, -1]]), np.vstack(self._strengths())
+        return waves, 1j * strengths * waves * [1, -self._aspect()] * self.amplitude
+
     def scales(self) -> FlowScales:
         plus, minus = self._strengths()
-        top, aspect = jnp.abs(plus) + jnp.abs(minus), self._aspect()
+        top, aspect = abs(plus) + abs(minus), self._aspect()
         wavenumber = math.tau * jnp.hypot(1 / self.period[0], 1 / self.period[1])
         mean_square = (plus**2 + minus**2) * (1 + aspect**2) / 2
         return self._scales((top, top * aspect), mean_square, wavenumber)
@@ -97,9 +105,8 @@ class TaylorGreen(_AbstractCellularFlow):
         self.amplitude = as_floats("amplitude", amplitude, 0)
         self.period = as_period(math.tau, as_dim(dim, 2))
 
-    def _strengths(self) -> tuple[Scalar, Scalar]:
-        half = jnp.full_like(self.amplitude, 0.5)
-        return half, half
+    def _strengths(self) -> tuple[_Strength, _Strength]:
+        return 0.5, 0.5
 
 
 class ChildressSoward(_AbstractCellularFlow):
@@ -117,7 +124,7 @@ class ChildressSoward(_AbstractCellularFlow):
         self.delta = as_floats("delta", delta, 0)
         self.period = as_period(math.tau, as_dim(dim, 2))
 
-    def _strengths(self) -> tuple[Scalar, Scalar]:
+    def _strengths(self) -> tuple[_Strength, _Strength]:
         return (1 - self.delta) / 2, (1 + self.delta) / 2
 
 
@@ -147,6 +154,11 @@ class ABC(_AbstractNamedFlow):
 
         strengths = (self.b, self.c, self.a)
         return [functools.partial(shear, *pair) for pair in enumerate(strengths)]
+
+    def _host_modes(self) -> Modes:
+        strengths = enumerate((self.b, self.c, self.a))
+        vectors = [s * np.roll([0, -1j, 1], axis) for axis, s in strengths]
+        return np.eye(3, dtype=int), np.multiply(self.amplitude, vectors)
 
     def scales(self) -> FlowScales:
         a, b, c = jnp.abs(self.a), jnp.abs(self.b), jnp.abs(self.c)
@@ -178,6 +190,9 @@ class Shear(_AbstractNamedFlow):
     def _shears(self) -> Sequence[ShearField]:
         return (lambda x: self._padded(self.amplitude * sin_turns(self._turns(x, 1))),)
 
+    def _host_modes(self) -> Modes:
+        return np.array([[0, 1]]), np.array([[-1j * self.amplitude, 0]])
+
     def scales(self) -> FlowScales:
         return self._scales((1.0,), 0.5, math.tau / self.period[1])
 
@@ -198,6 +213,9 @@ class Still(_AbstractNamedFlow):
 
     def _shears(self) -> Sequence[ShearField]:
         return ()
+
+    def _host_modes(self) -> Modes:
+        return np.zeros((0, 1), int), np.zeros((0, 1), complex)
 
     def scales(self) -> FlowScales:
         return self._scales((), 0.0, math.tau / self.period.max())

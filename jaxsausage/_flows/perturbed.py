@@ -1,5 +1,6 @@
 """Flows near a given one, for differences."""
 
+import functools
 from typing import Self
 
 import equinox as eqx
@@ -10,7 +11,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from .._core.types import Point, Scalar
 from . import validation
-from .base import AbstractFlow, AbstractShearSum, FlowScales, unsteady_scales
+from .base import AbstractFlow, AbstractShearSum, stretched
 from .grid import GridFlow
 from .oscillating import pattern_of
 
@@ -52,33 +53,26 @@ class Perturbed(AbstractFlow):
     def least_instants(self, points: np.ndarray) -> float:
         return self.flow.least_instants(points)  # pyright: ignore
 
-    def scales(self) -> FlowScales:
-        return super().scales() if self.turn_rate is None else unsteady_scales(self)
-
     def is_valid(self) -> Bool[Array, ""]:
         if self.turn_rate is None:
             return super().is_valid()
-        return is_flow_at_instants(self)
+
+        def is_flow(phase: Scalar) -> Bool[Array, ""]:
+            field = functools.partial(self.velocity_at, phase=phase)
+            return validation.find_defects(field, self.period).are_small(self.axes)
+
+        return jax.vmap(is_flow)(validation.phases(4)).all()
 
     def velocity(self, x: Point) -> Point:
         return self.velocity_at(x, jnp.zeros(()))
 
     def velocity_at(self, x: Point, phase: Scalar) -> Point:
-        stretch = self.period / self.flow.period
-        y = x / stretch
-        if self.change is None:
-            velocity = self.flow.velocity_at(y, phase)
-        else:
-            velocity = jnp.add(*velocity_and_change(self.flow, self.change, y, phase))
-        return (self.amplitude * stretch / stretch[0]) * velocity
+        def field(y: Point) -> Point:
+            if self.change is None:
+                return self.flow.velocity_at(y, phase)
+            return jnp.add(*velocity_and_change(self.flow, self.change, y, phase))
 
-
-def is_flow_at_instants(flow: AbstractFlow) -> Bool[Array, ""]:
-    def is_flow(phase: Scalar) -> Bool[Array, ""]:
-        defects = validation.find_defects(lambda x: flow.velocity_at(x, phase), flow.period)
-        return defects.are_small(flow.axes)
-
-    return jax.vmap(is_flow)(validation.phases(4)).all()
+        return stretched(self, field, self.flow.period, x)
 
 
 def in_own_cell(flow: AbstractFlow) -> Perturbed:

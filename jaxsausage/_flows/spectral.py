@@ -1,7 +1,9 @@
 """Fourier modes of real fields. Those of a grid are laid out as `rfftn` gives them."""
 
 import numpy as np
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Complex, Float, Inexact, Int
+
+Modes = tuple[Int[np.ndarray, "modes d"], Complex[np.ndarray, "modes d"]]
 
 
 def half_spectrum_modes(grid: tuple[int, ...]) -> tuple[np.ndarray, ...]:

@@ -12,15 +12,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._core.checks import as_dim, as_floats, as_positive, quote
-from .._core.closures import as_function
-from .._core.eviction import make_room_for
 from .._core.transforms import detached, is_abstract
 from .._core.types import Numbers, Point, Scalar
 from . import validation
-from .base import AbstractUnsteadyFlow, as_period
-from .custom import as_constants
+from .base import AbstractUnsteadyFlow, as_period, stretched
+from .custom import as_constants, as_field, evaluate, measure
 
 _INSTANTS = 8
+_OWN_MEAN = " If the whole fluid sways, work in its frame, and use flow.oscillating."
 
 
 class UnsteadyFlow(AbstractUnsteadyFlow):
@@ -54,9 +53,7 @@ class UnsteadyFlow(AbstractUnsteadyFlow):
         amplitude: Numbers = 1.0,
     ):
         dim = as_dim(dim, 2)
-        fn = as_function("fn", fn, dim, (dim,), " and a time", timed=True)
-        self.fn = jax.tree_util.Partial(fn) if jax.tree_util.all_leaves([fn]) else fn
-        make_room_for(self.fn)
+        self.fn = as_field(fn, dim, " and a time", timed=True)
         self.period = as_period(period, dim)
         self.time_period = as_positive("time_period", time_period)
         self.amplitude = as_floats("amplitude", amplitude, 0)
@@ -94,10 +91,9 @@ class UnsteadyFlow(AbstractUnsteadyFlow):
         return self._fn_periods[-1]
 
     def velocity_at(self, x: Point, phase: Scalar) -> Point:
-        *lengths, time = self._fn_periods
-        stretch = self.period / jnp.asarray(lengths, self.period.dtype)
-        velocity = _evaluate(self.fn, x / stretch, (phase - jnp.floor(phase)) * time)
-        return (self.amplitude * stretch / stretch[0]) * velocity
+        lengths = jnp.asarray(self._fn_periods[:-1], self.period.dtype)
+        t = (phase - jnp.floor(phase)) * self.fn_time
+        return stretched(self, lambda y: evaluate(self.fn, y, t), lengths, x)
 
     def rescaled(self, r: Numbers) -> Self:
         shorter = self.time_period / as_positive("r", r) ** 2
@@ -111,31 +107,16 @@ class UnsteadyFlow(AbstractUnsteadyFlow):
         return self._in_range() & valid & repeats
 
 
-_OWN_MEAN = " If the whole fluid sways, work in its frame, and use flow.oscillating."
-
-
-def _evaluate(fn: Callable[[Point, Scalar], Numbers], x: Point, t: Scalar) -> Point:
-    return jnp.asarray(fn(x, t)).astype(x.dtype)
-
-
 @eqx.filter_jit
 def _measure(
     fn: Callable[[Point, Scalar], Numbers], period: Point, time_period: Scalar
 ) -> tuple[validation.Defects, Scalar, Bool[Array, " d"]]:
     """The defects at each instant, the relative change over a period, and the axes read."""
-    points, field = validation.points(period), functools.partial(_evaluate, fn)
+    points, field = validation.points(period), functools.partial(evaluate, fn)
     times = time_period * validation.phases(len(points))
     now, later = (jax.vmap(field)(points, t) for t in (times, times + time_period))
     change, size = (jnp.linalg.norm(x) for x in (later - now, now))
-
-    def at(t: Scalar) -> tuple[validation.Defects, Array]:
-        def frozen(x: Point) -> Point:
-            return field(x, t)
-
-        defects = validation.find_defects(frozen, period)
-        return defects, validation.find_dependence(frozen, period)
-
-    defects, reads = jax.vmap(at)(times[:_INSTANTS])
+    defects, reads = jax.vmap(lambda t: measure(fn, period, t))(times[:_INSTANTS])
     # A flow that blinks may read an axis only between those instants.
     reads = reads.any(0) | jax.vmap(jax.jacfwd(field))(points, times).any((0, 1))
     return defects, change / jnp.where(size > 0, size, 1), reads

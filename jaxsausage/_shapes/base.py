@@ -175,36 +175,32 @@ def _rules_kept(shape: AbstractShape) -> Bool[Array, " rules"]:
     (low, high), feature = shape.bounds(), shape.feature_size()
     centre, half = (high + low) / 2, (high - low) / 2
     radius = norm(tuple(half))
-    geometry = _check_geometry(
-        lambda y: shape.distance(centre + radius * y) / radius,
-        lambda u: (shape.support(u) - dot(tuple(centre), tuple(u))) / radius,
-        shape.dim,
-        feature / radius,
-        16 * jnp.finfo(radius).eps * (1 + jnp.abs(centre).max() / radius),
-    )
-    # With room for a rough guess, but not for a diameter.
-    fine = (feature > 0) & (feature <= 1.5 * jnp.sort(half)[:2].max())
-    return jnp.stack([jnp.isfinite(radius) & (radius > 0), fine, *geometry])
+    unit_feature = feature / radius
+    error = 16 * jnp.finfo(radius).eps * (1 + jnp.abs(centre).max() / radius)
 
+    def distance(y: Point) -> Scalar:
+        return shape.distance(centre + radius * y) / radius
 
-def _check_geometry(
-    distance: Distance, support: Distance, dim: int, feature: Scalar, rounding: Scalar
-) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
-    """Whether the distance is exact near the set, and whether `support` bounds the set."""
-    far = random_points(dim, np.geomspace(0.5, 8, 256))
-    # Follow each gradient down to a height within the reach.
+    def support(u: Point) -> Scalar:
+        return (shape.support(u) - dot(tuple(centre), tuple(u))) / radius
+
+    far = random_points(shape.dim, np.geomspace(0.5, 8, 256))
+    # Follow each gradient down to a height at which the distance must be exact.
     gap, normals = jax.vmap(jax.value_and_grad(distance))(far)
-    drop = gap - feature * np.linspace(0.05, EXACT_REACH, len(far))
+    drop = gap - unit_feature * np.linspace(0.05, EXACT_REACH, len(far))
     near = jnp.where(drop[:, None] > 0, far - drop[:, None] * normals, far)
     gap, _, defect, feet = probe(distance, near)
-    tested = (gap > rounding / TOLERANCE) & (gap <= EXACT_REACH * feature)
-    exact = jnp.isfinite(gap).all() & jnp.all(defect <= TOLERANCE, where=tested)
-    directions = jnp.concatenate([jnp.eye(dim), -jnp.eye(dim), far[::4]])
-    reach = jnp.matmul(directions, feet.T, precision="highest")
-    slack = (1e-3 + rounding) * jnp.linalg.norm(directions, axis=1)
-    bounded = reach <= (jax.vmap(support)(directions) + slack)[:, None]
     found = feet.any(axis=1)
-    return exact & found.any(), jnp.all(bounded, where=found[None])
+    tested = (gap > error / TOLERANCE) & (gap <= EXACT_REACH * unit_feature)
+    exact = jnp.isfinite(gap).all() & jnp.all(defect <= TOLERANCE, where=tested)
+    directions = jnp.concatenate([jnp.eye(shape.dim), -jnp.eye(shape.dim), far[::4]])
+    reach = jnp.matmul(directions, feet.T, precision="highest")
+    slack = (1e-3 + error) * jnp.linalg.norm(directions, axis=1)
+    bounded = reach <= (jax.vmap(support)(directions) + slack)[:, None]
+    # With room for a rough guess, but not for a diameter.
+    fine = (feature > 0) & (feature <= 1.5 * jnp.sort(half)[:2].max())
+    wide = jnp.isfinite(radius) & (radius > 0)
+    return jnp.stack([wide, fine, exact & found.any(), bounded.all(where=found[None])])
 
 
 def random_points(dim: int, radii: np.ndarray) -> Points:

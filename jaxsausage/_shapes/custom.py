@@ -132,14 +132,12 @@ class _Findings(NamedTuple):
         defect: The greatest relative error in the distance.
         worst: Where that was.
         extent: The greatest |y| found in the set, or 0 if the set was not found.
-        feature: An estimate of the feature size.
     """
 
     finite: Bool[Array, ""]
     defect: Scalar
     worst: Point
     extent: Scalar
-    feature: Scalar
 
 
 @eqx.filter_jit
@@ -148,11 +146,23 @@ def _validate(
 ) -> tuple[_Findings, Scalar]:
     """The report, and the feature size to keep, which is NaN for a faulty function."""
     claimed = jnp.zeros(()) if given is None else given / radius
-    found = _validate_distance(_in_units(function, radius), dim, claimed)
-    enclosed = (found.extent > 0) & (found.extent <= 1 + _SLACK)
-    passed = found.finite & (found.defect <= TOLERANCE) & enclosed
-    feature = found.feature * radius if given is None else given
-    return found, jnp.where(passed, feature, jnp.nan)
+    distance = _in_units(function, radius)
+    # Fixed points from NumPy cost no compilation, and give every user the same verdict.
+    start = random_points(dim, 3 * np.linspace(0.5 / _POINTS, 1, _POINTS) ** (1 / dim))
+    thickness = jnp.asarray(4 * 0.5 ** np.arange(_HALVINGS))
+    shells, shares = _shells(distance, start, thickness)
+    feature = _FEATURE_PER_THICKNESS * _where_curved(thickness, shares)
+    points = jnp.concatenate([start, _far_points(dim, 512), shells.reshape(-1, dim)])
+    gap, slope, defect, feet = probe(distance, points)
+    extent = jnp.linalg.norm(feet, axis=1).max()
+    # Far away a lower bound will do. Very near, rounding decides.
+    near = gap <= EXACT_REACH * jnp.maximum(feature, claimed)
+    defect = jnp.where(near, defect, slope - 1)
+    defect = jnp.where(gap > 1e-3 * jnp.maximum(extent, 1e-3), defect, 0)
+    finite = jnp.all(jnp.isfinite(gap) & (jnp.isfinite(slope) | (gap < 1e-4)))
+    found = _Findings(finite, defect.max(), points[defect.argmax()], extent)
+    passed = finite & (found.defect <= TOLERANCE) & (extent > 0) & (extent <= 1 + _SLACK)
+    return found, jnp.where(passed, feature * radius if given is None else given, jnp.nan)
 
 
 def _refuse_if_faulty(found: _Findings, radius: float) -> None:
@@ -177,24 +187,6 @@ def _refuse_if_faulty(found: _Findings, radius: float) -> None:
             f"distance reaches zero nowhere within bounding_radius = {radius:.4g}. "
             "Return the distance to the set, and ≤ 0 inside it."
         )
-
-
-def _validate_distance(distance: Distance, dim: int, claimed_feature: Scalar) -> _Findings:
-    """Test the distance in ever thinner shells around the set, and on far spheres."""
-    # Fixed points from NumPy cost no compilation, and give every user the same verdict.
-    start = random_points(dim, 3 * np.linspace(0.5 / _POINTS, 1, _POINTS) ** (1 / dim))
-    thickness = jnp.asarray(4 * 0.5 ** np.arange(_HALVINGS))
-    shells, shares = _shells(distance, start, thickness)
-    feature = _FEATURE_PER_THICKNESS * _where_curved(thickness, shares)
-    points = jnp.concatenate([start, _far_points(dim, 512), shells.reshape(-1, dim)])
-    gap, slope, defect, feet = probe(distance, points)
-    extent = jnp.linalg.norm(feet, axis=1).max()
-    # Far away a lower bound will do. Very near, rounding decides.
-    near = gap <= EXACT_REACH * jnp.maximum(feature, claimed_feature)
-    defect = jnp.where(near, defect, slope - 1)
-    defect = jnp.where(gap > 1e-3 * jnp.maximum(extent, 1e-3), defect, 0)
-    finite = jnp.all(jnp.isfinite(gap) & (jnp.isfinite(slope) | (gap < 1e-4)))
-    return _Findings(finite, defect.max(), points[defect.argmax()], extent, feature)
 
 
 def _far_points(dim: int, count: int) -> Points:

@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import functools
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import equinox as eqx
@@ -43,6 +43,9 @@ class AbstractUnion(AbstractShape):
     def indexed_stacks(self) -> Iterator[tuple[AbstractShape, Octree | None]]:
         """Each stack of parts, with its tree if it has one."""
 
+    def _of_each_part(self, fn: Callable[[AbstractShape], Array]) -> Array:
+        return jnp.concatenate([each(fn, parts) for parts in self._stacks()])
+
     def _stacks(self) -> list[AbstractShape]:
         return [parts for parts, _ in self.indexed_stacks()]
 
@@ -61,24 +64,20 @@ class AbstractUnion(AbstractShape):
         return functools.reduce(jnp.minimum, each_stack)
 
     def support(self, direction: Point) -> Scalar:
-        supports = [each(lambda part: part.support(direction), s) for s in self._stacks()]
-        return jnp.concatenate(supports).max()
+        return self._of_each_part(lambda part: part.support(direction)).max()
 
     def feature_size(self) -> Scalar:
-        sizes = [each(lambda part: part.feature_size(), s) for s in self._stacks()]
-        return jnp.concatenate(sizes).min()
+        return self._of_each_part(lambda part: part.feature_size()).min()
 
     def thickness(self) -> Scalar:
-        sizes = [each(lambda part: part.thickness(), s) for s in self._stacks()]
-        return jnp.concatenate(sizes).min()
+        return self._of_each_part(lambda part: part.thickness()).min()
 
     def rims(self) -> tuple[Float[Array, " parts"], Float[Array, " parts"]]:
         stacks = [each(lambda part: part.rims(), s) for s in self._stacks()]
         return jax.tree.map(lambda *x: jnp.concatenate([y.ravel() for y in x]), *stacks)
 
     def is_valid(self) -> Bool[Array, ""]:
-        checks = [each(lambda part: part.is_valid(), s) for s in self._stacks()]
-        return jnp.concatenate(checks).all()
+        return self._of_each_part(lambda part: part.is_valid()).all()
 
 
 class _Bead(AbstractShape):
