@@ -50,6 +50,9 @@ class AbstractShape(AbstractModel):
     else:
         dim: eqx.AbstractVar[int]
 
+    is_ball = False  # A single ball, wherever it lies, allows longer steps.
+    is_convex = False  # The distance to a set that is known to be convex is always exact.
+
     def __check_init__(self):
         if type(self).__module__.startswith(f"{__package__}."):
             return  # The package's own shapes check their arguments more cheaply.
@@ -94,16 +97,6 @@ class AbstractShape(AbstractModel):
     def rims(self) -> tuple[Float[Array, " parts"], Float[Array, " parts"]]:
         """Each part's thickness, and the width of the rim that a derivative in it needs."""
         return self.thickness()[None], self.thickness()[None]
-
-    @property
-    def is_ball(self) -> bool:
-        """Whether K is one ball, wherever it lies. Balls allow longer steps."""
-        return False
-
-    @property
-    def is_convex(self) -> bool:
-        """Whether K is known to be convex. Its distance is then exact everywhere."""
-        return self.is_ball
 
     def bounds(self) -> tuple[Point, Point]:
         """The lowest and highest corners of a box that holds K."""

@@ -22,13 +22,11 @@ _SIN_60 = math.sqrt(3) / 2
 class AbstractSolid(AbstractShape):
     """A convex solid with K = −K, whose every leaf is a length along the axes."""
 
+    is_convex = True
+
     @abc.abstractmethod
     def half_widths(self) -> Point:
         """The half-width along each axis. Changing a leaf stretches K as it does these."""
-
-    @property
-    def is_convex(self) -> bool:
-        return True
 
     def feature_size(self) -> Scalar:
         return jnp.sort(self.half_widths())[min(1, self.dim - 1)]
@@ -66,13 +64,11 @@ class Ball(AbstractSolid):
     radius: Scalar
     dim: int = eqx.field(static=True)
 
+    is_ball = True
+
     def __init__(self, radius: Numbers = 1.0, dim: int = 3):
         self.radius = as_positive("radius", radius)
         self.dim = as_dim(dim)
-
-    @property
-    def is_ball(self) -> bool:
-        return True
 
     def half_widths(self) -> Point:
         return jnp.full(self.dim, self.radius)
@@ -123,13 +119,11 @@ class Cylinder(AbstractSolid):
     radius: Scalar
     height: Scalar
 
+    dim = 3
+
     def __init__(self, radius: Numbers, height: Numbers):
         self.radius = as_positive("radius", radius)
         self.height = as_positive("height", height)
-
-    @property
-    def dim(self) -> int:
-        return 3
 
     def half_widths(self) -> Point:
         return jnp.stack([self.radius, self.radius, self.height / 2])
@@ -158,13 +152,11 @@ class HexPrism(AbstractSolid):
     side: Scalar
     height: Scalar
 
+    dim = 3
+
     def __init__(self, side: Numbers, height: Numbers):
         self.side = as_positive("side", side)
         self.height = as_positive("height", height)
-
-    @property
-    def dim(self) -> int:
-        return 3
 
     def half_widths(self) -> Point:
         return jnp.stack([self.side, _SIN_60 * self.side, self.height / 2])

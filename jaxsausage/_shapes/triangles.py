@@ -96,9 +96,7 @@ class Triangles(AbstractShape):
     count: Int32[Array, ""]
     checksum: Int32[Array, ""]
 
-    @property
-    def dim(self) -> int:
-        return 3
+    dim = 3
 
     def distance(self, x: Point) -> Scalar:
         x = jnp.asarray(x, jnp.result_type(float))

@@ -54,6 +54,10 @@ class AbstractUnion(AbstractShape):
         first, *others = self._stacks()
         return not others and count(first) == 1 and first.is_ball
 
+    @property
+    def is_convex(self) -> bool:
+        return self.is_ball
+
     def distance(self, x: Point) -> Scalar:
         x = jnp.asarray(x, jnp.result_type(float))
         distances = [nearest_distance(*stack, x) for stack in self.indexed_stacks()]
@@ -86,13 +90,11 @@ class _Bead(AbstractShape):
     centre: Point
     radius: Scalar
 
+    is_ball = is_convex = True
+
     @property
     def dim(self) -> int:
         return self.centre.shape[-1]
-
-    @property
-    def is_ball(self) -> bool:
-        return True
 
     def distance(self, x: Point) -> Scalar:
         return norm(tuple(x[i] - self.centre[i] for i in range(self.dim))) - self.radius
@@ -270,13 +272,8 @@ class _Cuboid(AbstractShape):
     half_widths: Point
     feature: Scalar
 
-    @property
-    def dim(self) -> int:
-        return 3
-
-    @property
-    def is_convex(self) -> bool:
-        return True
+    dim = 3
+    is_convex = True
 
     def distance(self, x: Point) -> Scalar:
         excess = (jnp.abs(x[i] - self.centre[i]) - self.half_widths[i] for i in range(3))
@@ -302,16 +299,14 @@ class Cuboids(AbstractUnion):
     parts: _Cuboid
     index: Octree | None = eqx.field(repr=False)
 
+    dim = 3
+
     def __init__(self, corners: _Corners, allowance: Allowance):
         feature = np.median(corners[:, 1] - corners[:, 0], axis=1).min() / 2
         low, high = _joined(corners).swapaxes(0, 1)
         arrays = (low + high) / 2, (high - low) / 2, np.full(len(low), feature)
         self.parts = _Cuboid(*(jnp.asarray(x, float) for x in arrays))
         self.index = build_octree(self.parts, allowance)
-
-    @property
-    def dim(self) -> int:
-        return 3
 
     def indexed_stacks(self) -> Iterator[tuple[AbstractShape, Octree | None]]:
         yield self.parts, self.index

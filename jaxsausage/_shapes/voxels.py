@@ -148,6 +148,8 @@ class VoxelTree(AbstractShape):
     checksum: Int32[Array, ""]
     depth: int = eqx.field(static=True)
 
+    dim = 3
+
     @classmethod
     def of(
         cls, indices: tuple, low: np.ndarray, aspect: Point, allowance: Allowance
@@ -170,10 +172,6 @@ class VoxelTree(AbstractShape):
             *(jnp.asarray(np.int32(x)) for x in numbers),  # pyright: ignore
             depth=depth,
         )
-
-    @property
-    def dim(self) -> int:
-        return 3
 
     def distance(self, x: Point) -> Scalar:
         x = jnp.asarray(x, jnp.result_type(float))
