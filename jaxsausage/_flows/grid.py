@@ -17,22 +17,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._core.checks import MAX_INPUT_BYTES, as_dim, as_floats, as_positive, quote
+from .._core.checks import MAX_INPUT_BYTES, as_floats, quote
 from .._core.printing import call_text
 from .._core.status import warn
 from .._core.transforms import detached, is_abstract
 from .._core.types import Numbers, Point, Scalar
-from .base import AbstractFlow, FlowScales, as_period
-from .samples import (
-    Layout,
-    Samples,
-    as_samples,
-    check_size,
-    components_layout,
-    is_labelled,
-    one_period,
-    xarray_layout,
-)
+from .base import AbstractFlow, FlowScales
+from .samples import Layout, Samples, components_layout, is_labelled, xarray_layout
 from .spectral import across, half_spectrum_modes, half_spectrum_weights
 
 _WARNING_SHARE = 0.01
@@ -94,13 +85,8 @@ class GridFlow(AbstractFlow):
             period = (
                 None if period is math.tau and np.isfinite(layout.spacing).any() else period
             )  # pyright: ignore
-        check_size(getattr(layout.samples, "shape", ()), max_bytes)
-        given, axes = as_samples(layout.samples, None if dim is None else as_dim(dim, 2))
-        samples, dim = one_period(given, endpoint), given.shape[-1]
-        self.period = _as_period(period, layout.spacing, given.shape[:axes], samples.shape)
+        samples, self.period, offsets = layout.cell(period, dim, endpoint, max_bytes)
         self.amplitude = as_floats("amplitude", amplitude, 0)
-        offsets, (rows, columns) = np.zeros((dim, dim)), np.shape(layout.offsets) or (0, 0)
-        offsets[:rows, :columns] = np.mod(layout.offsets, samples.shape[:columns] or 1)
         self._table, self._removed, lost = _fit(samples, self.period, offsets)
         mean, removed = (0, 0) if is_abstract(lost) else np.asarray(detached(lost))
         if removed > _WARNING_SHARE:
@@ -255,35 +241,6 @@ def _aspect(period: Point, grid: tuple[int, ...]) -> Point:
     """A cell's sides over the first."""
     spacing = period / np.array(_cells(grid), float)
     return spacing / spacing[0]
-
-
-def _as_period(
-    period: Numbers | None, spacing: Any, given: tuple[int, ...], kept: tuple[int, ...]
-) -> Point:
-    """From the user, from the coordinates' `spacing`, or from both if they agree."""
-    dim, sizes = kept[-1], np.array(kept[: len(given)])
-    lengths = np.where(sizes > 1, sizes, given) * spacing
-    lengths = np.pad(lengths, (0, dim - len(given)), constant_values=np.nan)
-    varies = np.array(kept[:-1]) > 1
-    if period is None:
-        if np.isnan(lengths[varies]).any() or np.isnan(lengths).all():
-            raise ValueError(
-                "An axis of data has no coordinates. Add them, or pass period=."
-            )
-        return as_period(np.nan_to_num(lengths, nan=np.nanmax(lengths)), dim)
-    sides = as_positive("period", period, None)
-    if sides.shape == (len(given),):  # The axes that were added may have any period.
-        sides = jnp.pad(sides, (0, dim - len(given)), "maximum")
-    sides = as_period(sides, dim)
-    if not is_abstract(sides):
-        # A spacing of one may only be a count.
-        differs = varies & (np.pad(spacing + 0 * sizes, (0, dim - len(given))) != 1)
-        if (differs & (abs(lengths / np.asarray(detached(sides)) - 1) > 1e-3)).any():
-            raise ValueError(
-                f"period = {quote(period)}, but the coordinates give "
-                f"{quote(lengths[: len(given)])}. Leave it out, or mend the coordinates."
-            )
-    return sides
 
 
 @jax.jit

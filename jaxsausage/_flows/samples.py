@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core.checks import MAX_INPUT_BYTES, as_floats, located, within_limit
+from .._core.checks import as_dim, as_floats, as_positive, located, quote, within_limit
 from .._core.status import warn
 from .._core.transforms import detached, has_tracers, is_abstract, namespace
-from .._core.types import Numbers
+from .._core.types import Numbers, Point
+from .base import as_period
 
 Samples = Float[Array, "*grid d"]
 
@@ -43,13 +44,25 @@ class Layout(NamedTuple):
     offsets: Float[np.ndarray, "components axes"] | float = 0.0
     spacing: Float[np.ndarray, " axes"] | float = np.nan
 
+    def cell(
+        self, period: Numbers | None, dim: int | None, endpoint: bool | None, limit: float
+    ) -> tuple[Samples, Point, Float[np.ndarray, "d d"]]:
+        """Return the checked samples of one period cell, its sides, and their offsets."""
+        _check_size(getattr(self.samples, "shape", ()), limit)
+        given, axes = _as_samples(self.samples, None if dim is None else as_dim(dim, 2))
+        samples, dim = _one_period(given, endpoint), given.shape[-1]
+        sides = _as_period(period, self.spacing, given.shape[:axes], samples.shape)
+        offsets, (rows, columns) = np.zeros((dim, dim)), np.shape(self.offsets) or (0, 0)
+        offsets[:rows, :columns] = np.mod(self.offsets, samples.shape[:columns] or 1)
+        return samples, sides, offsets
 
-def check_size(shape: tuple[int, ...], max_bytes: float = MAX_INPUT_BYTES) -> None:
+
+def _check_size(shape: tuple[int, ...], max_bytes: float) -> None:
     cost = math.prod(shape) * _WORK_ARRAYS * jnp.result_type(float).itemsize
     within_limit(f"A flow of {shape} samples", cost, "bytes", "max_bytes", max_bytes)
 
 
-def as_samples(velocity: Numbers, dim: int | None) -> tuple[Samples, int]:
+def _as_samples(velocity: Numbers, dim: int | None) -> tuple[Samples, int]:
     """With the axes and components of a flow in `dim`, and how many axes were given."""
     samples = as_floats("velocity", velocity)
     shape, axes = samples.shape, samples.ndim - 1
@@ -83,7 +96,7 @@ def _refuse_fill_values(speeds: np.ndarray) -> None:
         )
 
 
-def one_period(samples: Samples, endpoint: bool | None) -> Samples:
+def _one_period(samples: Samples, endpoint: bool | None) -> Samples:
     """Less a repeated end, and all but one slab of an axis that the samples ignore."""
     grid = samples.shape[:-1]
     if is_abstract(samples):
@@ -140,6 +153,35 @@ def _roughness_at_seam(slabs: Float[np.ndarray, "n rest"]) -> float:
     return float(np.linalg.norm(np.diff(around, 6, 0)))
 
 
+def _as_period(
+    period: Numbers | None, spacing: Any, given: tuple[int, ...], kept: tuple[int, ...]
+) -> Point:
+    """From the user, from the coordinates' `spacing`, or from both if they agree."""
+    dim, sizes = kept[-1], np.array(kept[: len(given)])
+    lengths = np.where(sizes > 1, sizes, given) * spacing
+    lengths = np.pad(lengths, (0, dim - len(given)), constant_values=np.nan)
+    varies = np.array(kept[:-1]) > 1
+    if period is None:
+        if np.isnan(lengths[varies]).any() or np.isnan(lengths).all():
+            raise ValueError(
+                "An axis of data has no coordinates. Add them, or pass period=."
+            )
+        return as_period(np.nan_to_num(lengths, nan=np.nanmax(lengths)), dim)
+    sides = as_positive("period", period, None)
+    if sides.shape == (len(given),):  # The axes that were added may have any period.
+        sides = jnp.pad(sides, (0, dim - len(given)), "maximum")
+    sides = as_period(sides, dim)
+    if not is_abstract(sides):
+        # A spacing of one may only be a count.
+        differs = varies & (np.pad(spacing + 0 * sizes, (0, dim - len(given))) != 1)
+        if (differs & (abs(lengths / np.asarray(detached(sides)) - 1) > 1e-3)).any():
+            raise ValueError(
+                f"period = {quote(period)}, but the coordinates give "
+                f"{quote(lengths[: len(given)])}. Leave it out, or mend the coordinates."
+            )
+    return sides
+
+
 def is_labelled(data: Any) -> bool:
     """Without importing xarray, which is slow."""
     return hasattr(data, "dims") and hasattr(data, "coords")
@@ -160,7 +202,7 @@ def components_layout(
         return layout._replace(
             offsets=layout.offsets + _upper_faces(*np.shape(layout.offsets))
         )
-    check_size((*getattr(components[0], "shape", ()), 3), max_bytes)
+    _check_size((*getattr(components[0], "shape", ()), 3), max_bytes)
     arrays = [as_floats(name, x) for name, x in zip("uvw", components, strict=False)]
     shapes = [x.shape for x in arrays]
     if staggered and len({x.ndim for x in arrays}) == 1:
@@ -273,7 +315,7 @@ def _component_order(data: Any, along: Any) -> list[int]:
 
 def _labelled_layout(parts: dict[int, Any], max_bytes: float, strict: bool) -> Layout:
     """For DataArrays, by the component that each is."""
-    check_size((*next(iter(parts.values())).shape, 3), max_bytes)
+    _check_size((*next(iter(parts.values())).shape, 3), max_bytes)
     _check_units(list(parts.values()))
     dims = {i: _dims_by_axis(x, strict) for i, x in parts.items()}
     axes = max(2, *(max(x, default=0) + 1 for x in dims.values()))
