@@ -9,7 +9,7 @@ from .._shapes.base import AbstractShape
 from .._shapes.octree import Allowance
 from .._shapes.solids import Ball
 from .._shapes.unions import Balls
-from .text import Fault, File, number, numbers, unglued, whole
+from .text import Fault, File, number, numbers, split_rows, unglued, whole
 
 Spheres: TypeAlias = list[list[float]]  # Rows of x, y, z and r.
 
@@ -71,7 +71,7 @@ def balls(spheres: Spheres, allowance: Allowance) -> AbstractShape | None:
 def snapshots(positions: File, table: File) -> list[Spheres]:
     radii, found = {}, []
     with table.lines() as lines:
-        for name, *rest in filter(None, (line.split("#")[0].split() for line in lines)):
+        for name, *rest in split_rows(lines):
             radii[name] = checked_size(*numbers(rest, "radius", "type"))
     with positions.lines() as lines:
         for line in filter(str.strip, lines):

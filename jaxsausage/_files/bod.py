@@ -56,9 +56,8 @@ def read_bod(
     if unit is not None and str(unit).lower() not in _METRES:
         raise ValueError(f"unit = {unit!r}. Pass 'm', 'cm', 'mm', 'um', 'nm' or 'A'.")
     snapshot = None if snapshot is None else as_count("snapshot", snapshot, 0)
-    return bod_shape(
-        File.open(path, Allowance("read_bod", max_bytes, progress)), unit, snapshot
-    )
+    file = File.open(path, Allowance("read_bod", max_bytes, progress))
+    return bod_shape(file, unit, snapshot)
 
 
 def bod_shape(
@@ -107,9 +106,8 @@ def _commands(words: list[str]) -> Iterator[tuple[str, list[str]]]:
         # An atom's name, chain or element may be S.
         ends = _KEYWORDS - {"S"} if keyword in _ATOMS else _KEYWORDS
         first = 5 if keyword in _ATOMS else 0
-        stop = next(
-            (i for i, x in enumerate(words) if i >= first and x.upper() in ends), len(words)
-        )
+        stops = (i for i, x in enumerate(words) if i >= first and x.upper() in ends)
+        stop = next(stops, len(words))
         yield "SPHERE" if keyword == "S" else keyword, words[:stop]
         words = words[stop:]
 
@@ -156,14 +154,13 @@ class _Body:
         if len(words) != 2:
             raise Fault("write TRAJECTORY, the XYZ file, and the file of radii")
         found, self.has_trajectory = snapshots(*map(self.file.beside, words)), True
-        if (self.snapshot is None and len(found) != 1) or (self.snapshot or 0) >= len(
-            found
-        ):
+        chosen = self.snapshot or 0
+        if (self.snapshot is None and len(found) != 1) or chosen >= len(found):
             raise Fault(
                 f"it holds {len(found)} snapshots. Choose one, by passing snapshot= from 0 "
                 f"to {len(found) - 1} to read_bod"
             )
-        self.spheres += found[self.snapshot or 0]
+        self.spheres += found[chosen]
 
     def shape(self) -> AbstractShape:
         allowance = self.file.allowance

@@ -18,21 +18,17 @@ from jaxtyping import Float, Int
 
 from .._core.checks import LimitError
 from .._shapes.mesh import Mesh
-from .text import Fault, File, Lines, number, numbers, require, whole
+from .text import Fault, File, Lines, number, numbers, require, split_rows, whole
 
 _Arrays = tuple[Float[np.ndarray, "n 3"], Int[np.ndarray, "m 3"]]
 
 _STL_HEADER, _STL_FACET = 84, 50
-
 _FACET = "facet", "outer", "vertex", "vertex", "vertex", "endloop", "endfacet"
 _OBJ_SKIPPED = {"vt", "vn", "vp", "g", "o", "s", "l", "p", "mg", "mtllib", "usemtl"}
 _OBJ_SKIPPED |= {"usemap", "maplib", "lod", "bevel", "c_interp", "d_interp"}
-
-_NAMES = "char uchar short ushort int uint float double"
-_SIZED_NAMES = "int8 uint8 int16 uint16 int32 uint32 float32 float64"
-_CODES: dict[str, str] = dict(
-    zip(f"{_NAMES} {_SIZED_NAMES}".split(), 2 * "bBhHiIfd", strict=True)
-)
+_PLY_TYPES = "char uchar short ushort int uint float double "
+_PLY_TYPES += "int8 uint8 int16 uint16 int32 uint32 float32 float64"
+_PLY_CODES: dict[str, str] = dict(zip(_PLY_TYPES.split(), 2 * "bBhHiIfd", strict=True))
 
 
 def read_mesh(file: File, kind: str) -> Mesh:
@@ -72,7 +68,8 @@ def _from_text(file: File, kind: str) -> _Arrays:
 def _from_binary_ply(file: File) -> _Arrays:
     with contextlib.suppress(ValueError):  # The slower way names the cause.
         vertices, faces = _load(file, file.data, "ply")
-        if len(faces) == _ply_face_count(file.data):
+        count = re.search(rb"^element\s+face\s+(\d+)", _binary_header(file.data), re.M)
+        if count and len(faces) == int(count[1]):
             return vertices, faces
     return _from_text(_ply_as_text(file), "ply")
 
@@ -102,7 +99,7 @@ def _binary(file: File, kind: str) -> bytes | None:
 
 def _plain_stl(lines: Lines) -> Iterator[str]:
     yield "solid"
-    rows = (words for words in _rows(lines) if not words[0].lower().endswith("solid"))
+    rows = (words for words in split_rows(lines) if not words[0].lower().endswith("solid"))
     for first in rows:
         for keyword in _FACET:
             words = first if keyword == "facet" else _next(rows, keyword)
@@ -117,14 +114,13 @@ def _plain_stl(lines: Lines) -> Iterator[str]:
 
 def _plain_obj(lines: Lines) -> Iterator[str]:
     vertices = []
-    for keyword, *words in (rows := _rows(lines)):
+    for keyword, *words in (rows := split_rows(lines)):
         while words and words[-1] == "\\":
             words[-1:] = _next(rows, "the rest of this line")
         if (keyword := keyword.lower()) == "v":
             # A weight or a colour may follow.
-            vertices.append(
-                numbers(words[:3] if len(words) in (4, 6, 7) else words, "x y z")
-            )
+            position = words[:3] if len(words) in (4, 6, 7) else words
+            vertices.append(numbers(position, "x y z"))
             yield f"v {_joined(vertices[-1])}"
         elif keyword == "f":
             indices = [whole(word.split("/")[0]) for word in words]
@@ -135,7 +131,7 @@ def _plain_obj(lines: Lines) -> Iterator[str]:
 
 
 def _plain_off(lines: Lines) -> Iterator[str]:
-    rows, vertices = _rows(lines), []
+    rows, vertices = split_rows(lines), []
     words = _next(rows, "OFF")
     kind, found, glued = words[0].upper().partition("OFF")
     if found:
@@ -157,7 +153,7 @@ def _plain_off(lines: Lines) -> Iterator[str]:
 
 
 def _plain_ply(lines: Lines) -> Iterator[str]:
-    rows, vertices = _rows(lines), []
+    rows, vertices = split_rows(lines), []
     elements = _ply_header(rows)
     yield from ("ply", "format ascii 1.0", f"element vertex {elements['vertex'][0]}")
     yield from (f"property double {axis}" for axis in "xyz")
@@ -195,10 +191,6 @@ def _ply_header(rows: Iterator[list[str]]) -> dict[str, tuple[int, dict[str, boo
     if any(vertex.get(axis, True) for axis in "xyz") or not face.get("vertex_indices"):
         raise Fault("a mesh needs vertices with x, y and z, and faces with vertex_indices")
     return elements
-
-
-def _rows(lines: Lines) -> Iterator[list[str]]:
-    return filter(None, (line.split("#")[0].split() for line in lines))
 
 
 def _next(rows: Iterator[list[str]], wanted: str) -> list[str]:
@@ -243,12 +235,6 @@ def _polygon(indices: list[int], vertices: list[list[float]], first: int = 0) ->
     raise Fault("no corner of this face sees all the others. Export it as triangles")
 
 
-def _ply_face_count(data: bytes) -> int | None:
-    """As the header gives it."""
-    found = re.search(rb"^element\s+face\s+(\d+)", _binary_header(data), re.M)
-    return found and int(found[1])
-
-
 def _ply_as_text(file: File) -> File:
     header = _binary_header(file.data)
     order, offset = ">" if b"binary_big_endian" in header else "<", len(header)
@@ -256,7 +242,7 @@ def _ply_as_text(file: File) -> File:
 
     def take(kind: str, count: int = 1) -> tuple:
         nonlocal offset
-        layout = f"{order}{count}{_CODES[kind]}"
+        layout = f"{order}{count}{_PLY_CODES[kind]}"
         values = struct.unpack_from(layout, file.data, offset)
         offset += struct.calcsize(layout)
         return values

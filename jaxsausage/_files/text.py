@@ -119,6 +119,11 @@ class Lines:
             raise ValueError(f"{place}: {error}.") from None
 
 
+def split_rows(lines: Lines) -> Iterator[list[str]]:
+    """Return the words of each line that has any before a `#`."""
+    return filter(None, (line.split("#")[0].split() for line in lines))
+
+
 def is_number(word: str) -> bool:
     return bool(_NUMBER.fullmatch(word))
 

@@ -16,7 +16,6 @@ from .._shapes.voxels import Listed, Voxels
 from .text import Fault, File, Lines, is_number, numbers, require, unglued, whole
 
 _FITS_BLOCK = 2880
-
 # Not a spreadsheet's error, such as #DIV/0!, which stands where a number should.
 _COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A)|(?<!\S)[!%]|//")
 _MATERIALS = re.compile(r"nmat\s*=\s*(\d+)", re.I)
@@ -55,9 +54,8 @@ def read_fits(file: File) -> Voxels:
                 raise ValueError("it holds no image")
             header, place = image.header, image.fileinfo()
             if isinstance(image, fits.CompImageHDU):
-                file.allowance.check(
-                    f"an image of shape {image.shape}", 12 * math.prod(image.shape)
-                )
+                size = 12 * math.prod(image.shape)
+                file.allowance.check(f"an image of shape {image.shape}", size)
             elif place["datLoc"] + image.size > len(file.data):
                 raise ValueError("it ends before its image does")
             spacing, origin = _fits_frame(header)
@@ -78,10 +76,9 @@ def _fits_frame(header: Any) -> tuple[np.ndarray, np.ndarray]:
     axes = 1, 2, 3
 
     def matrix(name: str, diagonal: float) -> np.ndarray:
-        rows = [
-            [header.get(f"{name}{i}_{j}", diagonal * (i == j)) for j in axes] for i in axes
-        ]
-        return np.array(rows, float)
+        pairs = itertools.product(axes, axes)
+        entries = [header.get(f"{name}{i}_{j}", diagonal * (i == j)) for i, j in pairs]
+        return np.array(entries, float).reshape(3, 3)
 
     def vector(name: str, default: float) -> np.ndarray:
         return np.array([header.get(f"{name}{i}", default) for i in axes], float)
@@ -105,10 +102,8 @@ def _from_mask(file: File, array: np.ndarray, *frame: Any) -> Voxels:
             f"holds an array of shape {array.shape} and type {array.dtype}. Save a mask "
             "with three axes"
         )
-    if (
-        array.dtype.kind in "if"
-        and (faulty := ~(array >= 0) | (np.floor(array) != array)).any()
-    ):
+    is_signed = array.dtype.kind in "if"
+    if is_signed and (faulty := ~(array >= 0) | (np.floor(array) != array)).any():
         raise file.error(
             f"holds neither zero nor a whole label{located(faulty)}. Choose a threshold, "
             "and pass the booleans to Voxels"

@@ -228,7 +228,7 @@ class AbstractUnsteadyFlow(AbstractFlow):
 def _sampled_scales(
     flow: AbstractFlow, values: Array, slopes: Array, peaks: Array
 ) -> FlowScales:
-    energy, gradient = ((x**2).sum() / len(x) for x in (values, slopes))
+    energy, gradient = map(validation.mean_square, (values, slopes))
     wavenumber = math.tau / flow.period[np.array(flow.axes or (0,))].max()
     # Poincaré's inequality ⟨|∇v|²⟩ ≥ k²⟨|v|²⟩ covers a field whose slopes hide in jumps.
     gradient = jnp.maximum(gradient, energy * wavenumber**2)
@@ -243,10 +243,9 @@ def _unsteady_scales(flow: AbstractFlow) -> FlowScales:
     (slopes, rates), values = jax.vmap(field)(points, phases)
     spacing = validation.POINTS ** (-1 / (flow.dim + 1)) / 2
     peaks = abs(values) + spacing * (abs(slopes) * flow.period[None, None]).sum(2)
-    others = jax.vmap(flow.velocity_at)(
-        points, jnp.arange(len(phases), dtype=phases.dtype) / len(phases)
-    )
-    rate, change = ((x**2).sum() / len(x) for x in (rates, others - values))
+    other_phases = jnp.arange(len(phases), dtype=phases.dtype) / len(phases)
+    others = jax.vmap(flow.velocity_at)(points, other_phases)
+    rate, change = map(validation.mean_square, (rates, others - values))
     # Poincaré's inequality in time covers a field that changes in jumps.
     rate = jnp.maximum(rate, change / 2 * math.tau**2) * flow.turn_rate**2  # pyright: ignore
     return _sampled_scales(flow, values, slopes, peaks)._replace(mean_square_rate=rate)

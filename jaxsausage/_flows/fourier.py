@@ -272,10 +272,8 @@ def _shell_modes(
     # Axis by axis, since in many dimensions a ball fills almost none of its box.
     for factor in stretch:
         reach = np.floor(np.sqrt(np.maximum((shells + 0.5) ** 2 - squares, 0)) / factor)
-        modes = (2 * reach + 1).sum() // 2
-        within_limit(
-            f"A flow of {shells} shells", modes, "modes or more", "max_modes", max_modes
-        )
+        what, modes = f"A flow of {shells} shells", (2 * reach + 1).sum() // 2
+        within_limit(what, modes, "modes or more", "max_modes", max_modes)
         counts = 2 * reach.astype(int) + 1
         rows = np.repeat(np.arange(len(waves)), counts)
         new = np.arange(len(rows)) - (np.cumsum(counts) - 1 - counts // 2)[rows]

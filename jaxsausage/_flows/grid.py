@@ -29,6 +29,7 @@ from .spectral import across, half_spectrum_modes, half_spectrum_weights
 _WARNING_SHARE = 0.01
 _WARNING_PECLET = 0.1  # What was removed changes ā by about the square of its own.
 _ROUNDING = 1e-4  # Of the largest coefficient.
+_WINDOW = 4  # A point reads this many coefficients along each axis.
 _LAYOUTS = (
     "Check period, and that the array is indexed [x, y, z, component], as by "
     "meshgrid(indexing='ij'). For a staggered grid, use GridFlow.from_components."
@@ -37,8 +38,6 @@ _LAYOUTS = (
 _Coefficients = Float[Array, "*grid d"]
 # The coefficients with wrapped copies around them, so that one slice serves a point.
 _Table = Float[Array, "*padded d"]
-
-_WINDOW = 4
 
 
 class GridFlow(AbstractFlow):
@@ -82,9 +81,7 @@ class GridFlow(AbstractFlow):
         layout = velocity if isinstance(velocity, Layout) else Layout(velocity)
         if is_labelled(velocity):
             layout = xarray_layout(velocity, max_bytes, strict=False)
-            period = (
-                None if period is math.tau and np.isfinite(layout.spacing).any() else period
-            )  # pyright: ignore
+            period = layout.unless_default(period)  # pyright: ignore
         samples, self.period, offsets = layout.cell(period, dim, endpoint, max_bytes)
         self.amplitude = as_floats("amplitude", amplitude, 0)
         self._table, self._removed, lost = _fit(samples, self.period, offsets)
@@ -122,8 +119,7 @@ class GridFlow(AbstractFlow):
         """
         parts, limit = [u, v, w][: 2 + (w is not None)], options.get("max_bytes")
         layout = components_layout(parts, staggered, limit or MAX_INPUT_BYTES)
-        unset = period is math.tau and np.isfinite(layout.spacing).any()
-        return cls(layout, None if unset else period, dim=dim, **options)  # pyright: ignore
+        return cls(layout, layout.unless_default(period), dim=dim, **options)  # pyright: ignore
 
     @classmethod
     def from_xarray(
@@ -156,9 +152,8 @@ class GridFlow(AbstractFlow):
         mean, potential = removed[:-1] * _aspect(period, self._grid), removed[-1]
         # A mean along an axis that the flow ignores still carries paths past obstacles.
         length = period[list(self.axes or (0,))].max() / math.tau
-        drift, leak = (
-            np.abs([np.linalg.norm(mean) * length, potential * period[0]]) * 2 / least
-        )
+        transport = np.abs([np.linalg.norm(mean) * length, potential * period[0]])
+        drift, leak = transport * 2 / least
         if drift > _WARNING_PECLET and not has_drift:
             warn(
                 f"GridFlow removed the mean velocity {quote(mean.astype(np.float32))}, "
@@ -257,15 +252,10 @@ def _fit(
     is_shortest = jnp.abs(frequency) == 0.5
     k = jnp.where(is_shortest, 0, frequency) / aspect[(None,) * dim]
     # Each component moves from its own places to the grid's. The shortest wave stays real.
-    angles = [
-        -math.tau * sum(f * x for f, x in zip(frequencies, row, strict=True))
-        for row in offsets
-    ]
-    angles = jnp.stack(angles, -1)
-    shift = jax.lax.complex(
-        jnp.cos(angles), jnp.where(is_shortest.any(-1, keepdims=True), 0, jnp.sin(angles))
-    )
-    given *= shift
+    turns = [sum(f * x for f, x in zip(frequencies, row, strict=True)) for row in offsets]
+    angles = jnp.stack([-math.tau * t for t in turns], -1)
+    sines = jnp.where(is_shortest.any(-1, keepdims=True), 0, jnp.sin(angles))
+    given *= jax.lax.complex(jnp.cos(angles), sines)
     kept = jnp.where(is_shortest, 0, given).at[(0,) * dim].set(0)
     # Twice, to remove what rounding leaves of a large compressible part.
     kept = across(k, across(k, kept))
@@ -283,8 +273,7 @@ def _fit(
     potential = jnp.sqrt(energy(detached(lost * (1 / waves).astype(lost.dtype))))
     removed = jnp.append(mean / aspect, detached(potential))
     shares = detached(jnp.stack([(mean**2).sum(), energy(lost)]) / energy(given))
-    table = _padded(jnp.stack(components, -1))
-    return table, removed, shares
+    return _padded(jnp.stack(components, -1)), removed, shares
 
 
 def _padded(coefficients: _Coefficients) -> _Table:

@@ -44,6 +44,10 @@ class Layout(NamedTuple):
     offsets: Float[np.ndarray, "components axes"] | float = 0.0
     spacing: Float[np.ndarray, " axes"] | float = np.nan
 
+    def unless_default(self, period: Numbers) -> Numbers | None:
+        """Return `period`, or `None` if it is the default and coordinates can give it."""
+        return None if period is math.tau and np.isfinite(self.spacing).any() else period
+
     def cell(
         self, period: Numbers | None, dim: int | None, endpoint: bool | None, limit: float
     ) -> tuple[Samples, Point, Float[np.ndarray, "d d"]]:
@@ -195,13 +199,10 @@ def components_layout(
         if not all(map(is_labelled, components)):
             raise TypeError("Some components are DataArrays, and some not. Pass one kind.")
         layout = _labelled_layout(dict(enumerate(components)), max_bytes, strict=False)
-        if not staggered:
+        # Coordinates that differ between the components already show the staggering.
+        if not staggered or np.ptp(offsets := layout.offsets, axis=0).any():
             return layout
-        if np.ptp(layout.offsets, axis=0).any():  # The coordinates have said so already.
-            return layout
-        return layout._replace(
-            offsets=layout.offsets + _upper_faces(*np.shape(layout.offsets))
-        )
+        return layout._replace(offsets=offsets + _upper_faces(*np.shape(offsets)))
     _check_size((*getattr(components[0], "shape", ()), 3), max_bytes)
     arrays = [as_floats(name, x) for name, x in zip("uvw", components, strict=False)]
     shapes = [x.shape for x in arrays]
@@ -332,9 +333,8 @@ def _labelled_layout(parts: dict[int, Any], max_bytes: float, strict: bool) -> L
         raise ValueError(
             "The components' coordinates have different spacings. Regrid them."
         )
-    grid = [
-        min({x.shape[a] for x in arrays.values()} - {1}, default=1) for a in range(axes)
-    ]
+    sizes = zip(*(x.shape for x in arrays.values()), strict=True)
+    grid = [min({*along_axis} - {1}, default=1) for along_axis in sizes]
     samples = np.zeros((*grid, size), np.result_type(*arrays.values()))
     for i, x in arrays.items():
         for axis in np.flatnonzero(np.subtract(x.shape, grid) == 1).tolist():
@@ -361,16 +361,11 @@ def _dims_by_axis(data: Any, strict: bool) -> dict[int, Any]:
 
 def _along(data: Any, name: Any) -> tuple[Any, float, float]:
     """The data in rising order, their first coordinate and their spacing."""
-    named = [
-        x for x in data.coords if data[x].dims == (name,) and _axis(data, x) is not None
-    ]
-    label = name if name in data.coords else next(iter(named), None)
+    along = [x for x in data.coords if name in data[x].dims and _axis(data, x) is not None]
+    named = (x for x in along if data[x].ndim == 1)
+    label = name if name in data.coords else next(named, None)
     if label is None or data.sizes[name] == 1:
-        if curved := [
-            x
-            for x in data.coords
-            if name in data[x].dims and data[x].ndim > 1 and _axis(data, x) is not None
-        ]:
+        if curved := [x for x in along if data[x].ndim > 1]:
             raise ValueError(f"{curved[0]} has several dimensions. Pass a regular grid.")
         return data, 0.0, np.nan
     as_floats(f"The coordinate {label}", data[label].values)
@@ -405,11 +400,8 @@ def _values(data: Any) -> np.ndarray:
 
 def _check_units(arrays: list) -> None:
     """Lengths must be in one unit, which nothing here converts."""
-    labelled = [
-        *arrays,
-        *(x[name] for x in arrays for name in x.dims if _axis(x, name) is not None),
-    ]
-    stated = {str(x.attrs.get("units", "")) for x in labelled}
+    axes = [x[name] for x in arrays for name in x.dims if _axis(x, name) is not None]
+    stated = {str(x.attrs.get("units", "")) for x in (*arrays, *axes)}
     words = {re.split(r"[^a-z]", x.lower().strip())[0].removesuffix("s") for x in stated}
     if len({_LENGTHS[x] for x in words if x in _LENGTHS}) > 1 or "degree" in words:
         raise ValueError(

@@ -21,7 +21,6 @@ def half_spectrum_weights(grid: tuple[int, ...]) -> np.ndarray:
 def across(k: Float[Array, "*n d"], vectors: Inexact[Array, "*n d"]) -> Array:
     """c − k (k·c)/|k|² for each vector c, which makes its mode divergence-free."""
     square = (k * k).sum(-1, keepdims=True)
-    k, square = (
-        x.astype(vectors.dtype) for x in (k, square + (square == 0).astype(k.dtype))
-    )
+    square = square + (square == 0).astype(k.dtype)
+    k, square = k.astype(vectors.dtype), square.astype(vectors.dtype)
     return vectors - k * (k * vectors).sum(-1, keepdims=True) / square

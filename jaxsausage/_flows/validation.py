@@ -150,8 +150,12 @@ def differs(field: Field, other: Field, period: Point) -> Bool[Array, ""]:
     return ~(_rms(others - values) <= TOLERANCE * _rms(values))
 
 
+def mean_square(rows: Array) -> Scalar:
+    return (rows**2).sum() / len(rows)
+
+
 def _rms(rows: Array) -> Scalar:
-    return jnp.sqrt((rows**2).sum() / len(rows))
+    return jnp.sqrt(mean_square(rows))
 
 
 def _ratio(part: Array, whole: Scalar) -> Array:

@@ -247,9 +247,8 @@ class Transformed(AbstractShape):
         self.shift = per_axis(name, as_floats(name, shift), shape.dim)
         if (error := rounding(shift)) > 1e-9:
             self.shift = resolved(name, self.shift, error, self.feature_size(), "a feature")
-        exact = (
-            self.shift if is_abstract(shift) else in_float64(shift) + np.zeros(shape.dim)
-        )
+        known = not is_abstract(shift)
+        exact = in_float64(shift) + np.zeros(shape.dim) if known else self.shift
         self.rest = remainder(exact, self.shift)
 
     def with_rest(self, old: "Transformed", fn: Callable, given: Numbers) -> "Transformed":
@@ -276,9 +275,8 @@ class Transformed(AbstractShape):
 
     def _put_back(self, x: Point) -> Point:
         shrink = 1 / self.scale
-        return self._turned_back(
-            tuple((x[i] - self.shift[i]) * shrink for i in range(self.dim))
-        )
+        unshifted = tuple((x[i] - self.shift[i]) * shrink for i in range(self.dim))
+        return self._turned_back(unshifted)
 
     def distance(self, x: Point) -> Scalar:
         return self.scale * self.shape.distance(self._put_back(x))

@@ -28,7 +28,6 @@ from .base import (
 )
 
 _SLACK = 1e-4  # Of the bounding radius: room for rounding.
-
 _POINTS = 4096
 _HALVINGS = 16
 _MOVES = 4

@@ -24,14 +24,12 @@ from .triangles import ASIDE, Triangle, Triangles, crosses
 
 _Corners = Float[np.ndarray, "faces 3 3"]
 _Tags = Int[np.ndarray, " faces"]
+_Vertices = Float[np.ndarray, "n 3"]
+_Faces = Int[np.ndarray, "faces 3"]
 
 # Uneven margins, so that no line between two cells' centres runs through a vertex.
 _MARGINS = np.array([0.01 * math.pi, 0.01 * math.e, 0.01 * math.sqrt(2)])
 _NUDGE = 1e-5  # Beyond rounding, for a body of unit size.
-
-_Vertices = Float[np.ndarray, "n 3"]
-_Faces = Int[np.ndarray, "faces 3"]
-
 _SAME = 2**-22  # Vertices this near, beside the body's size, are one in float32.
 _SLIVER = 1e-6  # A triangle this low, beside its length, is a line.
 _OVERLOOKED = 1e-3  # The share of a surface's turning that may be finer than its feature.
@@ -95,10 +93,8 @@ class Mesh(Transformed):
         self.place(body, scale, "The middle of vertices", centre)
 
     def __repr__(self) -> str:
-        faces = self.shape.count  # pyright: ignore
-        return call_text(
-            "Mesh", faces=faces, is_closed=self.is_closed, bounds=self.bounds()
-        )
+        faces, bounds = self.shape.count, self.bounds()  # pyright: ignore
+        return call_text("Mesh", faces=faces, is_closed=self.is_closed, bounds=bounds)
 
 
 def _as_vertices(vertices: Numbers) -> Float[Array, "n 3"]:
@@ -162,10 +158,8 @@ def _states(root: Root, levels: list[Level], corners: _Corners, tags: _Tags) -> 
         result, numbers = np.zeros(len(chosen), np.int64), np.flatnonzero(chosen)
         for cells, batch in level.where(chosen).batches() if tags.any() else ():
             owners = numbers[cells][batch.owners]
-            arms = (level.centres[owners][:, None] - corners[batch.parts]).transpose(
-                1, 2, 0
-            )
-            crossed = crosses(list(np.ascontiguousarray(arms)), moves[owners].T.copy())
+            arms = level.centres[owners][:, None] - corners[batch.parts]
+            crossed = crosses(list(arms.transpose(1, 2, 0).copy()), moves[owners].T.copy())
             np.bitwise_xor.at(result, owners[crossed], tags[batch.parts[crossed]])
         return result
 
@@ -199,9 +193,8 @@ def _with_cavities(body: Triangles, corners: _Corners, tags: _Tags) -> _Tags:
 
 @eqx.filter_jit
 def _states_at(body: Triangles, points: np.ndarray) -> Array:
-    return jax.lax.map(
-        lambda x: body.search(x)[2], points, batch_size=min(1024, len(points))
-    )
+    size = min(1024, len(points))
+    return jax.lax.map(lambda x: body.search(x)[2], points, batch_size=size)
 
 
 class _Surface(NamedTuple):
@@ -263,7 +256,7 @@ class _Surface(NamedTuple):
         return float(min(finest, np.median(heights.reshape(-1, 3).min(1)) / 6))
 
 
-def _heights(corners: Float[np.ndarray, "faces 3 3"]) -> tuple[np.ndarray, np.ndarray]:
+def _heights(corners: _Corners) -> tuple[np.ndarray, np.ndarray]:
     """Each triangle's least height, and its longest side."""
     sides = np.roll(corners, 1, 1) - corners
     lengths = np.linalg.norm(sides, axis=2).max(1, initial=0)
@@ -295,9 +288,7 @@ def _edge_numbers(faces: _Faces) -> _Faces:
     return np.unique(ends[0] << 32 | ends[1], return_inverse=True)[1].reshape(-1, 3)
 
 
-def _ends(
-    edges: _Faces, counted: Bool[np.ndarray, " faces"]
-) -> Bool[np.ndarray, "faces 3"]:
+def _ends(edges: _Faces, counted: Bool[np.ndarray, " faces"]) -> np.ndarray:
     """The edges at which an odd number of the `counted` faces meet."""
     return np.bincount(edges[counted].ravel(), minlength=edges.max() + 1)[edges] % 2 == 1
 

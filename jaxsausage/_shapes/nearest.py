@@ -15,6 +15,11 @@ from .octree import Leaf, Octree, arrays, count, find_leaf, pick
 _LARGE = 64  # Numbers in one part.
 
 
+def lesser(a: Scalar, b: Scalar) -> Scalar:
+    """Return the minimum, whose gradient at a tie is not averaged, and so stays a unit."""
+    return jnp.where(a <= b, a, b)
+
+
 def nearest_distance(parts: AbstractShape, index: Octree | None, x: Point) -> Scalar:
     """The distance from x to a stack of parts, with the derivative of the nearest."""
     if count(parts) == 1:

@@ -28,7 +28,6 @@ from .base import EXACT_REACH, AbstractShape
 
 FEW = 48  # Up to this many parts, testing them all is quicker than a tree.
 CANDIDATES = 24  # A cell is split while it lists more parts than this.
-
 _PAIRS_PER_PART = 200  # With `_LEAST_PAIRS`, it bounds the work of one level.
 _LEAST_PAIRS = 2**19
 _BYTES_PER_PART, _BYTES_PER_PAIR = 4000, 24
@@ -136,10 +135,8 @@ def subdivide(
             crowded &= pairs <= _LEAST_PAIRS + _PAIRS_PER_PART * total
             crowded &= total > FEW and depth < _MAX_DEPTH and side > reach / 64
             held = sum(len(x.parts) + 4 * len(x.sizes) for x in (*levels, level))
-            if (
-                crowded.any()
-                and (held + _GROWTH * pairs) * _BYTES_PER_PAIR > allowance.max_bytes
-            ):
+            needed = (held + _GROWTH * pairs) * _BYTES_PER_PAIR
+            if crowded.any() and needed > allowance.max_bytes:
                 crowded[:] = False
                 warn(
                     f"{allowance.name} with {total:,} parts stops short of a full tree, to "
@@ -266,9 +263,8 @@ def build_octree(parts: AbstractShape, allowance: Allowance) -> Octree | None:
         corner = (low - reach).astype(np.float32)
         side = np.float32(1.001 * (high + reach - corner).max())
         root = Root(corner.astype(float), float(side))
-        return Octree.of(
-            root, subdivide(parts, root, float(reach), allowance), arrays(parts)
-        )
+        levels = subdivide(parts, root, float(reach), allowance)
+        return Octree.of(root, levels, arrays(parts))
 
 
 @eqx.filter_jit

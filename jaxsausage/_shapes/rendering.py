@@ -48,12 +48,9 @@ def render(shape: AbstractShape, elevation: float, azimuth: float) -> View:
     depths, normals = _trace(shape, starts, -frame[2], length, 0.6 * pixel)
     light = np.array([-0.35, 0.5, 0.79]) @ frame
     lit = abs(normals @ light) if shape.dim >= 3 else 0.5
-    brightness = np.where(
-        depths < length, 0.25 + 0.75 * lit - 0.25 * depths / length, np.nan
-    )
-    edges = [
-        x[[0, -1]] + frame[i] @ shift + [-pixel / 2, pixel / 2] for i, x in enumerate(lines)
-    ]
+    shade = 0.25 + 0.75 * lit - 0.25 * depths / length
+    brightness, margins = np.where(depths < length, shade, np.nan), [-pixel / 2, pixel / 2]
+    edges = [x[[0, -1]] + frame[i] @ shift + margins for i, x in enumerate(lines)]
     return View(brightness.reshape(grid.shape[:2]), tuple(np.ravel(edges)), turn[:2])
 
 
@@ -67,14 +64,12 @@ def _trace(
         batches = np.resize(live, (-(-len(live) // _RAYS), _RAYS))
         points = (starts[x] + depths[x, None] * along for x in batches)
         found = [_march(shape, x, along, np.array(near)) for x in points]
-        moved, gaps, slopes = (
-            np.concatenate(x)[: len(live)] for x in zip(*found, strict=True)
-        )
+        columns = zip(*found, strict=True)
+        moved, gaps, slopes = (np.concatenate(x)[: len(live)] for x in columns)
         depths[live] += moved
         normals[live] = slopes
-        depths[live[~(gaps <= near) & (not along.round(9).any() or np.isnan(gaps))]] = (
-            np.inf
-        )
+        missed = ~(gaps <= near) & (not along.round(9).any() or np.isnan(gaps))
+        depths[live[missed]] = np.inf
         live = live[(gaps > near) & (depths[live] < length)]
     return depths, np.nan_to_num(normals)
 

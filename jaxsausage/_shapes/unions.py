@@ -27,7 +27,7 @@ from .._core.transforms import detached, has_tracers, is_abstract
 from .._core.types import Numbers, Point, Scalar
 from .._core.vectors import dot, norm
 from .base import AbstractShape, Transformed
-from .nearest import least_clearance, nearest_distance
+from .nearest import least_clearance, lesser, nearest_distance
 from .octree import Allowance, Octree, build_octree, count, each
 from .solids import distance_beyond
 
@@ -61,7 +61,7 @@ class AbstractUnion(AbstractShape):
     def distance(self, x: Point) -> Scalar:
         x = jnp.asarray(x, jnp.result_type(float))
         distances = [nearest_distance(*stack, x) for stack in self.indexed_stacks()]
-        return functools.reduce(lambda a, b: jnp.where(a <= b, a, b), distances)
+        return functools.reduce(lesser, distances)
 
     def clearance(self, x: Point, root: Float[Array, "d d"]) -> Scalar:
         each_stack = [least_clearance(*stack, x, root) for stack in self.indexed_stacks()]
@@ -216,10 +216,8 @@ class Union(AbstractUnion):
         if not is_abstract(self.stacks):
             shifts = np.concatenate([in_float64(x.shift) for x in self.stacks])  # pyright: ignore
             if _is_far(shifts, size := shapes[0].feature_size()):
-                first = jnp.asarray(shifts[0], float)
-                self._origin = resolved(
-                    "A shift", first, rounding(shifts), size, "a part's size"
-                )
+                first, error = jnp.asarray(shifts[0], float), rounding(shifts)
+                self._origin = resolved("A shift", first, error, size, "a part's size")
         allowance = Allowance("Union", max_bytes, progress)
         self.indices = tuple(build_octree(x, allowance) for x in self._near_stacks())
 
@@ -312,9 +310,8 @@ class Cuboids(AbstractUnion):
         yield self.parts, self.index
 
     def __repr__(self) -> str:
-        return call_text(
-            "Cuboids", centres=self.parts.centre, half_widths=self.parts.half_widths
-        )
+        boxes = self.parts
+        return call_text("Cuboids", centres=boxes.centre, half_widths=boxes.half_widths)
 
 
 def _joined(corners: _Corners) -> _Corners:
@@ -326,7 +323,6 @@ def _joined(corners: _Corners) -> _Corners:
         corners, (low, high) = corners[order], ticks[order, :, axis].T
         follows = ~np.diff(sections[order], axis=0).any(1) & (abs(low[1:] - high[:-1]) <= 1)
         firsts = np.flatnonzero(np.r_[True, ~follows])
-        corners = np.stack(
-            [corners[firsts, 0], np.maximum.reduceat(corners[:, 1], firsts)], 1
-        )
+        highest = np.maximum.reduceat(corners[:, 1], firsts)
+        corners = np.stack([corners[firsts, 0], highest], 1)
     return corners

@@ -32,8 +32,9 @@ from .._core.compiling import take
 from .._core.printing import call_text
 from .._core.transforms import is_abstract
 from .._core.types import Coordinates, Numbers, Point, Scalar
-from .._core.vectors import dot, norm
+from .._core.vectors import dot, minus, norm
 from .base import EXACT_REACH, AbstractShape, Transformed
+from .nearest import lesser
 from .octree import Allowance
 
 MAX_SIDE = 2**16  # Voxels along an axis. Float32 places a point to 1% of one.
@@ -212,17 +213,12 @@ class VoxelTree(AbstractShape):
         def in_cell(shift: Array) -> list[tuple[Scalar, Scalar, Scalar]]:
             """Along each axis: the way to the cell's two faces, and its side."""
             size = (1 << shift).astype(u[0].dtype)
-            each = (
-                c - ((n >> shift) << shift).astype(c.dtype)
-                for c, n in zip(u, digits, strict=True)
-            )
-            return [
-                (c * h, (size - c) * h, size * h)
-                for c, h in zip(each, self.aspect, strict=True)
-            ]
+            corner = [((n >> shift) << shift).astype(size.dtype) for n in digits]
+            axes = zip(minus(u, tuple(corner)), self.aspect, strict=True)
+            return [(c * h, (size - c) * h, size * h) for c, h in axes]
 
         def to_block(gaps: list[tuple[Scalar, Scalar, Scalar]]) -> Scalar:
-            return functools.reduce(_lesser, (_lesser(a, b) + side for a, b, side in gaps))
+            return functools.reduce(lesser, (lesser(a, b) + side for a, b, side in gaps))
 
         gaps = in_cell(shift + (entry == 0).astype(jnp.int32))
         squares = itertools.product(*((a * a, 0, b * b) for a, b, _ in gaps))
@@ -247,11 +243,6 @@ class VoxelTree(AbstractShape):
 
     def is_valid(self) -> Bool[Array, ""]:
         return all_finite(self) & (self.aspect > 0).all()
-
-
-def _lesser(a: Scalar, b: Scalar) -> Scalar:
-    """At a tie, `minimum` would average two gradients into one that is no unit vector."""
-    return jnp.where(a <= b, a, b)
 
 
 def _key(indices: Any) -> _Keys:
