@@ -6,10 +6,10 @@ from typing import TypeAlias
 import numpy as np
 
 from .._shapes.base import AbstractShape
-from .._shapes.octree import Allowance
+from .._shapes.octree import BuildOptions
 from .._shapes.solids import Ball
 from .._shapes.unions import Balls
-from .text import Fault, File, number, numbers, split_rows, unglued, whole
+from .text import Fault, File, number, numbers, space_minus, split_rows, whole
 
 Spheres: TypeAlias = list[list[float]]  # Rows of x, y, z and r.
 
@@ -35,14 +35,14 @@ def read_pqr(file: File) -> AbstractShape:
                 raise Fault("this is no PQR record. Start with ATOM, HETATM or REMARK")
             elif spheres and line.upper().startswith("MODEL"):
                 raise Fault("a second model starts here. Keep one model to a file")
-    if (shape := balls(spheres, file.allowance)) is None:
+    if (shape := balls(spheres, file.options)) is None:
         raise file.error("holds no shape: it has no ATOM line with a radius above zero")
     return shape
 
 
 def atom(fields: str) -> list[float]:
     """A sphere, from what follows ATOM."""
-    words = unglued(fields).split()
+    words = space_minus(fields).split()
     if words and words[-1].isalpha() and words[-1].lower() not in ("nan", "inf"):
         words.pop()  # The element.
     if len(words) < 8 or not _RESIDUE.fullmatch(words[-6]):
@@ -60,12 +60,12 @@ def checked_size(size: float) -> float:
     return size
 
 
-def balls(spheres: Spheres, allowance: Allowance) -> AbstractShape | None:
+def balls(spheres: Spheres, options: BuildOptions) -> AbstractShape | None:
     """Less those of radius zero, which no path can hit."""
     rows = np.array([row for row in spheres if row[3] > 0])
     if len(rows) < 2:
         return Ball(rows[0, 3]).translated(rows[0, :3]) if len(rows) else None
-    return Balls(rows[:, :3], rows[:, 3], **allowance.keywords)
+    return Balls(rows[:, :3], rows[:, 3], **options.keywords)
 
 
 def snapshots(positions: File, table: File) -> list[Spheres]:

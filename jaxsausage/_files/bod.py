@@ -10,7 +10,7 @@ import numpy as np
 from .._core.checks import MAX_INPUT_BYTES, as_count
 from .._core.status import warn
 from .._shapes.base import AbstractShape
-from .._shapes.octree import FEW, Allowance
+from .._shapes.octree import FEW, BuildOptions
 from .._shapes.solids import Box
 from .._shapes.unions import Cuboids, Union
 from .atoms import Spheres, atom, balls, checked_size, snapshots
@@ -56,25 +56,25 @@ def read_bod(
     if unit is not None and str(unit).lower() not in _METRES:
         raise ValueError(f"unit = {unit!r}. Pass 'm', 'cm', 'mm', 'um', 'nm' or 'A'.")
     snapshot = None if snapshot is None else as_count("snapshot", snapshot, 0)
-    file = File.open(path, Allowance("read_bod", max_bytes, progress))
+    file = File.open(path, BuildOptions("read_bod", max_bytes, progress))
     return bod_shape(file, unit, snapshot)
 
 
 def bod_shape(
     file: File, unit: str | None = None, snapshot: int | None = None
 ) -> AbstractShape:
-    body = _Body(file, snapshot)
+    contents = _Contents(file, snapshot)
     text = _COMMENT.sub(lambda x: " " + "\n" * x[0].count("\n"), file.text())
     with file.lines(text) as lines:
         for line in lines:
             for keyword, words in _commands(line.split()):
-                body.add(keyword, words)
-    if snapshot is not None and not body.has_trajectory:
+                contents.add(keyword, words)
+    if snapshot is not None and not contents.has_trajectory:
         raise file.error(f"has no TRAJECTORY, so snapshot = {snapshot} has no use")
-    shape, (factor, own) = body.shape(), body.units
-    if body.skin and body.skin > _THIN_SKIN * np.ptp(shape.bounds(), axis=0).max():
+    shape, (factor, own), skin = contents.shape(), contents.units, contents.skin
+    if skin and skin > _THIN_SKIN * np.ptp(shape.bounds(), axis=0).max():
         warn(
-            f"{file.path} sets ST {body.skin:g}, which was skipped. ZENO would thicken the "
+            f"{file.path} sets ST {skin:g}, which was skipped. ZENO would thicken the "
             "shape by that skin, and so find a larger capacity.",
             UserWarning,
         )
@@ -113,7 +113,7 @@ def _commands(words: list[str]) -> Iterator[tuple[str, list[str]]]:
 
 
 @dataclasses.dataclass
-class _Body:
+class _Contents:
     """What a file has said so far."""
 
     file: File
@@ -137,7 +137,7 @@ class _Body:
         elif keyword in _ATOMS:
             self.spheres.append(atom(" ".join(words)))
         elif keyword == "VOXELS":
-            self.images.append(read_fits(self.file.beside(" ".join(words))))
+            self.images.append(read_fits(self.file.sibling(" ".join(words))))
         elif keyword == "TRAJECTORY":
             self._add_snapshot(words)
         elif len(words) > _SETTINGS[keyword]:
@@ -153,7 +153,7 @@ class _Body:
     def _add_snapshot(self, words: list[str]) -> None:
         if len(words) != 2:
             raise Fault("write TRAJECTORY, the XYZ file, and the file of radii")
-        found, self.has_trajectory = snapshots(*map(self.file.beside, words)), True
+        found, self.has_trajectory = snapshots(*map(self.file.sibling, words)), True
         chosen = self.snapshot or 0
         if (self.snapshot is None and len(found) != 1) or chosen >= len(found):
             raise Fault(
@@ -163,8 +163,8 @@ class _Body:
         self.spheres += found[chosen]
 
     def shape(self) -> AbstractShape:
-        allowance = self.file.allowance
-        parts = [balls(self.spheres, allowance), *self._boxes(), *self.images]
+        options = self.file.options
+        parts = [balls(self.spheres, options), *self._boxes(), *self.images]
         if not (parts := [x for x in parts if x is not None]):
             raise self.file.error(
                 "holds no shape. Add a SPHERE, CUBE or CUBOID of some size"
@@ -178,4 +178,4 @@ class _Body:
         if len(corners) <= FEW and 2 not in sides:
             return [Box(high - low).translated((low + high) / 2) for low, high in corners]
         middle = (corners.min((0, 1)) + corners.max((0, 1))) / 2
-        return [Cuboids(corners - middle, self.file.allowance).translated(middle)]
+        return [Cuboids(corners - middle, self.file.options).translated(middle)]

@@ -42,7 +42,7 @@ def read_mesh(file: File, kind: str) -> Mesh:
     if not len(faces):
         raise file.error("holds no shape: it has no faces")
     try:
-        return Mesh(vertices, faces, **file.allowance.keywords)
+        return Mesh(vertices, faces, **file.options.keywords)
     except LimitError:
         raise
     except ValueError as error:
@@ -50,18 +50,18 @@ def read_mesh(file: File, kind: str) -> Mesh:
 
 
 def _load(file: File, data: bytes, kind: str) -> _Arrays:
-    options = {"force": "mesh", "process": False, "skip_materials": True}
+    keywords = {"force": "mesh", "process": False, "skip_materials": True}
     try:
-        mesh = require("trimesh", file).load(io.BytesIO(data), kind, **options)
+        mesh = require("trimesh", file).load(io.BytesIO(data), kind, **keywords)
         return np.asarray(mesh.vertices), np.asarray(mesh.faces)
     except Exception as error:
         raise file.error(f"cannot be read as {kind.upper()}: {error!r}") from error
 
 
 def _from_text(file: File, kind: str) -> _Arrays:
-    plain = {"stl": _plain_stl, "obj": _plain_obj, "ply": _plain_ply, "off": _plain_off}
+    clean = {"stl": _clean_stl, "obj": _clean_obj, "ply": _clean_ply, "off": _clean_off}
     with file.lines() as lines:
-        data = "\n".join([*plain[kind](lines), ""]).encode()
+        data = "\n".join([*clean[kind](lines), ""]).encode()
     return _load(file, data, kind)
 
 
@@ -97,7 +97,7 @@ def _binary(file: File, kind: str) -> bytes | None:
     )
 
 
-def _plain_stl(lines: Lines) -> Iterator[str]:
+def _clean_stl(lines: Lines) -> Iterator[str]:
     yield "solid"
     rows = (words for words in split_rows(lines) if not words[0].lower().endswith("solid"))
     for first in rows:
@@ -112,7 +112,7 @@ def _plain_stl(lines: Lines) -> Iterator[str]:
     yield "endsolid"
 
 
-def _plain_obj(lines: Lines) -> Iterator[str]:
+def _clean_obj(lines: Lines) -> Iterator[str]:
     vertices = []
     for keyword, *words in (rows := split_rows(lines)):
         while words and words[-1] == "\\":
@@ -130,7 +130,7 @@ def _plain_obj(lines: Lines) -> Iterator[str]:
             raise Fault(f"{keyword[:20]!r} is no statement of a mesh. Export only polygons")
 
 
-def _plain_off(lines: Lines) -> Iterator[str]:
+def _clean_off(lines: Lines) -> Iterator[str]:
     rows, vertices = split_rows(lines), []
     words = _next(rows, "OFF")
     kind, found, glued = words[0].upper().partition("OFF")
@@ -152,7 +152,7 @@ def _plain_off(lines: Lines) -> Iterator[str]:
     _expect_end(rows)
 
 
-def _plain_ply(lines: Lines) -> Iterator[str]:
+def _clean_ply(lines: Lines) -> Iterator[str]:
     rows, vertices = split_rows(lines), []
     elements = _ply_header(rows)
     yield from ("ply", "format ascii 1.0", f"element vertex {elements['vertex'][0]}")
@@ -228,8 +228,8 @@ def _polygon(indices: list[int], vertices: list[list[float]], first: int = 0) ->
         return indices
     corners = np.array([vertices[i - first] for i in indices])
     for start in range(len(indices)):
-        arms = np.roll(corners, -start, 0)[1:] - corners[start]
-        areas = np.cross(arms[:-1], arms[1:])
+        diagonals = np.roll(corners, -start, 0)[1:] - corners[start]
+        areas = np.cross(diagonals[:-1], diagonals[1:])
         if (areas @ (normal := areas.sum(0))).min() >= -1e-9 * (normal @ normal):
             return indices[start:] + indices[:start]
     raise Fault("no corner of this face sees all the others. Export it as triangles")

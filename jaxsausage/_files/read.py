@@ -6,7 +6,7 @@ from pathlib import Path
 
 from .._core.checks import MAX_INPUT_BYTES
 from .._shapes.base import AbstractShape
-from .._shapes.octree import Allowance
+from .._shapes.octree import BuildOptions
 from .atoms import read_pqr
 from .bod import bod_shape
 from .meshes import read_mesh
@@ -50,4 +50,5 @@ def read_shape(
             f"{path} has no suffix that tells its format. End its name with one of "
             f".{', .'.join(_READERS)}."
         )
-    return _READERS[suffix](File.open(path, Allowance("read_shape", max_bytes, progress)))
+    options = BuildOptions("read_shape", max_bytes, progress)
+    return _READERS[suffix](File.open(path, options))

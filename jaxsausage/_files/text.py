@@ -14,15 +14,15 @@ from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 from .._core.checks import within_limit
-from .._shapes.octree import Allowance
+from .._shapes.octree import BuildOptions
 
 _BYTES_PER_BYTE = 12  # What parsing a file takes, over its size.
-_MARKS = {
+_BOMS = {
     "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
     "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
 }
 # A typeset minus, and marks that editors leave unseen.
-_PLAIN = str.maketrans({"\u2212": "-"} | dict.fromkeys("\ufeff\u200b\x1a"))
+_CLEANUP = str.maketrans({"\u2212": "-"} | dict.fromkeys("\ufeff\u200b\x1a"))
 _NUMBER = re.compile(r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[EeDd][+-]?\d+)?", re.ASCII)
 _FORTRAN = str.maketrans("Dd", "ee")
 
@@ -36,11 +36,11 @@ class File(NamedTuple):
 
     path: Path
     data: bytes
-    allowance: Allowance
+    options: BuildOptions
 
     @classmethod
-    def open(cls, path: str | os.PathLike[str], allowance: Allowance) -> Self:
-        path, limit = Path(path).expanduser(), allowance.max_bytes
+    def open(cls, path: str | os.PathLike[str], options: BuildOptions) -> Self:
+        path, limit = Path(path).expanduser(), options.max_bytes
         size = path.stat().st_size
         within_limit(f"Reading {path}", size * _BYTES_PER_BYTE, "bytes", "max_bytes", limit)
         data = path.read_bytes()
@@ -54,21 +54,21 @@ class File(NamedTuple):
             except (EOFError, OSError, zlib.error) as error:
                 raise ValueError(f"{path} is a damaged gzip file: {error}.") from None
             data = unpacked.getvalue()
-        return cls(path, data, allowance)
+        return cls(path, data, options)
 
-    def beside(self, name: str) -> Self:
+    def sibling(self, name: str) -> Self:
         """The file that this one calls `name`."""
         path = self.path.parent / name.strip("\"'")
         if not path.is_file():
             path = self.path.parent / name.strip("\"'").replace("\\", "/")
         if not path.is_file():
             raise Fault(f"there is no file {path}. Give its path from this file's folder")
-        return self.open(path, self.allowance)
+        return self.open(path, self.options)
 
     def text(self) -> str:
         """With `\\n` at the end of each line."""
         data = self.data
-        encoding = next((name for name in _MARKS if data.startswith(_MARKS[name])), "utf-8")
+        encoding = next((name for name in _BOMS if data.startswith(_BOMS[name])), "utf-8")
         if encoding == "utf-8" and 0 in data[:2]:
             encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
         try:
@@ -77,7 +77,7 @@ class File(NamedTuple):
             text = data.decode("cp1252" if encoding == "utf-8" else encoding, "replace")
         if not text.isascii():
             text = unicodedata.normalize("NFC", text)
-        return re.sub(r"\r+\n|\r", "\n", text.translate(_PLAIN))
+        return re.sub(r"\r+\n|\r", "\n", text.translate(_CLEANUP))
 
     def lines(self, text: str | None = None) -> "Lines":
         return Lines(self, (self.text() if text is None else text).split("\n"))
@@ -104,7 +104,7 @@ class Lines:
         return self.all[self.number - 1]
 
     def __enter__(self) -> Self:
-        self._bar = self.file.allowance.bar(len(self.all), "lines")
+        self._bar = self.file.options.bar(len(self.all), "lines")
         return self
 
     def __exit__(self, kind: Any, error: BaseException | None, trace: Any) -> None:
@@ -151,7 +151,7 @@ def numbers(words: list[str], form: str, keyword: str = "") -> list[float]:
     return values
 
 
-def unglued(line: str) -> str:
+def space_minus(line: str) -> str:
     """Fixed columns leave no space before a minus that fills its field."""
     return re.sub(r"(?<=\d)-(?=[\d.])", " -", line)
 

@@ -12,8 +12,8 @@ import numpy as np
 from jaxtyping import Int
 
 from .._core.checks import located
-from .._shapes.voxels import Listed, Voxels
-from .text import Fault, File, Lines, is_number, numbers, require, unglued, whole
+from .._shapes.voxels import SparseMask, Voxels
+from .text import Fault, File, Lines, is_number, numbers, require, space_minus, whole
 
 _FITS_BLOCK = 2880
 # Not a spreadsheet's error, such as #DIV/0!, which stands where a number should.
@@ -55,7 +55,7 @@ def read_fits(file: File) -> Voxels:
             header, place = image.header, image.fileinfo()
             if isinstance(image, fits.CompImageHDU):
                 size = 12 * math.prod(image.shape)
-                file.allowance.check(f"an image of shape {image.shape}", size)
+                file.options.check(f"an image of shape {image.shape}", size)
             elif place["datLoc"] + image.size > len(file.data):
                 raise ValueError("it ends before its image does")
             spacing, origin = _fits_frame(header)
@@ -110,7 +110,7 @@ def _from_mask(file: File, array: np.ndarray, *frame: Any) -> Voxels:
         )
     if not array.any():
         raise file.error("holds no shape: its mask is zero everywhere")
-    return Voxels(array != 0, *frame, **file.allowance.keywords)
+    return Voxels(array != 0, *frame, **file.options.keywords)
 
 
 def read_voxel_list(file: File) -> Voxels:
@@ -127,8 +127,8 @@ def _from_rows(
     if not len(rows):
         raise file.error("holds no shape. Give each voxel a row of three whole numbers")
     low = rows.min(0)
-    listed, corner = Listed(tuple((rows - low).T)), origin + spacing * low.astype(float)
-    return Voxels(listed, spacing, corner, **file.allowance.keywords)
+    listed, corner = SparseMask(tuple((rows - low).T)), origin + spacing * low.astype(float)
+    return Voxels(listed, spacing, corner, **file.options.keywords)
 
 
 def _fields(line: str) -> list[str]:
@@ -138,7 +138,7 @@ def _fields(line: str) -> list[str]:
         cells = line.split(mark)
         if len(cells) > 1 and (mark != "," or all(len(x.split()) < 2 for x in cells)):
             return [x.strip() for x in cells]
-    return unglued(line).split()
+    return space_minus(line).split()
 
 
 def _rows(lines: Lines) -> Int[np.ndarray, "n 3"]:
@@ -186,7 +186,7 @@ def _named_columns(words: list[str]) -> list[int] | None:
 
 
 def _leading(line: str) -> list[str]:
-    words = re.split(r"[\s,=]+", unglued(line).strip().replace("=", " : "))
+    words = re.split(r"[\s,=]+", space_minus(line).strip().replace("=", " : "))
     return list(itertools.takewhile(is_number, words))
 
 

@@ -17,7 +17,7 @@ from .._core.sine import cos_turns, sin_turns
 from .._core.transforms import detached, is_abstract
 from .._core.types import Coordinates, KeyLike, Numbers, Point, Scalar
 from .base import AbstractFlow, AbstractShearSum, Carry, FlowScales, ShearStep, as_period
-from .spectral import Modes, across
+from .spectral import Modes, transverse
 
 _Vectors = Float[Array, "modes d"]
 
@@ -130,7 +130,7 @@ class FourierFlow(AbstractShearSum):
         turns = self.wavevectors.astype(self.period.dtype) / self.period[None]
         k = turns * self.period[0]
         factor = self.amplitude * self.wavevectors.any(1, keepdims=True).astype(k.dtype)
-        cos, sin = (factor * across(k, c) for c in (self.cos, self.sin))
+        cos, sin = (factor * transverse(k, c) for c in (self.cos, self.sin))
         return turns, cos, sin
 
     def _host_modes(self) -> Modes:
@@ -171,7 +171,7 @@ class FourierFlow(AbstractShearSum):
 
     def scales(self) -> FlowScales:
         turns, cos, sin = self._modes()
-        order, group, sign = _alike(self.wavevectors)
+        order, group, sign = _group_modes(self.wavevectors)
         cos, sin = (
             jax.ops.segment_sum(c[order], group, len(order), indices_are_sorted=True)
             for c in (cos, sign.astype(sin.dtype) * sin)
@@ -203,7 +203,7 @@ def known_modes(flow: AbstractFlow) -> Modes | None:
     return np.pad(waves, widths), np.pad(vectors, widths)
 
 
-def _alike(waves: Int[Array, "modes d"]) -> tuple[Array, Array, Array]:
+def _group_modes(waves: Int[Array, "modes d"]) -> tuple[Array, Array, Array]:
     """An order that brings ±k together, a label for each such group, and the signs."""
     sign = jnp.sign(waves[:, :1])
     for axis in range(1, waves.shape[1]):
@@ -285,7 +285,7 @@ def _shell_modes(
 
 @jax.jit
 def _draw(key: Array, k: _Vectors, shell: Array, energies: Array) -> tuple[Array, Array]:
-    cos, sin = (across(k, c) for c in jax.random.normal(key, (2, *k.shape)))
+    cos, sin = (transverse(k, c) for c in jax.random.normal(key, (2, *k.shape)))
     drawn = jax.ops.segment_sum((cos**2 + sin**2).sum(1) / 4, shell, len(energies))
     factor = jnp.sqrt(energies / drawn)[shell, None]
     return factor * cos, factor * sin

@@ -24,13 +24,13 @@ from .._core.transforms import detached, is_abstract
 from .._core.types import Numbers, Point, Scalar
 from .base import AbstractFlow, FlowScales
 from .samples import Layout, Samples, components_layout, is_labelled, xarray_layout
-from .spectral import across, half_spectrum_modes, half_spectrum_weights
+from .spectral import half_spectrum_modes, half_spectrum_weights, transverse
 
 _WARNING_SHARE = 0.01
 _WARNING_PECLET = 0.1  # What was removed changes ā by about the square of its own.
 _ROUNDING = 1e-4  # Of the largest coefficient.
 _WINDOW = 4  # A point reads this many coefficients along each axis.
-_LAYOUTS = (
+_HINT = (
     "Check period, and that the array is indexed [x, y, z, component], as by "
     "meshgrid(indexing='ij'). For a staggered grid, use GridFlow.from_components."
 )
@@ -90,7 +90,7 @@ class GridFlow(AbstractFlow):
             warn(
                 f"GridFlow removed {removed:.1%} of the energy of velocity, to make it "
                 f"mean-zero and divergence-free; the mean held {mean:.1%}. To keep a "
-                f"mean, pass drift=flow.mean to Diffusion. {_LAYOUTS}",
+                f"mean, pass drift=flow.mean to Diffusion. {_HINT}",
                 UserWarning,
             )
 
@@ -153,7 +153,7 @@ class GridFlow(AbstractFlow):
         # A mean along an axis that the flow ignores still carries paths past obstacles.
         length = period[list(self.axes or (0,))].max() / math.tau
         transport = np.abs([np.linalg.norm(mean) * length, potential * period[0]])
-        drift, leak = transport * 2 / least
+        drift, lost = transport * 2 / least
         if drift > _WARNING_PECLET and not has_drift:
             warn(
                 f"GridFlow removed the mean velocity {quote(mean.astype(np.float32))}, "
@@ -162,11 +162,11 @@ class GridFlow(AbstractFlow):
                 "to do without it.",
                 UserWarning,
             )
-        if leak > _WARNING_PECLET:
+        if lost > _WARNING_PECLET:
             warn(
                 "GridFlow removed a compressible part, to make the flow divergence-free, "
-                f"whose Péclet number at this noise is {leak:.2g}. So the result may not "
-                f"be that of the samples. {_LAYOUTS}",
+                f"whose Péclet number at this noise is {lost:.2g}. So the result may not "
+                f"be that of the samples. {_HINT}",
                 UserWarning,
             )
 
@@ -258,7 +258,7 @@ def _fit(
     given *= jax.lax.complex(jnp.cos(angles), sines)
     kept = jnp.where(is_shortest, 0, given).at[(0,) * dim].set(0)
     # Twice, to remove what rounding leaves of a large compressible part.
-    kept = across(k, across(k, kept))
+    kept = transverse(k, transverse(k, kept))
     in_cells = [kept[..., i] / aspect[i].astype(kept.dtype) for i in range(dim)]
     components = [_from_spectrum(x, grid, i) for i, x in enumerate(in_cells)]
 

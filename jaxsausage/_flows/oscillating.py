@@ -65,8 +65,8 @@ class Oscillating(AbstractUnsteadyFlow):
 
     def least_instants(self, points: np.ndarray) -> float:
         # A mode k sways through k · displacement radians, and has as many modes in time.
-        sway = abs(np.asarray(self.displacement)) * math.tau / np.asarray(self.period)
-        return 8 + float(np.linalg.norm((sway * points)[list(self.axes)]))
+        angles = abs(np.asarray(self.displacement)) * math.tau / np.asarray(self.period)
+        return 8 + float(np.linalg.norm((angles * points)[list(self.axes)]))
 
     def shifted(self, x: Coordinates, phase: Array) -> Coordinates:
         """Where the steady flow is read."""

@@ -21,7 +21,7 @@ _WORK_ARRAYS = 12  # Of the samples' size, while they are fitted.
 _SEAM = 5  # A jump this many times any other is taken for the end of the data.
 _FILL, _LEAST_FILL = 1e6, 1e15  # Such a speed, over any other, marks a missing value.
 _SENTINEL = re.compile(r"99[9.]+|3276[78]")  # So does this, far above the others.
-_SMOOTHER = 3
+_ROUGHNESS_RATIO = 3
 
 _AXIS = re.compile(r"([xyz])(?:[cfghtuvwqm1]|_\w+)?|n?[a-z]+_([xyz])|n([xyz])", re.I)
 _COMPONENT = re.compile(
@@ -140,7 +140,7 @@ def _repeats(slabs: Float[np.ndarray, "n rest"], axis: int, endpoint: bool | Non
         return True
     # Samples also match across a mirror that lies between them. The smoother reading wins.
     kept, dropped = (_roughness_at_seam(x) + 10 * rounding for x in (slabs, slabs[:-1]))
-    if kept > _SMOOTHER * dropped or dropped > _SMOOTHER * kept:
+    if kept > _ROUGHNESS_RATIO * dropped or dropped > _ROUGHNESS_RATIO * kept:
         return bool(kept > dropped)
     if seam <= rounding:
         warn(

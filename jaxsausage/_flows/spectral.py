@@ -18,7 +18,7 @@ def half_spectrum_weights(grid: tuple[int, ...]) -> np.ndarray:
     return np.where(2 * half_spectrum_modes(grid)[-1] % grid[-1] == 0, 1.0, 2.0)
 
 
-def across(k: Float[Array, "*n d"], vectors: Inexact[Array, "*n d"]) -> Array:
+def transverse(k: Float[Array, "*n d"], vectors: Inexact[Array, "*n d"]) -> Array:
     """c − k (k·c)/|k|² for each vector c, which makes its mode divergence-free."""
     square = (k * k).sum(-1, keepdims=True)
     square = square + (square == 0).astype(k.dtype)

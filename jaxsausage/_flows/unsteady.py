@@ -19,7 +19,7 @@ from .base import AbstractUnsteadyFlow, as_period, stretched
 from .custom import as_constants, as_field, evaluate, measure
 
 _INSTANTS = 8
-_OWN_MEAN = " If the whole fluid sways, work in its frame, and use flow.oscillating."
+_MEAN_HINT = " If the whole fluid sways, work in its frame, and use flow.oscillating."
 
 
 class UnsteadyFlow(AbstractUnsteadyFlow):
@@ -68,7 +68,7 @@ class UnsteadyFlow(AbstractUnsteadyFlow):
             defects, jump, reads = jax.device_get(_measure(*model))
         for i, phase in enumerate(phases):
             name = f"fn, at t = {phase * float(model[2]):.3g},"
-            jax.tree.map(lambda x, i=i: x[i], defects).refuse(name, model[1], _OWN_MEAN)
+            jax.tree.map(lambda x, i=i: x[i], defects).refuse(name, model[1], _MEAN_HINT)
         if not jump <= validation.TOLERANCE:
             raise ValueError(
                 f"fn is not periodic with time_period = {quote(time_period)}: over that "

@@ -61,7 +61,7 @@ class AbstractShape(AbstractModel):
         if is_abstract(as_function(f"{name}.distance", self.distance, self.dim, ())):
             return
         with jax.ensure_compile_time_eval():
-            kept = jax.device_get(_rules_kept(detached(self)))
+            kept = jax.device_get(_check_rules(detached(self)))
         if not kept.all():
             raise ValueError(f"{name}.{_RULES[kept.argmin()]}.")
 
@@ -88,7 +88,7 @@ class AbstractShape(AbstractModel):
 
     def is_valid(self) -> Bool[Array, ""]:
         """The constructor's checks, for values that `jit` or an optimiser hid from it."""
-        return all_finite(self) & _rules_kept(detached(self)).all()
+        return all_finite(self) & _check_rules(detached(self)).all()
 
     def thickness(self) -> Scalar:
         """A lower bound on the thinnest part's half-width. Thick ones allow long steps."""
@@ -163,7 +163,7 @@ class AbstractShape(AbstractModel):
 
 
 @eqx.filter_jit
-def _rules_kept(shape: AbstractShape) -> Bool[Array, " rules"]:
+def _check_rules(shape: AbstractShape) -> Bool[Array, " rules"]:
     """Which of `_RULES` a shape keeps, tested in units of its bounding box."""
     (low, high), feature = shape.bounds(), shape.feature_size()
     centre, half = (high + low) / 2, (high - low) / 2
@@ -270,22 +270,22 @@ class Transformed(AbstractShape):
     def is_convex(self) -> bool:
         return self.shape.is_convex
 
-    def _turned_back(self, x: Coordinates) -> Point:
+    def _unrotated(self, x: Coordinates) -> Point:
         return jnp.stack(x if self.matrix is None else matvec(self.matrix.T, x))
 
-    def _put_back(self, x: Point) -> Point:
+    def _to_local(self, x: Point) -> Point:
         shrink = 1 / self.scale
         unshifted = tuple((x[i] - self.shift[i]) * shrink for i in range(self.dim))
-        return self._turned_back(unshifted)
+        return self._unrotated(unshifted)
 
     def distance(self, x: Point) -> Scalar:
-        return self.scale * self.shape.distance(self._put_back(x))
+        return self.scale * self.shape.distance(self._to_local(x))
 
     def edge_distance(self, x: Point) -> Scalar:
-        return self.scale * self.shape.edge_distance(self._put_back(x))
+        return self.scale * self.shape.edge_distance(self._to_local(x))
 
     def support(self, direction: Point) -> Scalar:
-        own = self.shape.support(self._turned_back(tuple(direction)))
+        own = self.shape.support(self._unrotated(tuple(direction)))
         return self.scale * own + dot(tuple(self.shift), tuple(direction))
 
     def feature_size(self) -> Scalar:

@@ -123,7 +123,7 @@ def _in_units(function: Distance, radius: Scalar) -> Distance:
     return lambda y: function(radius * y) / radius
 
 
-class _Findings(NamedTuple):
+class _Diagnostics(NamedTuple):
     """What a validation found.
 
     Attributes:
@@ -142,7 +142,7 @@ class _Findings(NamedTuple):
 @eqx.filter_jit
 def _validate(
     function: Distance, radius: Scalar, given: Scalar | None, dim: int
-) -> tuple[_Findings, Scalar]:
+) -> tuple[_Diagnostics, Scalar]:
     """The report, and the feature size to keep, which is NaN for a faulty function."""
     claimed = jnp.zeros(()) if given is None else given / radius
     distance = _in_units(function, radius)
@@ -150,7 +150,7 @@ def _validate(
     start = random_points(dim, 3 * np.linspace(0.5 / _POINTS, 1, _POINTS) ** (1 / dim))
     thickness = jnp.asarray(4 * 0.5 ** np.arange(_HALVINGS))
     shells, shares = _shells(distance, start, thickness)
-    feature = _FEATURE_PER_THICKNESS * _where_curved(thickness, shares)
+    feature = _FEATURE_PER_THICKNESS * _flat_thickness(thickness, shares)
     points = jnp.concatenate([start, _far_points(dim, 512), shells.reshape(-1, dim)])
     gap, slope, defect, feet = probe(distance, points)
     extent = jnp.linalg.norm(feet, axis=1).max()
@@ -159,12 +159,12 @@ def _validate(
     defect = jnp.where(near, defect, slope - 1)
     defect = jnp.where(gap > 1e-3 * jnp.maximum(extent, 1e-3), defect, 0)
     finite = jnp.all(jnp.isfinite(gap) & (jnp.isfinite(slope) | (gap < 1e-4)))
-    found = _Findings(finite, defect.max(), points[defect.argmax()], extent)
+    found = _Diagnostics(finite, defect.max(), points[defect.argmax()], extent)
     passed = finite & (found.defect <= TOLERANCE) & (extent > 0) & (extent <= 1 + _SLACK)
     return found, jnp.where(passed, feature * radius if given is None else given, jnp.nan)
 
 
-def _refuse_if_faulty(found: _Findings, radius: float) -> None:
+def _refuse_if_faulty(found: _Diagnostics, radius: float) -> None:
     if not found.finite:
         raise ValueError(
             "distance or its gradient is NaN or infinite at some points. Return a finite "
@@ -218,7 +218,7 @@ def _shells(
     return jax.lax.scan(halve, start, thickness)[1]
 
 
-def _where_curved(thickness: Array, shares: Array) -> Scalar:
+def _flat_thickness(thickness: Array, shares: Array) -> Scalar:
     """The thickness below which every shell looks flat."""
     last = jnp.max(jnp.where(shares < _CURVED, jnp.arange(len(shares)), 0))
     rise = shares[jnp.minimum(last + 1, len(shares) - 1)] - shares[last]

@@ -19,8 +19,8 @@ from .._core.status import warn
 from .._core.transforms import has_tracers, is_abstract
 from .._core.types import Numbers
 from .base import EXACT_REACH, Transformed
-from .octree import Allowance, Level, Octree, Root, subdivide
-from .triangles import ASIDE, Triangle, Triangles, crosses
+from .octree import BuildOptions, Level, Octree, Root, subdivide
+from .triangles import JITTER, Triangle, Triangles, crosses
 
 _Corners = Float[np.ndarray, "faces 3 3"]
 _Tags = Int[np.ndarray, " faces"]
@@ -29,10 +29,10 @@ _Faces = Int[np.ndarray, "faces 3"]
 
 # Uneven margins, so that no line between two cells' centres runs through a vertex.
 _MARGINS = np.array([0.01 * math.pi, 0.01 * math.e, 0.01 * math.sqrt(2)])
-_NUDGE = 1e-5  # Beyond rounding, for a body of unit size.
-_SAME = 2**-22  # Vertices this near, beside the body's size, are one in float32.
+_EPS = 1e-5  # Beyond rounding, for a body of unit size.
+_MERGE = 2**-22  # Vertices this near, beside the body's size, are one in float32.
 _SLIVER = 1e-6  # A triangle this low, beside its length, is a line.
-_OVERLOOKED = 1e-3  # The share of a surface's turning that may be finer than its feature.
+_QUANTILE = 1e-3  # The share of a surface's turning that may be finer than its feature.
 
 
 class Mesh(Transformed):
@@ -65,8 +65,8 @@ class Mesh(Transformed):
     ):
         if is_abstract(vertices, faces):
             require_concrete("Mesh", "Build it outside, and use scaled.", vertices, faces)
-        allowance = Allowance("Mesh", max_bytes, progress)
-        allowance.check_parts(max(rows_in(faces), rows_in(vertices) // 3))
+        options = BuildOptions("Mesh", max_bytes, progress)
+        options.check_parts(max(rows_in(faces), rows_in(vertices) // 3))
         given = _as_vertices(vertices)
         points, faces = in_float64(vertices), _as_faces(faces, len(given))
         used, faces = np.unique(faces, return_inverse=True)
@@ -86,7 +86,7 @@ class Mesh(Transformed):
         kept, faces = np.unique(surface.faces, return_inverse=True)
         with jax.ensure_compile_time_eval():
             rows = np.asarray(padded(kept))
-            body = _build(points[rows], surface._replace(faces=faces), allowance)
+            body = _build(points[rows], surface._replace(faces=faces), options)
         if has_tracers(given):
             motion = (given - jax.lax.stop_gradient(given))[used[rows]] / float(scale)
             body = dataclasses.replace(body, vertices=body.vertices + motion)
@@ -122,14 +122,14 @@ def _as_faces(faces: Any, vertices: int) -> Int[np.ndarray, "m 3"]:
     return array.astype(np.int64)
 
 
-def _build(vertices: np.ndarray, surface: "_Surface", allowance: Allowance) -> Triangles:
+def _build(vertices: np.ndarray, surface: "_Surface", options: BuildOptions) -> Triangles:
     feature = surface.feature_size(vertices)
     corners = vertices.astype(jnp.result_type(float)).astype(np.float32)[surface.faces]
     reach, ends = EXACT_REACH * feature, (vertices.min(0), vertices.max(0))
     low = (ends[0] - reach - _MARGINS).astype(np.float32).astype(float)
     root = Root(low, float(np.float32(1.01 * (ends[1] + reach - low).max())))
     parts = Triangle(jnp.asarray(corners.reshape(-1, 9)))
-    levels = subdivide(parts, root, reach, allowance, small=2 * reach)
+    levels = subdivide(parts, root, reach, options, small=2 * reach)
     index, numbers = Octree.of(root, levels), (len(corners), zlib.crc32(corners.data) >> 1)
 
     def tagged(tags: _Tags) -> Triangles:
@@ -158,19 +158,20 @@ def _states(root: Root, levels: list[Level], corners: _Corners, tags: _Tags) -> 
         result, numbers = np.zeros(len(chosen), np.int64), np.flatnonzero(chosen)
         for cells, batch in level.where(chosen).batches() if tags.any() else ():
             owners = numbers[cells][batch.owners]
-            arms = level.centres[owners][:, None] - corners[batch.parts]
-            crossed = crosses(list(arms.transpose(1, 2, 0).copy()), moves[owners].T.copy())
+            offsets = level.centres[owners][:, None] - corners[batch.parts]
+            offsets = np.ascontiguousarray(offsets.transpose(1, 2, 0))
+            crossed = crosses(list(offsets), moves[owners].T.copy())
             np.bitwise_xor.at(result, owners[crossed], tags[batch.parts[crossed]])
         return result
 
     found, centres, nearest, states = [], root.corner[None], np.zeros(1), np.zeros(1, int)
     for depth, level in enumerate(levels):
         side, moves = root.side / 2**depth, centres - level.centres
-        may_cross = nearest + level.nearest <= side * math.sqrt(3) / 2 + _NUDGE
+        may_cross = nearest + level.nearest <= side * math.sqrt(3) / 2 + _EPS
         states = states ^ changes(level, may_cross, moves)
-        is_aside = ~level.is_split & (level.nearest < 1e-3 * side + _NUDGE / 4)
-        moved = changes(level, is_aside, np.broadcast_to(side * ASIDE, moves.shape))
-        found.append((2 * (states ^ moved) + is_aside)[~level.is_split])
+        jittered = ~level.is_split & (level.nearest < 1e-3 * side + _EPS / 4)
+        moved = changes(level, jittered, np.broadcast_to(side * JITTER, moves.shape))
+        found.append((2 * (states ^ moved) + jittered)[~level.is_split])
         parents = level.centres, level.nearest, states
         centres, nearest, states = (np.repeat(x[level.is_split], 8, 0) for x in parents)
     return np.concatenate(found)
@@ -181,7 +182,7 @@ def _with_cavities(body: Triangles, corners: _Corners, tags: _Tags) -> _Tags:
     order = np.lexsort([-corners[..., 0].max(1), tags])
     own, firsts, shells = np.unique(tags[order], return_index=True, return_inverse=True)
     corners, tips = corners[order], corners[order[firsts]]
-    beyond = tips[np.arange(len(own)), tips[..., 0].argmax(1)] + [_NUDGE, 0, 0]
+    beyond = tips[np.arange(len(own)), tips[..., 0].argmax(1)] + [_EPS, 0, 0]
     points = np.concatenate([corners, corners.mean(1, keepdims=True)], 1).reshape(-1, 3)
     points = np.r_[beyond, points].astype(jnp.result_type(float))
     around, on = np.split(np.asarray(_states_at(body, points)), [len(own)])
@@ -227,12 +228,12 @@ class _Surface(NamedTuple):
         # litter, or close a crack. The first reading that closes a shell is taken.
         bounding, is_closed = np.zeros_like(is_wide), np.zeros(shells.max() + 1, bool)
         for counted in (is_wide, np.ones_like(is_wide), is_odd & is_wide, is_odd):
-            ends = _ends(edges, counted).any(1)
+            ends = _boundary(edges, counted).any(1)
             closes = np.bincount(shells, counted, len(is_closed)) > 0
             closes &= (np.bincount(shells, ends, len(is_closed)) == 0) & ~is_closed
             bounding |= counted & closes[shells]
             is_closed |= closes
-        open_edges = _ends(edges, is_wide & ~is_closed[shells])
+        open_edges = _boundary(edges, is_wide & ~is_closed[shells])
         kept = is_wide | bounding & (heights > 1e-14)
         numbers = np.where(bounding, shells + 1, 0)
         return cls(faces[kept], numbers[kept], len(np.unique(edges[open_edges])))
@@ -241,18 +242,18 @@ class _Surface(NamedTuple):
         """The least radius of curvature, or less, to keep few triangles within reach."""
         corners, edges = vertices[self.faces], _edge_numbers(self.faces).ravel()
         along = (np.roll(corners, -1, 1) - corners).reshape(-1, 3)
-        arms = (np.roll(corners, -2, 1) - corners).reshape(-1, 3)
+        offsets = (np.roll(corners, -2, 1) - corners).reshape(-1, 3)
         lengths = np.linalg.norm(along, axis=1)
-        arms -= along * (np.vecdot(arms, along) / lengths**2)[:, None]
-        heights = np.linalg.norm(arms, axis=1)
+        offsets -= along * (np.vecdot(offsets, along) / lengths**2)[:, None]
+        heights = np.linalg.norm(offsets, axis=1)
         # The first and last triangles at each edge. A sheet's rim turns right round.
         order = np.argsort(edges, kind="stable")
         firsts = np.flatnonzero(np.diff(edges[order], prepend=-1))
         a, b = order[firsts], order[np.roll(firsts, -1) - 1]
-        cosines = -np.vecdot(arms[a], arms[b]) / (heights[a] * heights[b])
+        cosines = -np.vecdot(offsets[a], offsets[b]) / (heights[a] * heights[b])
         turns = np.arccos(np.clip(cosines, -1, 1)) + 1e-12
         radii, weights = (heights[a] + heights[b]) / (2 * turns), turns * lengths[a]
-        finest = np.quantile(radii, _OVERLOOKED, weights=weights, method="inverted_cdf")
+        finest = np.quantile(radii, _QUANTILE, weights=weights, method="inverted_cdf")
         return float(min(finest, np.median(heights.reshape(-1, 3).min(1)) / 6))
 
 
@@ -267,8 +268,8 @@ def _merged(vertices: _Vertices) -> Int[np.ndarray, " n"]:
     """For each vertex, the one that stands for all those at its place."""
     from scipy.spatial import KDTree
 
-    firsts, groups = _distinct_rows(np.rint(vertices * (4 / _SAME)))
-    pairs = KDTree(vertices[firsts]).query_pairs(_SAME, output_type="ndarray")
+    firsts, groups = _distinct_rows(np.rint(vertices * (4 / _MERGE)))
+    pairs = KDTree(vertices[firsts]).query_pairs(_MERGE, output_type="ndarray")
     clusters = _components(pairs[:, 0], pairs[:, 1], len(firsts))
     return firsts[np.unique(clusters, return_index=True)[1]][clusters][groups]
 
@@ -288,7 +289,7 @@ def _edge_numbers(faces: _Faces) -> _Faces:
     return np.unique(ends[0] << 32 | ends[1], return_inverse=True)[1].reshape(-1, 3)
 
 
-def _ends(edges: _Faces, counted: Bool[np.ndarray, " faces"]) -> np.ndarray:
+def _boundary(edges: _Faces, counted: Bool[np.ndarray, " faces"]) -> np.ndarray:
     """The edges at which an odd number of the `counted` faces meet."""
     return np.bincount(edges[counted].ravel(), minlength=edges.max() + 1)[edges] % 2 == 1
 

@@ -53,7 +53,7 @@ def pick(parts: PyTree, number: Array | int) -> PyTree:
     return jax.tree.map(lambda x: take(x, number) if eqx.is_array(x) else x, parts)
 
 
-class Allowance(NamedTuple):
+class BuildOptions(NamedTuple):
     """The memory that building a shape may take, and whether it shows a bar."""
 
     name: str
@@ -116,7 +116,7 @@ class Level(NamedTuple):
 
 
 def subdivide(
-    parts: PyTree, root: Root, reach: float, allowance: Allowance, small: float = 0.0
+    parts: PyTree, root: Root, reach: float, options: BuildOptions, small: float = 0.0
 ) -> list[Level]:
     """Split crowded cells, for a stack of `parts` that have a `distance`.
 
@@ -127,7 +127,7 @@ def subdivide(
     cell = [root.corner + root.side / 2], [0.0], [np.inf], [total], [False]
     level = Level(*map(np.array, cell), np.arange(total, dtype=np.int32))  # pyright: ignore
     overlap = _OVERLAP * (root.side + np.abs(root.corner).max())
-    with allowance.bar(0, "distances") as bar:
+    with options.bar(0, "distances") as bar:
         for depth in itertools.count():
             side = root.side / 2**depth
             crowded = level.sizes > CANDIDATES * max(small / side, 1)
@@ -136,11 +136,11 @@ def subdivide(
             crowded &= total > FEW and depth < _MAX_DEPTH and side > reach / 64
             held = sum(len(x.parts) + 4 * len(x.sizes) for x in (*levels, level))
             needed = (held + _GROWTH * pairs) * _BYTES_PER_PAIR
-            if crowded.any() and needed > allowance.max_bytes:
+            if crowded.any() and needed > options.max_bytes:
                 crowded[:] = False
                 warn(
-                    f"{allowance.name} with {total:,} parts stops short of a full tree, to "
-                    f"stay within max_bytes = {allowance.max_bytes:.2g}. Distances are "
+                    f"{options.name} with {total:,} parts stops short of a full tree, to "
+                    f"stay within max_bytes = {options.max_bytes:.2g}. Distances are "
                     f"right, but test up to {level.sizes.max():,} parts. Raise it."
                 )
             levels.append(level._replace(is_split=crowded))
@@ -167,9 +167,9 @@ def _split(
     least = np.minimum.reduceat(distances, starts, 1)
     # A part matters if it can be the nearest, and is within reach or near the cell.
     # A cell that lies inside one part needs no other.
-    horizon = np.minimum(least + 2 * radius, radius + max(reach, radius))
-    horizon = np.where(least < -radius, least, np.maximum(horizon, least))
-    kept = distances <= np.repeat(horizon, parents.sizes, 1)
+    cutoff = np.minimum(least + 2 * radius, radius + max(reach, radius))
+    cutoff = np.where(least < -radius, least, np.maximum(cutoff, least))
+    kept = distances <= np.repeat(cutoff, parents.sizes, 1)
     dropped = np.minimum.reduceat(np.where(kept, np.inf, distances), starts, 1)
     clearances = np.minimum(parents.clearances - (radius - overlap), dropped)
     octants, pairs = np.nonzero(kept)
@@ -251,11 +251,11 @@ class Octree(eqx.Module):
         return f"Octree(depth={self.depth}, width={self.width})"
 
 
-def build_octree(parts: AbstractShape, allowance: Allowance) -> Octree | None:
+def build_octree(parts: AbstractShape, options: BuildOptions) -> Octree | None:
     """The tree for a stack of convex parts, if they are many and their values are known."""
     if count(parts) <= FEW or not parts.is_convex or is_abstract(parts):
         return None
-    allowance.check_parts(count(parts))
+    options.check_parts(count(parts))
     parts = detached(parts)
     with jax.ensure_compile_time_eval():
         low, high, feature = jax.device_get(_extent(parts))
@@ -263,7 +263,7 @@ def build_octree(parts: AbstractShape, allowance: Allowance) -> Octree | None:
         corner = (low - reach).astype(np.float32)
         side = np.float32(1.001 * (high + reach - corner).max())
         root = Root(corner.astype(float), float(side))
-        levels = subdivide(parts, root, float(reach), allowance)
+        levels = subdivide(parts, root, float(reach), options)
         return Octree.of(root, levels, arrays(parts))
 
 

@@ -45,10 +45,10 @@ class AbstractSolid(AbstractShape):
         return self
 
 
-def distance_beyond(excess: Coordinates, *aside: Scalar) -> Scalar:
+def distance_beyond(excess: Coordinates, *tangential: Scalar) -> Scalar:
     """The signed distance to a product of sets, from the signed distance to each."""
     worst = functools.reduce(jnp.maximum, excess)
-    outside = norm(tuple(jnp.where(e > 0, e, 0) for e in (*excess, *aside)))
+    outside = norm(tuple(jnp.where(e > 0, e, 0) for e in (*excess, *tangential)))
     return jnp.where(worst > 0, outside, worst)
 
 

@@ -23,7 +23,7 @@ from .base import AbstractShape
 from .octree import Octree, find_leaf
 
 # In sides of its leaf, where a reference point lies if the centre is too near the surface.
-ASIDE = np.array([0.2718, -0.3142, 0.1618])
+JITTER = np.array([0.2718, -0.3142, 0.1618])
 
 
 class Triangle(eqx.Module):
@@ -32,27 +32,27 @@ class Triangle(eqx.Module):
     corners: Float[Array, " 9"]
 
     def distance(self, x: Point) -> Scalar:
-        return norm(_from_nearest(_arms(self.corners, tuple(x))))
+        return norm(_from_nearest(_offsets(self.corners, tuple(x))))
 
 
-def _arms(corners: Any, x: Coordinates) -> list[Coordinates]:
+def _offsets(corners: Any, x: Coordinates) -> list[Coordinates]:
     """From each corner to `x`."""
     return [tuple(x[i] - corners[3 * k + i] for i in range(3)) for k in range(3)]
 
 
-def _from_nearest(arms: list[Coordinates]) -> Coordinates:
+def _from_nearest(offsets: list[Coordinates]) -> Coordinates:
     """To a point from the triangle's nearest. Its length has the right derivatives."""
-    edges = [minus(arms[k], arms[(k + 1) % 3]) for k in range(3)]
+    edges = [minus(offsets[k], offsets[(k + 1) % 3]) for k in range(3)]
     normal, best = cross(edges[0], edges[1]), None
     area = dot(normal, normal)
     is_over = area > 1e-12 * dot(edges[0], edges[0]) * dot(edges[1], edges[1])
-    for arm, edge in zip(arms, edges, strict=True):
-        is_over &= dot(cross(edge, arm), normal) > 0
+    for offset, edge in zip(offsets, edges, strict=True):
+        is_over &= dot(cross(edge, offset), normal) > 0
         length = jnp.maximum(dot(edge, edge), 1e-30)
-        share = detached(jnp.clip(dot(arm, edge) / length, 0, 1))
-        gap = tuple(a - share * e for a, e in zip(arm, edge, strict=True))
+        share = detached(jnp.clip(dot(offset, edge) / length, 0, 1))
+        gap = tuple(a - share * e for a, e in zip(offset, edge, strict=True))
         best = gap if best is None else _where(dot(gap, gap) < dot(best, best), gap, best)
-    height = dot(arms[0], normal) / jnp.where(is_over, area, 1)
+    height = dot(offsets[0], normal) / jnp.where(is_over, area, 1)
     return _where(is_over, tuple(height * n for n in normal), best)  # pyright: ignore
 
 
@@ -60,9 +60,9 @@ def _where(condition: Array, x: Coordinates, y: Coordinates) -> Coordinates:
     return tuple(jnp.where(condition, *pair) for pair in zip(x, y, strict=True))
 
 
-def crosses(arms: list[Any], move: Any) -> Any:
+def crosses(offsets: list[Any], move: Any) -> Any:
     """Whether the `move` from a point, with these `arms` to it, crosses a triangle."""
-    a, b, c = arms
+    a, b, c = offsets
 
     def volume(x: Any, y: Any, z: Any) -> Any:  # In NumPy or in JAX.
         return sum(p * q for p, q in zip(x, cross(y, z), strict=True))
@@ -81,7 +81,7 @@ class Triangles(AbstractShape):
     Attributes:
         rows: For each face, the bits of its corners when the tree was built, and its tag.
         states: For each leaf, twice the state at its reference point, plus one if that
-            is `ASIDE`.
+            is `JITTER`.
         feature: The bits of the feature size.
         count: The number of faces, before padding.
         checksum: It tells one mesh from another.
@@ -110,17 +110,17 @@ class Triangles(AbstractShape):
         """The nearest face that was tested, a lower bound for the rest, and the state."""
         leaf = find_leaf(self.index, x)
         known = take(self.states, leaf.number)
-        aside = (known & 1).astype(x.dtype) * leaf.side
-        move = tuple(float(a) * aside - c for a, c in zip(ASIDE, leaf.offset, strict=True))
+        jitter = (known & 1).astype(x.dtype) * leaf.side
+        move = minus(tuple(float(a) * jitter for a in JITTER), leaf.offset)
 
         def compare(k: Array, found: tuple[Array, Scalar, Array]) -> tuple:
             best, least, state = found
             number = take(self.index.candidates, k)
             row = take(self.rows, number)
-            arms = _arms(from_bits(row[:9]).astype(x.dtype), tuple(x))
-            gap = _from_nearest(arms)
+            offsets = _offsets(from_bits(row[:9]).astype(x.dtype), tuple(x))
+            gap = _from_nearest(offsets)
             best = jnp.where((square := dot(gap, gap)) < least, number, best)
-            state ^= jnp.where(crosses(arms, move), row[9], 0)
+            state ^= jnp.where(crosses(offsets, move), row[9], 0)
             return best, jnp.minimum(square, least), state
 
         first, last = (take(self.index.starts, leaf.number + i) for i in range(2))

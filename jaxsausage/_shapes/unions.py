@@ -28,12 +28,12 @@ from .._core.types import Numbers, Point, Scalar
 from .._core.vectors import dot, norm
 from .base import AbstractShape, Transformed
 from .nearest import least_clearance, lesser, nearest_distance
-from .octree import Allowance, Octree, build_octree, count, each
+from .octree import BuildOptions, Octree, build_octree, count, each
 from .solids import distance_beyond
 
 _Corners = Float[np.ndarray, "n 2 3"]  # Each box's lowest and highest.
 
-_SAME = 1e-9  # Faces this near, beside the body's size, meet.
+_MERGE = 1e-9  # Faces this near, beside the body's size, meet.
 
 
 class AbstractUnion(AbstractShape):
@@ -143,8 +143,8 @@ class Balls(AbstractUnion):
         max_bytes: float = MAX_INPUT_BYTES,
         progress: bool | None = None,
     ):
-        allowance = Allowance("Balls", max_bytes, progress)
-        allowance.check_parts(rows_in(centres), is_abstract(centres, radii))
+        options = BuildOptions("Balls", max_bytes, progress)
+        options.check_parts(rows_in(centres), is_abstract(centres, radii))
         self.centres = as_floats("centres", centres, ndim=2)
         if not self.centres.size:
             raise ValueError("centres is empty. Pass one row for each ball.")
@@ -159,7 +159,7 @@ class Balls(AbstractUnion):
         if far or is_abstract(self.centres):
             self.centres = resolved("centres", self.centres, *given, "a radius")
         self._rest = remainder(centres, self.centres) if far else None
-        self.index = build_octree(_Bead(self._near_centres(), self.radii), allowance)
+        self.index = build_octree(_Bead(self._near_centres(), self.radii), options)
 
     def _near_centres(self) -> Float[Array, "n d"]:
         if self._rest is None:
@@ -218,8 +218,8 @@ class Union(AbstractUnion):
             if _is_far(shifts, size := shapes[0].feature_size()):
                 first, error = jnp.asarray(shifts[0], float), rounding(shifts)
                 self._origin = resolved("A shift", first, error, size, "a part's size")
-        allowance = Allowance("Union", max_bytes, progress)
-        self.indices = tuple(build_octree(x, allowance) for x in self._near_stacks())
+        options = BuildOptions("Union", max_bytes, progress)
+        self.indices = tuple(build_octree(x, options) for x in self._near_stacks())
 
     def _near_stacks(self) -> tuple[AbstractShape, ...]:
         def near(parts: Any) -> AbstractShape:
@@ -299,12 +299,12 @@ class Cuboids(AbstractUnion):
 
     dim = 3
 
-    def __init__(self, corners: _Corners, allowance: Allowance):
+    def __init__(self, corners: _Corners, options: BuildOptions):
         feature = np.median(corners[:, 1] - corners[:, 0], axis=1).min() / 2
         low, high = _joined(corners).swapaxes(0, 1)
         arrays = (low + high) / 2, (high - low) / 2, np.full(len(low), feature)
         self.parts = _Cuboid(*(jnp.asarray(x, float) for x in arrays))
-        self.index = build_octree(self.parts, allowance)
+        self.index = build_octree(self.parts, options)
 
     def indexed_stacks(self) -> Iterator[tuple[AbstractShape, Octree | None]]:
         yield self.parts, self.index
@@ -315,7 +315,7 @@ class Cuboids(AbstractUnion):
 
 
 def _joined(corners: _Corners) -> _Corners:
-    unit = _SAME * np.ptp(corners, axis=(0, 1)).max()
+    unit = _MERGE * np.ptp(corners, axis=(0, 1)).max()
     for axis in range(3):
         ticks = np.rint((corners - corners.min()) / unit)
         sections = np.delete(ticks, axis, 2).reshape(-1, 4)

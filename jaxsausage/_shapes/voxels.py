@@ -35,7 +35,7 @@ from .._core.types import Coordinates, Numbers, Point, Scalar
 from .._core.vectors import dot, minus, norm
 from .base import EXACT_REACH, AbstractShape, Transformed
 from .nearest import lesser
-from .octree import Allowance
+from .octree import BuildOptions
 
 MAX_SIDE = 2**16  # Voxels along an axis. Float32 places a point to 1% of one.
 _BYTES_PER_VOXEL, _BYTES_PER_NODE = 40, 32
@@ -72,14 +72,14 @@ class Voxels(Transformed):
         max_bytes: float = MAX_INPUT_BYTES,
         progress: bool | None = None,
     ):
-        allowance = Allowance("Voxels", max_bytes, progress)
+        options = BuildOptions("Voxels", max_bytes, progress)
         sides = as_positive("spacing", spacing, None)
-        indices = mask.indices if isinstance(mask, Listed) else _indices(mask, allowance)
+        indices = mask.indices if isinstance(mask, SparseMask) else _indices(mask, options)
         low = np.array([i.min() for i in indices])
         # One spacing is a scale, in which every quantity has a derivative.
         scale = sides if sides.ndim == 0 else jax.lax.stop_gradient(sides.max())
         aspect = per_axis("spacing", sides, 3) / scale if sides.ndim else jnp.ones(3)
-        tree = VoxelTree.of(indices, low, aspect, allowance)
+        tree = VoxelTree.of(indices, low, aspect, options)
         self.place(tree, scale, "origin", origin)
 
     def __repr__(self) -> str:
@@ -88,13 +88,13 @@ class Voxels(Transformed):
         return call_text("Voxels", count=tree.count, extent=tree.extent, **sizes)
 
 
-class Listed(eqx.Module):
+class SparseMask(eqx.Module):
     """A mask too sparse to store, as the indices of its voxels along each axis."""
 
     indices: tuple[np.ndarray, ...]
 
 
-def _indices(mask: Any, allowance: Allowance) -> tuple[np.ndarray, ...]:
+def _indices(mask: Any, options: BuildOptions) -> tuple[np.ndarray, ...]:
     if is_abstract(mask):
         require_concrete("Voxels", "Build it outside, and use scaled.", mask)
     if names := getattr(mask, "dims", None):
@@ -106,14 +106,14 @@ def _indices(mask: Any, allowance: Allowance) -> tuple[np.ndarray, ...]:
             f"mask has shape {array.shape} and type {array.dtype}. Pass booleans, indexed "
             "[x, y, z]."
         )
-    allowance.check(f"a mask of shape {array.shape}", 2 * array.size)
+    options.check(f"a mask of shape {array.shape}", 2 * array.size)
     if array.dtype != bool and (other := (array != 0) & (array != 1)).any():
         raise ValueError(
             f"mask is neither 0 nor 1{located(other)}. Pass booleans, such as mask > 0."
         )
     if not (total := int(np.count_nonzero(array))):
         raise ValueError("mask is false everywhere. Pass at least one voxel.")
-    allowance.check(f"{total:,} voxels", array.size + total * 2 * _BYTES_PER_VOXEL)
+    options.check(f"{total:,} voxels", array.size + total * 2 * _BYTES_PER_VOXEL)
     return np.nonzero(array)
 
 
@@ -153,7 +153,7 @@ class VoxelTree(AbstractShape):
 
     @classmethod
     def of(
-        cls, indices: tuple, low: np.ndarray, aspect: Point, allowance: Allowance
+        cls, indices: tuple, low: np.ndarray, aspect: Point, options: BuildOptions
     ) -> Self:
         extent = np.array([i.max() for i in indices]) - low + 1
         if max(*extent, *abs(low)) > MAX_SIDE:
@@ -163,12 +163,12 @@ class VoxelTree(AbstractShape):
             )
         keys = _key([i - (first - 1) for i, first in zip(indices, low, strict=True)])
         if not (keys[1:] > keys[:-1]).all():
-            keys = _tally(keys, np.ones(len(keys), np.int64))[0]
+            keys = _sum_by_key(keys, np.ones(len(keys), np.int64))[0]
         depth = int(extent.max() + 1).bit_length()
         numbers = low, extent, len(keys), zlib.crc32(keys.data) >> 1
         return cls(
             aspect,
-            padded(_table(keys, depth, allowance)),
+            padded(_table(keys, depth, options)),
             padded(_extremes(keys) + (low - 1)),
             *(jnp.asarray(np.int32(x)) for x in numbers),  # pyright: ignore
             depth=depth,
@@ -251,7 +251,7 @@ def _key(indices: Any) -> _Keys:
     return (i.astype(np.int64) << 2 * _BITS) + (j.astype(np.int64) << _BITS) + k
 
 
-def _tally(keys: _Keys, counts: _Keys) -> tuple[_Keys, _Keys]:
+def _sum_by_key(keys: _Keys, counts: _Keys) -> tuple[_Keys, _Keys]:
     """The distinct `keys` in order, and the sum of each one's `counts`."""
     order = np.argsort(keys, kind="stable")
     keys = keys[order]
@@ -259,17 +259,17 @@ def _tally(keys: _Keys, counts: _Keys) -> tuple[_Keys, _Keys]:
     return keys[firsts], np.add.reduceat(counts[order], firsts)
 
 
-def _table(keys: _Keys, depth: int, allowance: Allowance) -> Int[np.ndarray, " entries"]:
+def _table(keys: _Keys, depth: int, options: BuildOptions) -> Int[np.ndarray, " entries"]:
     halved = _key(np.full(3, 2 ** (_BITS - 1) - 1))
     pyramid = [(keys, np.broadcast_to(np.int64(1), keys.shape))]
     for _ in range(depth - 1):
-        pyramid.append(_tally(pyramid[-1][0] >> 1 & halved, pyramid[-1][1]))
+        pyramid.append(_sum_by_key(pyramid[-1][0] >> 1 & halved, pyramid[-1][1]))
     parents, around = np.zeros(1, np.int64), np.array([1 << 13])
     blocks, end = [np.zeros(1, np.int64)], 1
-    with allowance.bar(0, "cells") as bar:
+    with options.bar(0, "cells") as bar:
         for shift in reversed(range(depth)):
             end, batches = end + 9 * len(parents), []
-            allowance.check(f"{len(keys):,} voxels", end * _BYTES_PER_NODE)
+            options.check(f"{len(keys):,} voxels", end * _BYTES_PER_NODE)
             bar.total += len(parents)
             for batch in np.array_split(parents, math.ceil(len(parents) / _BATCH) or 1):
                 batches.append(_neighbours(batch, *pyramid[shift], 8**shift))
