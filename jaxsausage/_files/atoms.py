@@ -1,4 +1,4 @@
-"""Molecules as balls: PQR files, and XYZ snapshots with a table of radii."""
+"""The readers of molecules as balls, from PQR files or XYZ snapshots with radii."""
 
 import re
 from typing import TypeAlias
@@ -11,11 +11,11 @@ from .._shapes.solids import Ball
 from .._shapes.unions import Balls
 from .text import Fault, File, number, numbers, space_minus, split_rows, whole
 
-Spheres: TypeAlias = list[list[float]]  # Rows of x, y, z and r.
+Spheres: TypeAlias = list[list[float]]  # Each row holds x, y, z and r.
 
 ATOM = re.compile(r"(?:ATOM|HETATM)(?=[\d\s]|$)", re.I)
 _RESIDUE = re.compile(r"[A-Z]?-?\d+[A-Z]?|[A-Z0-9]{3,4}[A-Z]-?\d+[A-Z]?", re.I)
-# Those of the Protein Data Bank's format.
+# These records belong to the Protein Data Bank's format.
 _RECORDS = re.compile(
     "HEADER|OBSLTE|TITLE|SPLIT|CAVEAT|COMPND|SOURCE|KEYWDS|EXPDTA|NUMMDL|MDLTYP|AUTHOR|"
     "REVDAT|SPRSDE|JRNL|REMARK|DBREF|SEQADV|SEQRES|MODRES|HET |HETNAM|HETSYN|FORMUL|HELIX|"
@@ -41,10 +41,10 @@ def read_pqr(file: File) -> AbstractShape:
 
 
 def atom(fields: str) -> list[float]:
-    """A sphere, from what follows ATOM."""
+    """Return a sphere's x, y, z and r, from the fields that follow ATOM."""
     words = space_minus(fields).split()
     if words and words[-1].isalpha() and words[-1].lower() not in ("nan", "inf"):
-        words.pop()  # The element.
+        words.pop()  # The element's symbol is optional.
     if len(words) < 8 or not _RESIDUE.fullmatch(words[-6]):
         raise Fault(
             "a field is missing or spare. Write ATOM serial name residue [chain] number "
@@ -61,7 +61,7 @@ def checked_size(size: float) -> float:
 
 
 def balls(spheres: Spheres, options: BuildOptions) -> AbstractShape | None:
-    """Less those of radius zero, which no path can hit."""
+    """Return the union of the spheres, less those of radius zero, which no path hits."""
     rows = np.array([row for row in spheres if row[3] > 0])
     if len(rows) < 2:
         return Ball(rows[0, 3]).translated(rows[0, :3]) if len(rows) else None
@@ -76,7 +76,7 @@ def snapshots(positions: File, table: File) -> list[Spheres]:
     with positions.lines() as lines:
         for line in filter(str.strip, lines):
             size, spheres = whole(line.strip()), []
-            next(lines, None)  # A comment.
+            next(lines, None)  # The second line of a snapshot is a comment.
             while len(spheres) < size:
                 if not (words := next(lines, "").split()):
                     raise Fault(f"the snapshot ends after {len(spheres)} of {size} atoms")

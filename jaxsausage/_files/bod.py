@@ -1,4 +1,4 @@
-"""Reading ZENO's `.bod` shape files."""
+"""The reader of ZENO's `.bod` shape files."""
 
 import dataclasses
 import os
@@ -26,7 +26,7 @@ _KEYWORDS = {*_FIELDS, *_SETTINGS, *_ATOMS, "S", "VOXELS", "TRAJECTORY"}
 _METRES = {"m": 1, "cm": 1e-2, "mm": 1e-3, "nm": 1e-9, "a": 1e-10, "å": 1e-10}
 _METRES |= dict.fromkeys(["um", "\u00b5m", "\u03bcm"], 1e-6)
 _COMMENT = re.compile(r"/\*.*?\*/|(?:[#!%]|//)[^\n]*", re.S)
-_THIN_SKIN = 1e-4  # Of the shape's width.
+_THIN_SKIN = 1e-4  # A skin below this share of the shape's width gives no warning.
 
 
 def read_bod(
@@ -37,7 +37,7 @@ def read_bod(
     max_bytes: float = MAX_INPUT_BYTES,
     progress: bool | None = None,
 ) -> AbstractShape:
-    """The shape in a ZENO `.bod` file: the union of its balls, boxes and voxels.
+    """Return the union of the balls, boxes and voxels in a ZENO `.bod` file.
 
     Letter case, spacing, line endings and Unicode encodings do not matter. A setting that
     is skipped, and would change ZENO's result, warns.
@@ -95,7 +95,7 @@ def bod_shape(
 
 
 def _commands(words: list[str]) -> Iterator[tuple[str, list[str]]]:
-    """Each keyword of a line, with the words up to the next."""
+    """Yield each keyword of a line, with the words up to the next keyword."""
     while words:
         keyword, *words = words
         if (keyword := keyword.upper()) not in _KEYWORDS:
@@ -114,7 +114,7 @@ def _commands(words: list[str]) -> Iterator[tuple[str, list[str]]]:
 
 @dataclasses.dataclass
 class _Contents:
-    """What a file has said so far."""
+    """The parts and settings that have been read from a file so far."""
 
     file: File
     snapshot: int | None

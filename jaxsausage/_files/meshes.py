@@ -1,4 +1,4 @@
-"""Meshes in STL, OBJ, PLY and OFF files, through trimesh.
+"""The readers of meshes in STL, OBJ, PLY and OFF files, which use trimesh.
 
 Trimesh names no line in its errors, and skips some lines that it cannot read. So a text
 file is checked line by line, and reduced to what trimesh is sure to read. Trimesh also
@@ -75,7 +75,7 @@ def _from_binary_ply(file: File) -> _Arrays:
 
 
 def _binary(file: File, kind: str) -> bytes | None:
-    """The data, unless they are text."""
+    """Return the data of a binary file, or `None` for a text file."""
     data = file.data
     if kind == "ply":
         return data if re.search(rb"format\s+binary", data[:4096]) else None
@@ -178,7 +178,7 @@ def _clean_ply(lines: Lines) -> Iterator[str]:
 
 
 def _ply_header(rows: Iterator[list[str]]) -> dict[str, tuple[int, dict[str, bool]]]:
-    """Each element's count, and whether each of its properties is a list."""
+    """Return each element's count, and whether each of its properties is a list."""
     elements, properties = {}, {}
     while (words := [x.lower() for x in _next(rows, "end_header")]) != ["end_header"]:
         if words[0] == "element" and len(words) == 3:
@@ -216,7 +216,7 @@ def _joined(values: list) -> str:
 
 
 def _polygon(indices: list[int], vertices: list[list[float]], first: int = 0) -> list[int]:
-    """Starting from a corner that sees all the others, since trimesh makes a fan of it."""
+    """Return the corners, from one that sees all others, since trimesh makes a fan."""
     if len(indices) < 3:
         raise Fault(f"the face has {len(indices)} corners. Give it three or more")
     for i in indices:
@@ -271,7 +271,7 @@ def _binary_header(data: bytes) -> bytes:
 
 
 def _binary_elements(lines: list[str]) -> list[tuple[int, list[list[str]]]]:
-    """Each one's count, and its properties' types. A list has its length's type first."""
+    """Return each element's count and property types. A list's length type comes first."""
     elements = []
     for keyword, *words in filter(None, map(str.split, lines)):
         if keyword == "element":

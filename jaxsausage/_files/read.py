@@ -1,4 +1,4 @@
-"""Reading a shape from any kind of file."""
+"""The reader that picks a file's format by its suffix."""
 
 import functools
 import os
@@ -29,7 +29,7 @@ def read_shape(
     max_bytes: float = MAX_INPUT_BYTES,
     progress: bool | None = None,
 ) -> AbstractShape:
-    """The shape in a file, in the file's own lengths. Its suffix tells its format.
+    """Return the shape in a file, in the file's own lengths. The suffix gives the format.
 
     Meshes are `.stl`, `.obj`, `.ply` and `.off`. Masks of voxels are `.fits` and `.npy`.
     Lists of voxels, DDSCAT's and ADDA's too, are `.txt`, `.csv`, `.tsv`, `.dat`, `.geom`,

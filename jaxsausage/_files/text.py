@@ -16,19 +16,19 @@ from typing import Any, NamedTuple, Self
 from .._core.checks import within_limit
 from .._shapes.octree import BuildOptions
 
-_BYTES_PER_BYTE = 12  # What parsing a file takes, over its size.
+_BYTES_PER_BYTE = 12  # Parsing takes this much memory for each byte of a file.
 _BOMS = {
     "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
     "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
 }
-# A typeset minus, and marks that editors leave unseen.
+# Editors leave typeset minus signs and invisible marks in files.
 _CLEANUP = str.maketrans({"\u2212": "-"} | dict.fromkeys("\ufeff\u200b\x1a"))
 _NUMBER = re.compile(r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[EeDd][+-]?\d+)?", re.ASCII)
 _FORTRAN = str.maketrans("Dd", "ee")
 
 
 class Fault(Exception):
-    """What is wrong with the line that is being read."""
+    """An error in the line that is being read."""
 
 
 class File(NamedTuple):
@@ -57,7 +57,7 @@ class File(NamedTuple):
         return cls(path, data, options)
 
     def sibling(self, name: str) -> Self:
-        """The file that this one calls `name`."""
+        """Return the file that this one refers to as `name`."""
         path = self.path.parent / name.strip("\"'")
         if not path.is_file():
             path = self.path.parent / name.strip("\"'").replace("\\", "/")
@@ -66,14 +66,14 @@ class File(NamedTuple):
         return self.open(path, self.options)
 
     def text(self) -> str:
-        """With `\\n` at the end of each line."""
+        """Return the decoded text, with `\\n` at the end of each line."""
         data = self.data
         encoding = next((name for name in _BOMS if data.startswith(_BOMS[name])), "utf-8")
         if encoding == "utf-8" and 0 in data[:2]:
             encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
         try:
             text = data.decode(encoding)
-        except UnicodeDecodeError:  # A legacy code page. Beyond ASCII, it is in comments.
+        except UnicodeDecodeError:  # A legacy code page matters only in the comments.
             text = data.decode("cp1252" if encoding == "utf-8" else encoding, "replace")
         if not text.isascii():
             text = unicodedata.normalize("NFC", text)
@@ -144,7 +144,7 @@ def whole(word: str) -> int:
 
 
 def numbers(words: list[str], form: str, keyword: str = "") -> list[float]:
-    """One for each name in the `form`."""
+    """Return the numbers in `words`, which must hold one for each name in `form`."""
     values = list(map(number, words))
     if len(values) != len(form.split()):
         raise Fault(f"found {len(values)} numbers. Write {keyword and keyword + ' '}{form}")
@@ -152,7 +152,7 @@ def numbers(words: list[str], form: str, keyword: str = "") -> list[float]:
 
 
 def space_minus(line: str) -> str:
-    """Fixed columns leave no space before a minus that fills its field."""
+    """Return the line with the space before a minus that fixed columns may leave out."""
     return re.sub(r"(?<=\d)-(?=[\d.])", " -", line)
 
 

@@ -1,4 +1,4 @@
-"""Voxels as masks in FITS and `.npy` files, or as lists, such as DDSCAT's and ADDA's."""
+"""The readers of voxel masks (FITS, `.npy`) and lists (DDSCAT, ADDA and others)."""
 
 import array
 import io
@@ -16,11 +16,11 @@ from .._shapes.voxels import SparseMask, Voxels
 from .text import Fault, File, Lines, is_number, numbers, require, space_minus, whole
 
 _FITS_BLOCK = 2880
-# Not a spreadsheet's error, such as #DIV/0!, which stands where a number should.
+# A spreadsheet's error, such as #DIV/0!, is no comment: it stands where a number should.
 _COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A)|(?<!\S)[!%]|//")
 _MATERIALS = re.compile(r"nmat\s*=\s*(\d+)", re.I)
-# The numbers at the start of each line: a count, two axes, by version the spacing and the
-# offset, none among the names of the columns, and a dipole.
+# Each digit counts the numbers that start a line. DDSCAT writes a count, two axes, perhaps
+# a spacing and an offset, the names of the columns, and then a dipole.
 _DDSCAT = re.compile(r"\d{0,2}?(?P<count>[12])3{2,4}0[4-9]")
 _AXIS_NAMES = "x y z", "i j k", "ix iy iz"
 
@@ -72,7 +72,7 @@ def read_fits(file: File) -> Voxels:
 
 
 def _fits_frame(header: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The signed sides of a voxel, and the outer corner of the first."""
+    """Return the signed sides of a voxel, and the outer corner of the first voxel."""
     axes = 1, 2, 3
 
     def matrix(name: str, diagonal: float) -> np.ndarray:
@@ -96,7 +96,7 @@ def _fits_frame(header: Any) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _from_mask(file: File, array: np.ndarray, *frame: Any) -> Voxels:
-    """Any label but zero is solid."""
+    """Return the voxels of a mask, in which any label but zero is solid."""
     if array.ndim != 3 or array.dtype.kind not in "biuf":
         raise file.error(
             f"holds an array of shape {array.shape} and type {array.dtype}. Save a mask "
@@ -132,7 +132,7 @@ def _from_rows(
 
 
 def _fields(line: str) -> list[str]:
-    """Split at the first of these that the line has, so that a decimal comma shows."""
+    """Return a line's fields. One kind of separator splits it, so decimal commas show."""
     line = _COMMENT.split(line, 1)[0].replace('"', "").strip()
     for mark in ";|,":
         cells = line.split(mark)
@@ -142,7 +142,7 @@ def _fields(line: str) -> list[str]:
 
 
 def _rows(lines: Lines) -> Int[np.ndarray, "n 3"]:
-    """Titles, and the names of the columns, may come before the first row."""
+    """Return a list's voxel indices. Titles and column names may precede the first row."""
     found, columns, width, materials = array.array("q"), None, 3, None
     for line in lines:
         words = _fields(line)
@@ -168,7 +168,7 @@ def _rows(lines: Lines) -> Int[np.ndarray, "n 3"]:
 
 
 def _is_title(words: list[str]) -> bool:
-    """A first row with one spoilt number is none."""
+    """Return whether the words are a title, and not a row with one spoilt number."""
     flags = list(map(is_number, " ".join(words).replace(",", " ").split())) or [False]
     return not flags[0] and (sum(flags) < 2 or 2 * sum(flags) < len(flags))
 
@@ -191,7 +191,7 @@ def _leading(line: str) -> list[str]:
 
 
 def _ddscat(lines: Lines, titles: int) -> tuple[Int[np.ndarray, "n 3"], Any, Any]:
-    """The indices, the spacing, and the lowest corner of the voxel at index zero."""
+    """Return the indices, the spacing, and the lowest corner of the voxel at index 0."""
     rows = itertools.islice(filter(str.strip, lines), titles, None)
     total, frame = whole(_leading(next(rows))[0]), [np.ones(3), np.zeros(3)]
     for i, words in enumerate(itertools.takewhile(bool, map(_leading, rows)), -2):

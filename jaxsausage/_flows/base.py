@@ -1,4 +1,4 @@
-"""What the rest of the package needs from a flow."""
+"""The interface that the rest of the package needs from a flow."""
 
 import abc
 import math
@@ -23,7 +23,7 @@ from .spectral import Modes
 _POINTS_AT_ONCE = 2**16
 _SPEED_MARGIN = 1.1
 
-# A field that is constant along its own direction, so that one Euler step solves it
+# A shear is constant along its own direction, so that one Euler step solves it
 # exactly. It gives `None` for each axis that it does not move.
 ShearField: TypeAlias = Callable[[Coordinates], Sequence[Array | None]]
 Carry = TypeVar("Carry")
@@ -93,43 +93,43 @@ class AbstractFlow(AbstractModel):
 
     @property
     def axes(self) -> tuple[int, ...]:
-        """The axes that the field depends on, in order. Fewer make ā quicker to solve."""
+        """Return the axes that the field depends on, in order. Fewer speed up ā."""
         return tuple(range(self.dim))
 
     @property
     def moved_axes(self) -> tuple[int, ...]:
-        """The axes along which the field may point."""
+        """Return the axes along which the field may point."""
         return tuple(range(self.dim))
 
     @property
     def bandwidth(self) -> tuple[int, ...] | None:
-        """The most waves that a mode has in one period of each axis, if there is a most."""
+        """Return the most waves per period along each axis, or `None` if unbounded."""
         return None
 
     @property
     def least_resolution(self) -> tuple[int, ...]:
-        """The points along each axis that a grid needs to show the field."""
+        """Return how many points a grid needs along each axis to resolve the field."""
         return tuple(3 * waves + 1 for waves in self.bandwidth or (1,) * self.dim)
 
     @property
     def turn_rate(self) -> Scalar | None:
-        """Periods of time in a unit of time, or `None` for a steady flow."""
+        """Return the frequency in periods per unit time, or `None` for a steady flow."""
         return None
 
     @abc.abstractmethod
     def velocity(self, x: Point) -> Point:
-        """The field `amplitude * f(x / period)` at one point, with no check on `x`."""
+        """Return the field `amplitude * f(x / period)` at one point, which is unchecked."""
 
     def velocity_at(self, x: Point, phase: Scalar) -> Point:
-        """The field after so many of its periods in time."""
+        """Return the field at `x`, at a time of `phase` periods."""
         return self.velocity(x)
 
     def along_axes(self, vector: Point) -> Point:
-        """The part of a vector that leads to other velocities."""
+        """Return the vector, with zeros on the axes that the field does not depend on."""
         return vector * np.isin(range(self.dim), self.axes).astype(vector.dtype)
 
     def scales(self) -> FlowScales:
-        """The field's sizes. Works under `jit`."""
+        """Return the field's scales, by default from samples. This works under `jit`."""
         if self.turn_rate is not None:
             return _unsteady_scales(self)
         values, slopes = validation.sample(lambda x: self.velocity(x), self.period)
@@ -139,7 +139,7 @@ class AbstractFlow(AbstractModel):
         return _sampled_scales(self, values, slopes, peaks)
 
     def __call__(self, x: Numbers, t: Numbers | None = None) -> Float[Array, "*batch d"]:
-        """The velocity at a point, or at each point of an array `(..., d)`.
+        """Return the velocity at a point, or at each point of an array `(..., d)`.
 
         A flow that varies in time needs `t`: one time, or one for each point.
         """
@@ -160,7 +160,7 @@ class AbstractFlow(AbstractModel):
     def on_grid(
         self, resolution: tuple[int, ...], shift: tuple[float, ...]
     ) -> Float[Array, "d ..."]:
-        """The field at the points (index + shift) × period / resolution.
+        """Return the field at the points (index + shift) × period / resolution.
 
         A flow that varies in time has one more axis, for its phase.
         """
@@ -177,24 +177,24 @@ class AbstractFlow(AbstractModel):
         return values.swapaxes(0, 1).reshape(self.dim, *resolution)
 
     def rescaled(self, r: Numbers) -> Self:
-        """The flow r v(r x, r² t), in which a unit obstacle stands for one of size r."""
+        """Return the flow r v(r x, r² t), in which an obstacle of size r has size 1."""
         factor = as_positive("r", r)
         new = self.amplitude * factor, self.period / factor
         return eqx.tree_at(lambda flow: (flow.amplitude, flow.period), self, new)
 
     def oscillating(self, displacement: Numbers, frequency: Numbers) -> "AbstractFlow":
-        """The flow v(x + displacement · sin(frequency · t)).
+        """Return the flow v(x + displacement · sin(frequency · t)).
 
         Args:
             displacement: One length for each axis.
-            frequency: In radians for a unit of time.
+            frequency: The angular frequency, in radians per unit time.
         """
         from .oscillating import Oscillating
 
         return Oscillating(self, displacement, frequency)
 
     def is_valid(self) -> Bool[Array, ""]:
-        """The constructor's checks, for values that `jit` or an optimiser hid from it."""
+        """Return whether values that `jit` or an optimiser hid pass the usual checks."""
         defects, *unscaled = _measure(detached(self))
         return self._in_range() & defects.are_small(self.axes) & ~jnp.stack(unscaled).any()
 
@@ -204,7 +204,7 @@ class AbstractFlow(AbstractModel):
 
 @eqx.filter_jit
 def _measure(flow: AbstractFlow) -> tuple[validation.Defects, Array, Array]:
-    """The defects, and whether v fails to scale with the amplitude and with the period."""
+    """Return the defects, and whether v fails to scale with amplitude and with period."""
     stronger = eqx.tree_at(lambda f: f.amplitude, flow, -2 * flow.amplitude)
     wider = eqx.tree_at(lambda f: f.period, flow, 2 * flow.period)
     fields = (lambda x: stronger.velocity(x) / -2, lambda x: wider.velocity(2 * x))
@@ -221,7 +221,7 @@ class AbstractUnsteadyFlow(AbstractFlow):
         )
 
     def least_instants(self, points: np.ndarray) -> float:
-        """Those in one period that suit a grid of so many `points` along each axis."""
+        """Return how many instants per period suit a grid with these `points`."""
         return 16
 
 
@@ -236,7 +236,7 @@ def _sampled_scales(
 
 
 def _unsteady_scales(flow: AbstractFlow) -> FlowScales:
-    """With each point of the lattices at a phase of its own."""
+    """Return the scales from samples that each have a phase of their own."""
     points = validation.points(flow.period)
     phases = validation.phases(len(points))
     field = jax.jacfwd(lambda *x: (flow.velocity_at(*x),) * 2, (0, 1), has_aux=True)
@@ -256,7 +256,7 @@ class AbstractShearSum(AbstractFlow):
 
     @abc.abstractmethod
     def fold_shears(self, fn: ShearStep[Carry], carry: Carry, reverse: bool) -> Carry:
-        """Apply `carry = fn(carry, shear)` for each shear, in order or in reverse."""
+        """Return the carry after `fn(carry, shear)` for each shear, in either order."""
 
     @abc.abstractmethod
     def _host_modes(self) -> Modes:

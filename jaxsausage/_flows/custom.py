@@ -84,7 +84,7 @@ def as_field(fn: Callable, dim: int, hint: str, timed: bool = False) -> Callable
 
 
 def as_constants(given: Numbers, array: Float[Array, " n"]) -> tuple[float | Scalar, ...]:
-    """Python floats unless they are traced, so that no optimiser takes them for its own."""
+    """Return untraced values as Python floats, so that no optimiser changes them."""
     if has_tracers(given):
         return tuple(array)
     return tuple(np.broadcast_to(given, array.shape).astype(float).tolist())  # pyright: ignore

@@ -22,7 +22,7 @@ from .spectral import Modes, transverse
 _Vectors = Float[Array, "modes d"]
 
 _UNROLLED = 4  # More modes than this are looped over, to keep compilation short.
-_DEFECT = 0.01  # Of the rms speed. A smaller defect is taken for rounding, and removed.
+_DEFECT = 0.01  # Defects below this share of the rms speed are removed as rounding.
 
 
 class FourierFlow(AbstractShearSum):
@@ -80,7 +80,7 @@ class FourierFlow(AbstractShearSum):
         amplitude: Numbers = 1.0,
         max_modes: float = 1e5,
     ) -> Self:
-        """A random isotropic flow with the energy spectrum E, so ½⟨|v|²⟩ = A² Σ E(k) Δk.
+        """Return a random isotropic flow with the spectrum E, so ½⟨|v|²⟩ = A² Σ E(k) Δk.
 
         Shell n holds the modes whose |k| is nearest to n Δk, where Δk is 2π over the
         longest period. Their coefficients are Gaussian, and then scaled so that the shell
@@ -126,7 +126,7 @@ class FourierFlow(AbstractShearSum):
         return self._in_range() & in_band.all()
 
     def _modes(self) -> tuple[_Vectors, _Vectors, _Vectors]:
-        """Each mode's turns per unit length, and its two vectors as they are evaluated."""
+        """Return each mode's turns per unit length, and its two projected vectors."""
         turns = self.wavevectors.astype(self.period.dtype) / self.period[None]
         k = turns * self.period[0]
         factor = self.amplitude * self.wavevectors.any(1, keepdims=True).astype(k.dtype)
@@ -204,7 +204,7 @@ def known_modes(flow: AbstractFlow) -> Modes | None:
 
 
 def _group_modes(waves: Int[Array, "modes d"]) -> tuple[Array, Array, Array]:
-    """An order that brings ±k together, a label for each such group, and the signs."""
+    """Return an order that brings ±k together, each such group's label, and the signs."""
     sign = jnp.sign(waves[:, :1])
     for axis in range(1, waves.shape[1]):
         sign = jnp.where(sign == 0, jnp.sign(waves[:, axis : axis + 1]), sign)
@@ -267,9 +267,9 @@ def _check_modes(
 def _shell_modes(
     shells: int, stretch: np.ndarray, max_modes: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """One of each pair ±k out to the last shell, and its shell's index from 0."""
+    """Return one of each pair ±k out to the last shell, and its shell's index from 0."""
     waves, squares = np.zeros((1, 0), np.int32), np.zeros(1)
-    # Axis by axis, since in many dimensions a ball fills almost none of its box.
+    # Go axis by axis, since in many dimensions a ball fills almost none of its box.
     for factor in stretch:
         reach = np.floor(np.sqrt(np.maximum((shells + 0.5) ** 2 - squares, 0)) / factor)
         what, modes = f"A flow of {shells} shells", (2 * reach + 1).sum() // 2

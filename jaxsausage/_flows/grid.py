@@ -27,8 +27,8 @@ from .samples import Layout, Samples, components_layout, is_labelled, xarray_lay
 from .spectral import half_spectrum_modes, half_spectrum_weights, transverse
 
 _WARNING_SHARE = 0.01
-_WARNING_PECLET = 0.1  # What was removed changes ā by about the square of its own.
-_ROUNDING = 1e-4  # Of the largest coefficient.
+_WARNING_PECLET = 0.1  # Removing a part changes ā by about its Péclet number squared.
+_ROUNDING = 1e-4  # Rounding may leave this share of the largest coefficient.
 _WINDOW = 4  # A point reads this many coefficients along each axis.
 _HINT = (
     "Check period, and that the array is indexed [x, y, z, component], as by "
@@ -36,7 +36,7 @@ _HINT = (
 )
 
 _Coefficients = Float[Array, "*grid d"]
-# The coefficients with wrapped copies around them, so that one slice serves a point.
+# A table has wrapped copies around its coefficients, so that one slice serves a point.
 _Table = Float[Array, "*padded d"]
 
 
@@ -65,7 +65,7 @@ class GridFlow(AbstractFlow):
     period: Float[Array, " d"]
     amplitude: Scalar
     _table: _Table
-    # The mean, and then the compressible part's rms potential over period[0].
+    # This holds the mean, and then the compressible part's rms potential over period[0].
     _removed: Float[Array, " d+1"]
 
     def __init__(
@@ -106,12 +106,12 @@ class GridFlow(AbstractFlow):
         dim: int = 3,
         **options: Any,
     ) -> Self:
-        """From the components along x, y and z. Other `options` are the constructor's.
+        """Return the flow with these components. Other `options` are the constructor's.
 
         Args:
-            u: The samples, indexed `[x, y, z]`, or `[x, y]` for a planar field.
-            v: The same.
-            w: The same, and by default zero.
+            u: The x component, indexed `[x, y, z]`, or `[x, y]` for a planar field.
+            v: The y component.
+            w: The z component, which is zero by default.
             period: One period for all axes, or one for each.
             staggered: Whether each component lies at the middle of a cell's upper face
                 along its own axis. It may then include the lowest faces too.
@@ -125,13 +125,13 @@ class GridFlow(AbstractFlow):
     def from_xarray(
         cls, data: Any, *, period: Numbers | None = None, dim: int = 3, **options: Any
     ) -> Self:
-        """From labelled samples, in any order. Other `options` are the constructor's.
+        """Return the flow through labelled data. Other `options` are the constructor's.
 
         Args:
             data: A Dataset with variables such as u, v and w, or a DataArray with a
-                dimension for the components. Dimensions such as x, y and z are the axes.
-                Each component lies at its own coordinates, which must be evenly spaced.
-            period: Needed only where there are no coordinates.
+                dimension for the components. Dimensions such as x, y and z are the axes,
+                in any order. Each component lies at its own evenly spaced coordinates.
+            period: It is needed only where there are no coordinates.
             dim: With 2, a planar field stays in its plane.
         """
         layout = xarray_layout(data, options.get("max_bytes", MAX_INPUT_BYTES))
@@ -139,11 +139,11 @@ class GridFlow(AbstractFlow):
 
     @property
     def mean(self) -> Point:
-        """The mean velocity that was removed, which `Diffusion` takes as its `drift`."""
+        """Return the mean velocity that was removed, which is `Diffusion`'s `drift`."""
         return self._factors() * self._removed[:-1]
 
     def warn_of_projection(self, variance: Scalar, has_drift: bool) -> None:
-        """If what was removed would have mattered, beside noise of this least variance."""
+        """Warn if a removed part would matter beside noise of this least variance."""
         known: Any = self.amplitude, self.period, self._removed, variance
         if is_abstract(known):
             return
@@ -188,7 +188,7 @@ class GridFlow(AbstractFlow):
         return _grid_of(self._table)
 
     def _factors(self) -> Point:
-        """From the spline's components to velocities."""
+        """Return the factors that turn the spline's components into velocities."""
         return self.amplitude * _aspect(self.period, self._grid)
 
     def velocity(self, x: Point) -> Point:
@@ -228,12 +228,12 @@ class GridFlow(AbstractFlow):
 
 
 def _cells(grid: tuple[int, ...]) -> list[int]:
-    """An ignored axis is cut like the finest one."""
+    """Return the cells along each axis. An ignored axis is cut like the finest one."""
     return [n if n > 1 else max(grid) for n in grid]
 
 
 def _aspect(period: Point, grid: tuple[int, ...]) -> Point:
-    """A cell's sides over the first."""
+    """Return a cell's sides, divided by the first."""
     spacing = period / np.array(_cells(grid), float)
     return spacing / spacing[0]
 
@@ -242,7 +242,7 @@ def _aspect(period: Point, grid: tuple[int, ...]) -> Point:
 def _fit(
     samples: Samples, period: Point, offsets: Float[np.ndarray, "d d"]
 ) -> tuple[_Table, Float[Array, " d+1"], Float[Array, " 2"]]:
-    """The spline, `GridFlow._removed`, and the energy's shares in the mean and lost."""
+    """Return the table, `_removed`, and the energy shares of the mean and of all lost."""
     grid, dim = samples.shape[:-1], samples.shape[-1]
     aspect, modes = _aspect(period, grid), half_spectrum_modes(grid)
     given = jnp.fft.rfftn(samples, axes=range(dim), norm="forward")
@@ -257,7 +257,7 @@ def _fit(
     sines = jnp.where(is_shortest.any(-1, keepdims=True), 0, jnp.sin(angles))
     given *= jax.lax.complex(jnp.cos(angles), sines)
     kept = jnp.where(is_shortest, 0, given).at[(0,) * dim].set(0)
-    # Twice, to remove what rounding leaves of a large compressible part.
+    # A second projection removes what rounding leaves of a large compressible part.
     kept = transverse(k, transverse(k, kept))
     in_cells = [kept[..., i] / aspect[i].astype(kept.dtype) for i in range(dim)]
     components = [_from_spectrum(x, grid, i) for i, x in enumerate(in_cells)]
@@ -267,7 +267,7 @@ def _fit(
         return (power * half_spectrum_weights(grid)).sum()
 
     mean, lost = given[(0,) * dim].real, given - kept
-    # In waves per period[0], so that its sums stay within the range of a float.
+    # Lengths are in units of period[0], so that the sums stay within a float's range.
     waves = jnp.linalg.norm(frequency / aspect[(None,) * dim], axis=-1, keepdims=True)
     waves = jnp.where(waves > 0, math.tau * _cells(grid)[0] * waves, jnp.inf)
     potential = jnp.sqrt(energy(detached(lost * (1 / waves).astype(lost.dtype))))
@@ -290,7 +290,7 @@ def _grid_of(table: _Table) -> tuple[int, ...]:
 
 
 def _spline_at(table: _Table, turns: Point) -> Point:
-    """The spline at a point, given in periods."""
+    """Return the spline at a point that is given in periods."""
     grid, dim = _grid_of(table), len(turns)
     place = (turns - jnp.floor(turns)) * np.array(grid, turns.dtype) + 0.5
     cell = jnp.floor(place)
@@ -310,7 +310,7 @@ def _spline_at(table: _Table, turns: Point) -> Point:
 
 
 def _spline_on_grid(table: _Table, turns: Sequence[np.ndarray]) -> Float[Array, "d ..."]:
-    """The spline on the product of these lines of points. It keeps to NumPy if given it."""
+    """Return the spline on the product of these lines, in NumPy if the table is."""
     grid, components = _grid_of(table), []
     for i in range(len(grid)):
         values: Any = table[..., i]
@@ -338,7 +338,7 @@ def _cubics(f: Scalar) -> tuple[Scalar, ...]:
 
 
 def _from_spectrum(spectrum: Array, grid: tuple[int, ...], component: int) -> Array:
-    """The coefficients of the component that has these Fourier modes."""
+    """Return the coefficients of the component that has these Fourier modes."""
     for axis, modes in enumerate(half_spectrum_modes(grid)):
         frequency = modes / grid[axis]
         # The shortest wave comes out twice, as +k and as −k.
@@ -350,13 +350,13 @@ def _from_spectrum(spectrum: Array, grid: tuple[int, ...], component: int) -> Ar
 
 
 def _divergence(coefficients: _Coefficients) -> Float[Array, "*grid"]:
-    """The coefficients of the spline's divergence."""
+    """Return the coefficients of the spline's divergence."""
     components = enumerate(jnp.moveaxis(coefficients, -1, 0))
     return sum(jnp.roll(c, -1, axis) - c for axis, c in components)  # pyright: ignore
 
 
 def _mean_squares(coefficients: _Coefficients, component: int) -> tuple[Scalar, Point]:
-    """The mean square of one component, and of its slope along each axis."""
+    """Return the mean square of one component, and of its slope along each axis."""
     grid = coefficients.shape[:-1]
     spectrum = jnp.fft.rfftn(coefficients[..., component], norm="forward")
     power = (spectrum.real**2 + spectrum.imag**2) * half_spectrum_weights(grid)

@@ -19,7 +19,7 @@ _Strength = Scalar | float
 
 
 class _AbstractNamedFlow(AbstractShearSum):
-    """A few shears, written out, that all have the same wavenumber."""
+    """A sum of a few explicit shears that all have the same wavenumber."""
 
     @abc.abstractmethod
     def _shears(self) -> Sequence[ShearField]: ...
@@ -48,7 +48,7 @@ class _AbstractNamedFlow(AbstractShearSum):
     def _scales(
         self, max_speed: Sequence[Numbers], mean_square: Numbers, wavenumber: Scalar
     ) -> FlowScales:
-        """The flow's scales, from those that it has at unit amplitude."""
+        """Return the flow's scales, from those that it has at unit amplitude."""
         bound = jnp.array([*max_speed, *[0.0] * (self.dim - len(max_speed))], float)
         energy = self.amplitude**2 * jnp.asarray(mean_square, float)
         top = jnp.abs(self.amplitude) * bound
@@ -60,7 +60,7 @@ class _AbstractCellularFlow(_AbstractNamedFlow):
 
     @abc.abstractmethod
     def _strengths(self) -> tuple[_Strength, _Strength]:
-        """The two shears' strengths at unit amplitude."""
+        """Return the two shears' strengths at unit amplitude."""
 
     @property
     def axes(self) -> tuple[int, ...]:
@@ -71,7 +71,7 @@ class _AbstractCellularFlow(_AbstractNamedFlow):
         return (0, 1)
 
     def _aspect(self) -> Scalar:
-        # Keeps the field divergence-free if an optimiser moves the two periods apart.
+        # This keeps the field divergence-free if an optimiser moves the periods apart.
         return self.period[1] / self.period[0]
 
     def _shears(self) -> Sequence[ShearField]:

@@ -1,4 +1,4 @@
-"""A steady flow whose pattern sways to and fro."""
+"""A steady flow that is shifted to and fro in time."""
 
 import math
 from typing import Any, Self
@@ -64,12 +64,12 @@ class Oscillating(AbstractUnsteadyFlow):
         return self.frequency / math.tau
 
     def least_instants(self, points: np.ndarray) -> float:
-        # A mode k sways through k · displacement radians, and has as many modes in time.
+        # The phase of a mode k varies by k · displacement, which gives as many harmonics.
         angles = abs(np.asarray(self.displacement)) * math.tau / np.asarray(self.period)
         return 8 + float(np.linalg.norm((angles * points)[list(self.axes)]))
 
     def shifted(self, x: Coordinates, phase: Array) -> Coordinates:
-        """Where the steady flow is read."""
+        """Return the point at which the steady flow is evaluated."""
         wave = sin_turns(phase)
         return tuple(c + self.displacement[i] * wave for i, c in enumerate(x))
 
@@ -92,5 +92,5 @@ class Oscillating(AbstractUnsteadyFlow):
 
 
 def pattern_of(flow: Any) -> Any:
-    """The flow less its swaying. It also serves a tree of flags or tangents."""
+    """Return the flow without its oscillation. Trees of flags or tangents work too."""
     return flow.flow if isinstance(flow, Oscillating) else flow

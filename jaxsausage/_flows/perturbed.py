@@ -1,4 +1,4 @@
-"""Flows near a given one, for differences."""
+"""Flows near a given one, which finite differences need."""
 
 import functools
 from typing import Self
@@ -17,7 +17,7 @@ from .oscillating import pattern_of
 
 
 def has_free_leaves(flow: AbstractFlow) -> bool:
-    """Whether it stays a flow along any straight line through its leaves."""
+    """Return whether every straight line through the flow's leaves gives flows."""
     flow = pattern_of(flow)
     return isinstance(flow, AbstractShearSum) or type(flow) is GridFlow
 
@@ -25,7 +25,7 @@ def has_free_leaves(flow: AbstractFlow) -> bool:
 class Perturbed(AbstractFlow):
     """A `flow` plus the first-order effect of a `change` in its leaves.
 
-    That is divergence-free at any size of the change, if it is so for small ones. The
+    The sum is divergence-free for a change of any size, if it is for small ones. The
     change acts at fixed places in the cell, and the sum is stretched to the `period`.
     """
 
@@ -76,14 +76,14 @@ class Perturbed(AbstractFlow):
 
 
 def in_own_cell(flow: AbstractFlow) -> Perturbed:
-    """`flow` itself, but stretched back so that its period has no derivative."""
+    """Return `flow`, stretched back so that its period has no derivative."""
     return Perturbed.of(flow, jax.lax.stop_gradient(flow.period))
 
 
 def velocity_and_change(
     flow: AbstractFlow, change: PyTree, x: Point, phase: Scalar
 ) -> tuple[Point, Point]:
-    """v, and its derivative along a `change`, at a fixed place in the cell."""
+    """Return v and its derivative along `change`, at a fixed place in the cell."""
     return eqx.filter_jvp(
         lambda f: in_own_cell(f).velocity_at(x, phase), (flow,), (change,)
     )

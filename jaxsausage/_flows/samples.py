@@ -1,4 +1,4 @@
-"""Reading a velocity's samples from arrays or xarray, and finding one period of them."""
+"""The readers of a velocity's samples, which find one period in arrays or xarray."""
 
 import math
 import re
@@ -17,10 +17,10 @@ from .base import as_period
 
 Samples = Float[Array, "*grid d"]
 
-_WORK_ARRAYS = 12  # Of the samples' size, while they are fitted.
+_WORK_ARRAYS = 12  # The fit holds this many arrays of the samples' size.
 _SEAM = 5  # A jump this many times any other is taken for the end of the data.
-_FILL, _LEAST_FILL = 1e6, 1e15  # Such a speed, over any other, marks a missing value.
-_SENTINEL = re.compile(r"99[9.]+|3276[78]")  # So does this, far above the others.
+_FILL, _LEAST_FILL = 1e6, 1e15  # Speeds beyond this ratio and size mark missing values.
+_SENTINEL = re.compile(r"99[9.]+|3276[78]")  # So do these, if far above the others.
 _ROUGHNESS_RATIO = 3
 
 _AXIS = re.compile(r"([xyz])(?:[cfghtuvwqm1]|_\w+)?|n?[a-z]+_([xyz])|n([xyz])", re.I)
@@ -29,15 +29,15 @@ _COMPONENT = re.compile(
 )
 _LENGTHS = {"meter": "m", "metre": "m", "kilometer": "km", "kilometre": "km"}
 _LENGTHS |= {x: x for x in ("m", "km", "cm", "mm", "um")}
-_UNEVEN = 1e-3  # Of the spacing.
+_UNEVEN = 1e-3  # Spacings may differ by this share.
 
 
 class Layout(NamedTuple):
-    """What a constructor knows of its samples, beyond their values.
+    """A velocity's samples, with what is known of their places.
 
     Attributes:
         offsets: Where each component's first sample lies along each axis, in spacings.
-        spacing: Along each axis, if coordinates gave it, and else NaN.
+        spacing: The step along each axis, or NaN if no coordinates gave it.
     """
 
     samples: Numbers
@@ -67,7 +67,7 @@ def _check_size(shape: tuple[int, ...], max_bytes: float) -> None:
 
 
 def _as_samples(velocity: Numbers, dim: int | None) -> tuple[Samples, int]:
-    """With the axes and components of a flow in `dim`, and how many axes were given."""
+    """Return the samples, padded to `dim` axes and components, and how many axes came."""
     samples = as_floats("velocity", velocity)
     shape, axes = samples.shape, samples.ndim - 1
     if axes < 2 or samples.size == 0 or shape[-1] not in (axes, max(axes, 3)):
@@ -101,7 +101,7 @@ def _refuse_fill_values(speeds: np.ndarray) -> None:
 
 
 def _one_period(samples: Samples, endpoint: bool | None) -> Samples:
-    """Less a repeated end, and all but one slab of an axis that the samples ignore."""
+    """Return the samples without a repeated end, and with one slab of a constant axis."""
     grid = samples.shape[:-1]
     if is_abstract(samples):
         return samples[tuple(slice(max(n - bool(endpoint), 1)) for n in grid)]
@@ -117,7 +117,7 @@ def _one_period(samples: Samples, endpoint: bool | None) -> Samples:
 
 
 def _repeats(slabs: Float[np.ndarray, "n rest"], axis: int, endpoint: bool | None) -> bool:
-    """Whether the last slab is the first again. Refuses one that does not lead back."""
+    """Return whether the last slab repeats the first. Refuse data that do not wrap."""
     sizes = np.linalg.norm(np.roll(slabs, -1, 0) - slabs, axis=1)
     seam, largest = sizes[-1], sizes[:-1].max()
     rounding = 1e-5 * np.linalg.norm(slabs) / np.sqrt(len(slabs))
@@ -152,7 +152,7 @@ def _repeats(slabs: Float[np.ndarray, "n rest"], axis: int, endpoint: bool | Non
 
 
 def _roughness_at_seam(slabs: Float[np.ndarray, "n rest"]) -> float:
-    """The sixth differences that span it."""
+    """Return the norm of the sixth differences that span the periodic boundary."""
     around = slabs[np.arange(-6, 6) % len(slabs)]
     return float(np.linalg.norm(np.diff(around, 6, 0)))
 
@@ -160,7 +160,7 @@ def _roughness_at_seam(slabs: Float[np.ndarray, "n rest"]) -> float:
 def _as_period(
     period: Numbers | None, spacing: Any, given: tuple[int, ...], kept: tuple[int, ...]
 ) -> Point:
-    """From the user, from the coordinates' `spacing`, or from both if they agree."""
+    """Return the period from the user, from the coordinates, or from both if equal."""
     dim, sizes = kept[-1], np.array(kept[: len(given)])
     lengths = np.where(sizes > 1, sizes, given) * spacing
     lengths = np.pad(lengths, (0, dim - len(given)), constant_values=np.nan)
@@ -187,14 +187,14 @@ def _as_period(
 
 
 def is_labelled(data: Any) -> bool:
-    """Without importing xarray, which is slow."""
+    """Return whether `data` comes from xarray, which would be slow to import."""
     return hasattr(data, "dims") and hasattr(data, "coords")
 
 
 def components_layout(
     components: Sequence[Numbers], staggered: bool, max_bytes: float
 ) -> Layout:
-    """For u, v and perhaps w, each indexed `[x, y, z]`."""
+    """Return the layout of u, v and perhaps w, each indexed `[x, y, z]`."""
     if any(map(is_labelled, components)):
         if not all(map(is_labelled, components)):
             raise TypeError("Some components are DataArrays, and some not. Pass one kind.")
@@ -223,7 +223,7 @@ def _upper_faces(components: int, axes: int) -> np.ndarray:
 
 
 def _without_lowest_faces(arrays: list) -> list:
-    """A component may have the faces at both ends of its own axis."""
+    """Return the components, less the first face of any that has both end faces."""
     grid, kept = np.min([x.shape for x in arrays], 0), []
     for axis, x in enumerate(arrays):
         if axis < x.ndim and x.shape[axis] == grid[axis] + 1:
@@ -244,7 +244,7 @@ def _check_ends(name: str, values: Any, axis: int) -> None:
 
 
 def xarray_layout(data: Any, max_bytes: float, strict: bool = True) -> Layout:
-    """Unless `strict`, dimensions with unknown names are taken in their own order."""
+    """Return the data's layout. Unless `strict`, unknown dimensions keep their order."""
     if not is_labelled(data):
         raise TypeError(f"data is a {type(data).__name__}. Pass a Dataset or a DataArray.")
     for name, x in getattr(data, "variables", data.coords).items():
@@ -298,7 +298,7 @@ def _vector_dim(data: Any, strict: bool) -> Any:
 
 def _component_order(data: Any, along: Any) -> list[int]:
     size = data.sizes[along]
-    labels = data[along].values  # Numbers from zero, if it has none.
+    labels = data[along].values  # Without labels, xarray counts from zero.
     if labels.dtype.kind in "iuf":
         order = (labels - labels.min()).astype(int).tolist()
     else:
@@ -308,14 +308,14 @@ def _component_order(data: Any, along: Any) -> list[int]:
             f"{along} has the labels {labels.tolist()}. Label the components x, y and z, "
             "or u, v and w."
         )
-    if size == 2 and labels.dtype.kind in "iuf":  # A plane's own two axes.
+    if size == 2 and labels.dtype.kind in "iuf":  # They mean the plane's own two axes.
         plane = sorted(i for x in data.dims if (i := _axis(data, x)) is not None)
         order = [plane[i] for i in order] if len(plane) == 2 else order
     return order  # pyright: ignore
 
 
 def _labelled_layout(parts: dict[int, Any], max_bytes: float, strict: bool) -> Layout:
-    """For DataArrays, by the component that each is."""
+    """Return the layout of DataArrays, which are keyed by their component's index."""
     _check_size((*next(iter(parts.values())).shape, 3), max_bytes)
     _check_units(list(parts.values()))
     dims = {i: _dims_by_axis(x, strict) for i, x in parts.items()}
@@ -360,7 +360,7 @@ def _dims_by_axis(data: Any, strict: bool) -> dict[int, Any]:
 
 
 def _along(data: Any, name: Any) -> tuple[Any, float, float]:
-    """The data in rising order, their first coordinate and their spacing."""
+    """Return the data in rising order, their first coordinate and their spacing."""
     along = [x for x in data.coords if name in data[x].dims and _axis(data, x) is not None]
     named = (x for x in along if data[x].ndim == 1)
     label = name if name in data.coords else next(named, None)
@@ -399,7 +399,7 @@ def _values(data: Any) -> np.ndarray:
 
 
 def _check_units(arrays: list) -> None:
-    """Lengths must be in one unit, which nothing here converts."""
+    """Refuse lengths in mixed units, since nothing here converts them."""
     axes = [x[name] for x in arrays for name in x.dims if _axis(x, name) is not None]
     stated = {str(x.attrs.get("units", "")) for x in (*arrays, *axes)}
     words = {re.split(r"[^a-z]", x.lower().strip())[0].removesuffix("s") for x in stated}

@@ -40,7 +40,7 @@ class UnsteadyFlow(AbstractUnsteadyFlow):
     period: Float[Array, " d"]
     time_period: Scalar
     amplitude: Scalar
-    _fn_periods: tuple[float | Scalar, ...]  # In space, and then in time.
+    _fn_periods: tuple[float | Scalar, ...]  # The period in time comes last.
     _axes: tuple[int, ...] = eqx.field(static=True)
 
     def __init__(
@@ -87,7 +87,7 @@ class UnsteadyFlow(AbstractUnsteadyFlow):
 
     @property
     def fn_time(self) -> float | Scalar:
-        """The period in time that `fn` itself has."""
+        """Return the period in time that `fn` itself has."""
         return self._fn_periods[-1]
 
     def velocity_at(self, x: Point, phase: Scalar) -> Point:
@@ -111,7 +111,7 @@ class UnsteadyFlow(AbstractUnsteadyFlow):
 def _measure(
     fn: Callable[[Point, Scalar], Numbers], period: Point, time_period: Scalar
 ) -> tuple[validation.Defects, Scalar, Bool[Array, " d"]]:
-    """The defects at each instant, the relative change over a period, and the axes read."""
+    """Return each instant's defects, the change over a period, and the axes read."""
     points, field = validation.points(period), functools.partial(evaluate, fn)
     times = time_period * validation.phases(len(points))
     now, later = (jax.vmap(field)(points, t) for t in (times, times + time_period))

@@ -1,4 +1,4 @@
-"""Measuring a field that is known only as a function, on a few lattices of points."""
+"""Measurements, on a few lattices of points, of a field known only as a function."""
 
 import functools
 from collections.abc import Callable
@@ -28,7 +28,7 @@ _ROUNDING = 1e-5
 
 @functools.cache
 def _fractions(dim: int) -> np.ndarray:
-    """All the lattices, as fractions of the period. Each is the most even of a few."""
+    """Return all the lattices, as fractions of the period. Each is the best of a few."""
     random, lattices = np.random.default_rng(0), []
     for size in _SIZES:
         generators = random.integers(1, size, (32, 1, dim))
@@ -43,27 +43,27 @@ def points(period: Point) -> Points:
 
 
 def phases(count: int) -> Float[Array, " count"]:
-    """Of a period in time. Any run of them is spread evenly."""
+    """Return fractions of a period in time, of which any run is spread evenly."""
     turns = (0.1 + np.arange(count) * (np.sqrt(5) - 1) / 2) % 1
     return jnp.asarray(turns.astype(jnp.result_type(float)))
 
 
 def sample(field: Field, period: Point) -> tuple[Points, Float[Array, "points d d"]]:
-    """The field and its Jacobian ∂vᵢ/∂xⱼ at the points."""
+    """Return the field and its Jacobian ∂vᵢ/∂xⱼ at the lattices' points."""
     with_value = jax.jacfwd(lambda x: (field(x),) * 2, has_aux=True)
     slopes, values = jax.vmap(with_value)(points(period))
     return values, slopes
 
 
 class Defects(NamedTuple):
-    """How far a field is from being a flow.
+    """The measures of how far a field is from being a flow.
 
     Attributes:
-        is_finite: Whether all values and slopes are.
+        is_finite: Whether all values and slopes are finite.
         jump: The rms change over one period along each axis, over the rms speed.
         divergence: The rms divergence, over the rms gradient.
         mean: The mean velocity.
-        mean_allowed: As much of it as rounding and the lattices could explain.
+        mean_allowed: The greatest mean that rounding and the lattices could explain.
         varies: Whether the field was seen to change along each axis.
     """
 
@@ -75,7 +75,7 @@ class Defects(NamedTuple):
     varies: Bool[Array, " d"]
 
     def are_small(self, axes: tuple[int, ...]) -> Bool[Array, ""]:
-        """Whether the field is a flow that depends on no other `axes`."""
+        """Return whether the field is a flow that depends only on these `axes`."""
         ignored = np.array([axis not in axes for axis in range(len(self.mean))])
         return (
             (jnp.maximum(self.jump.max(), self.divergence) <= TOLERANCE)
@@ -84,7 +84,7 @@ class Defects(NamedTuple):
         )
 
     def refuse(self, name: str, period: Point, of_mean: str = "") -> None:
-        """Raises, with the cause, if the function `name` is no flow."""
+        """Raise an error that gives the cause, if the function `name` is not a flow."""
         if not self.is_finite:
             raise ValueError(
                 f"{name} or its derivative is NaN or inf inside the period cell. "
@@ -127,7 +127,7 @@ def find_defects(field: Field, period: Point) -> Defects:
 
 
 def find_dependence(field: Field, period: Point) -> Bool[Array, " d"]:
-    """Whether the field reads each coordinate.
+    """Return whether the field reads each coordinate.
 
     A NaN in the coordinate shows through a factor that happens to be zero, as a
     parameter's derivative would. Other values of it show through a comparison.

@@ -1,4 +1,4 @@
-"""What the rest of the package needs from an obstacle's shape, and how shapes move."""
+"""The interface that the rest of the package needs from a shape, and its motions."""
 
 import abc
 import dataclasses
@@ -22,10 +22,10 @@ from .._core.vectors import dot, matvec, norm
 Distance: TypeAlias = Callable[[Point], Scalar]
 Points: TypeAlias = Float[Array, "n d"]
 
-# In feature sizes, how far from its surface every shape's distance is exact.
+# Every shape's distance is exact within this many feature sizes of its surface.
 EXACT_REACH = 3.0
 TOLERANCE = 5e-3  # A distance that is out by this share moves γ by about 0.1%.
-_SKEW = 1e-5  # Room for the rounding of a rotation matrix in float32.
+_SKEW = 1e-5  # This allows for the rounding of a rotation matrix in float32.
 _RULES = (
     "support must be finite, and give the set a width. Return the greatest y·direction",
     "feature_size must be positive, and at most the set's second least half-width. "
@@ -67,7 +67,7 @@ class AbstractShape(AbstractModel):
 
     @abc.abstractmethod
     def distance(self, x: Point) -> Scalar:
-        """The Euclidean distance from one point to K, and ≤ 0 inside.
+        """Return the Euclidean distance from one point to K, or a value ≤ 0 inside.
 
         It is exact within three feature sizes of K. Further out, a union of many parts
         gives a lower bound of at least that reach, which need not be continuous. Its
@@ -76,36 +76,36 @@ class AbstractShape(AbstractModel):
 
     @abc.abstractmethod
     def support(self, direction: Point) -> Scalar:
-        """The greatest y·direction over y in K, or a bound on it if that is unknown."""
+        """Return the greatest y·direction over y in K, or else an upper bound on it."""
 
     @abc.abstractmethod
     def feature_size(self) -> Scalar:
-        """The length that a path's step must resolve.
+        """Return the length that a path's step must resolve.
 
         It is the second least half-width of the finest part: a ball's or a needle's
         radius, but not a plate's thickness, since a step cannot jump a plate unseen.
         """
 
     def is_valid(self) -> Bool[Array, ""]:
-        """The constructor's checks, for values that `jit` or an optimiser hid from it."""
+        """Return whether values that `jit` or an optimiser hid pass the usual checks."""
         return all_finite(self) & _check_rules(detached(self)).all()
 
     def thickness(self) -> Scalar:
-        """A lower bound on the thinnest part's half-width. Thick ones allow long steps."""
+        """Return a lower bound on the thinnest part's half-width, which limits steps."""
         return jnp.zeros(())
 
     def rims(self) -> tuple[Float[Array, " parts"], Float[Array, " parts"]]:
-        """Each part's thickness, and the width of the rim that a derivative in it needs."""
+        """Return each part's thickness, and the rim's width for a derivative in it."""
         return self.thickness()[None], self.thickness()[None]
 
     def bounds(self) -> tuple[Point, Point]:
-        """The lowest and highest corners of a box that holds K."""
+        """Return the lowest and highest corners of a box that holds K."""
         axes = jnp.eye(self.dim)
         support = jax.vmap(lambda direction: self.support(direction))
         return -support(-axes), support(axes)
 
     def clearance(self, x: Point, root: Float[Array, "d d"]) -> Scalar:
-        """A radius ρ for which `x + root @ y` misses K whenever |y| < ρ.
+        """Return a radius ρ for which `x + root @ y` misses K whenever |y| < ρ.
 
         `root` must stretch nothing, so that the distance would do. A convex K lies behind
         its nearest tangent plane, which allows more.
@@ -117,20 +117,20 @@ class AbstractShape(AbstractModel):
         return distance / jnp.where(distance > 0, norm(matvec(root.T, normal)), 1)
 
     def edge_distance(self, x: Point) -> Scalar:
-        """A lower bound on the distance to the surface, less its flat faces.
+        """Return a lower bound on the distance to the surface, less its flat faces.
 
         A step that can reach only one such face need not be halved.
         """
         return jnp.zeros(())
 
     def scaled(self, r: Numbers) -> "AbstractShape":
-        """The shape r K, enlarged about the origin by a factor r > 0."""
+        """Return the shape r K, enlarged about the origin by a factor r > 0."""
         old, factor = self.as_transformed(), as_positive("r", r)
         new = dataclasses.replace(old, scale=factor * old.scale, shift=factor * old.shift)
         return new.with_rest(old, np.multiply, r)
 
     def rotated(self, matrix: Numbers) -> "AbstractShape":
-        """The points `matrix @ y` for y in K. The matrix must be orthogonal."""
+        """Return the set of points `matrix @ y` for y in K, for an orthogonal matrix."""
         old, turn = self.as_transformed(), _as_orthogonal(matrix, self.dim)
         shift = jnp.matmul(turn, old.shift, precision="highest")
         if old.matrix is not None:
@@ -139,11 +139,11 @@ class AbstractShape(AbstractModel):
         return new.with_rest(old, np.matmul, matrix)
 
     def reflected(self) -> "AbstractShape":
-        """The shape −K, reflected through the origin."""
+        """Return the shape −K, reflected through the origin."""
         return self.rotated(-np.eye(self.dim))
 
     def translated(self, x: Numbers) -> "AbstractShape":
-        """The shape K + x."""
+        """Return the shape K + x."""
         shift = as_floats("x", x)
         if shift.shape != (self.dim,):
             raise ValueError(
@@ -157,14 +157,14 @@ class AbstractShape(AbstractModel):
         return dataclasses.replace(old, shift=old.shift + shift).with_rest(old, np.add, x)
 
     def as_transformed(self) -> "Transformed":
-        """The same set, as a shape near the origin and the map that puts it in place."""
+        """Return this set as a shape near the origin and a map that puts it in place."""
         zero = jnp.zeros(self.dim)
         return Transformed(self, jnp.ones(()), None, zero, zero)
 
 
 @eqx.filter_jit
 def _check_rules(shape: AbstractShape) -> Bool[Array, " rules"]:
-    """Which of `_RULES` a shape keeps, tested in units of its bounding box."""
+    """Return which of `_RULES` a shape keeps, tested in units of its bounding box."""
     (low, high), feature = shape.bounds(), shape.feature_size()
     centre, half = (high + low) / 2, (high - low) / 2
     radius = norm(tuple(half))
@@ -190,7 +190,7 @@ def _check_rules(shape: AbstractShape) -> Bool[Array, " rules"]:
     reach = jnp.matmul(directions, feet.T, precision="highest")
     slack = (1e-3 + error) * jnp.linalg.norm(directions, axis=1)
     bounded = reach <= (jax.vmap(support)(directions) + slack)[:, None]
-    # With room for a rough guess, but not for a diameter.
+    # This allows a rough guess, but not a diameter.
     fine = (feature > 0) & (feature <= 1.5 * jnp.sort(half)[:2].max())
     wide = jnp.isfinite(radius) & (radius > 0)
     return jnp.stack([wide, fine, exact & found.any(), bounded.all(where=found[None])])
@@ -202,10 +202,10 @@ def random_points(dim: int, radii: np.ndarray) -> Points:
 
 
 def probe(distance: Distance, points: Points) -> tuple[Array, Array, Array, Array]:
-    """At each point the distance, its slope, its relative error, and the nearest point.
+    """Return each point's distance, slope, relative error and nearest point in the set.
 
-    That point is 0 if it was not found.
-    An exact distance falls at unit rate along its gradient, all the way to the set.
+    An exact distance falls at unit rate along its gradient, all the way to the set. The
+    nearest point is 0 where the set was not reached in that way.
     """
 
     def at(x: Point) -> tuple[Scalar, Scalar, Scalar, Point]:
@@ -242,7 +242,7 @@ class Transformed(AbstractShape):
     def place(
         self, shape: AbstractShape, scale: Numbers, name: str, shift: Numbers
     ) -> None:
-        """For the constructor of a subclass. `name` is the user's word for the `shift`."""
+        """Set the fields for a subclass. Messages call the `shift` by its `name`."""
         self.shape, self.scale, self.matrix = shape, jnp.asarray(scale, float), None
         self.shift = per_axis(name, as_floats(name, shift), shape.dim)
         if (error := rounding(shift)) > 1e-9:
@@ -252,7 +252,7 @@ class Transformed(AbstractShape):
         self.rest = remainder(exact, self.shift)
 
     def with_rest(self, old: "Transformed", fn: Callable, given: Numbers) -> "Transformed":
-        """With the digits that `fn(given, old.shift)` has beyond this `shift`."""
+        """Return a copy whose `rest` is what `shift` lacks of `fn(given, old.shift)`."""
         if is_abstract(old.shift, old.rest, given):
             return dataclasses.replace(self, rest=jnp.zeros_like(self.rest))
         exact = fn(in_float64(given), in_float64(old.shift) + in_float64(old.rest))
@@ -307,7 +307,7 @@ class Transformed(AbstractShape):
 
 
 def centred(shape: AbstractShape) -> AbstractShape:
-    """The shape less its shift, which no volume or rate depends on."""
+    """Return the shape without its shift, on which no volume or rate depends."""
     moved = shape.as_transformed()
     if moved.shape is shape:
         return shape

@@ -27,7 +27,7 @@ from .base import (
     random_points,
 )
 
-_SLACK = 1e-4  # Of the bounding radius: room for rounding.
+_SLACK = 1e-4  # Rounding may exceed the bounding radius by this share.
 _POINTS = 4096
 _HALVINGS = 16
 _MOVES = 4
@@ -124,12 +124,12 @@ def _in_units(function: Distance, radius: Scalar) -> Distance:
 
 
 class _Diagnostics(NamedTuple):
-    """What a validation found.
+    """The results of the tests of a distance function.
 
     Attributes:
         finite: Whether every distance was finite, and every gradient outside the set.
         defect: The greatest relative error in the distance.
-        worst: Where that was.
+        worst: The point at which that error was found.
         extent: The greatest |y| found in the set, or 0 if the set was not found.
     """
 
@@ -143,7 +143,7 @@ class _Diagnostics(NamedTuple):
 def _validate(
     function: Distance, radius: Scalar, given: Scalar | None, dim: int
 ) -> tuple[_Diagnostics, Scalar]:
-    """The report, and the feature size to keep, which is NaN for a faulty function."""
+    """Return the diagnostics, and the feature size, which is NaN for a faulty function."""
     claimed = jnp.zeros(()) if given is None else given / radius
     distance = _in_units(function, radius)
     # Fixed points from NumPy cost no compilation, and give every user the same verdict.
@@ -154,7 +154,7 @@ def _validate(
     points = jnp.concatenate([start, _far_points(dim, 512), shells.reshape(-1, dim)])
     gap, slope, defect, feet = probe(distance, points)
     extent = jnp.linalg.norm(feet, axis=1).max()
-    # Far away a lower bound will do. Very near, rounding decides.
+    # Far from the set a lower bound will do, and very near it rounding dominates.
     near = gap <= EXACT_REACH * jnp.maximum(feature, claimed)
     defect = jnp.where(near, defect, slope - 1)
     defect = jnp.where(gap > 1e-3 * jnp.maximum(extent, 1e-3), defect, 0)
@@ -189,14 +189,14 @@ def _refuse_if_faulty(found: _Diagnostics, radius: float) -> None:
 
 
 def _far_points(dim: int, count: int) -> Points:
-    """Points outside the bounding ball, from which whatever pokes out is nearest."""
+    """Return points outside the bounding ball, to which any protrusion is nearest."""
     return random_points(dim, np.geomspace(1.01, 64, count))
 
 
 def _shells(
     distance: Distance, start: Points, thickness: Array
 ) -> tuple[Float[Array, "shells n d"], Float[Array, " shells"]]:
-    """Uniform points in the inner half of each shell, and that half's share of it."""
+    """Return uniform points in the inner half of each shell, and that half's share."""
     noise = jnp.asarray(np.random.default_rng(0).normal(size=(_MOVES, *start.shape)))
 
     def halve(points: Points, outer: Scalar) -> tuple[Points, tuple[Points, Scalar]]:
@@ -209,7 +209,7 @@ def _shells(
             return jnp.where(in_inner_half(trial)[:, None], trial, points), None
 
         kept = in_inner_half(points)
-        # Copies of the survivors fill the ranks, each in a new place and so with new noise.
+        # Resample the survivors. Each copy has a new index, and so gets new noise.
         survivors = jnp.flatnonzero(kept, size=_POINTS)
         copies = points[survivors[np.arange(_POINTS)[::-1] % jnp.maximum(kept.sum(), 1)]]
         points, _ = jax.lax.scan(move, copies, noise)
@@ -219,7 +219,7 @@ def _shells(
 
 
 def _flat_thickness(thickness: Array, shares: Array) -> Scalar:
-    """The thickness below which every shell looks flat."""
+    """Return the thickness below which every shell looks flat."""
     last = jnp.max(jnp.where(shares < _CURVED, jnp.arange(len(shares)), 0))
     rise = shares[jnp.minimum(last + 1, len(shares) - 1)] - shares[last]
     between = jnp.where(rise > 0, (_CURVED - shares[last]) / rise, 0)

@@ -1,4 +1,4 @@
-"""The ellipsoid, whose distance needs a root of its own."""
+"""The ellipsoid, whose distance needs a root finder."""
 
 import functools
 import itertools
@@ -14,7 +14,7 @@ from .._core.types import Coordinates, Numbers, Point, Scalar
 from .._core.vectors import dot, norm
 from .solids import AbstractSolid
 
-_LEAST_RIM = 2e-4  # It holds 1% of a disc's derivative in its thickness.
+_LEAST_RIM = 2e-4  # A rim this narrow holds only 1% of a disc's thickness derivative.
 _FLAT = 0.01  # An ellipsoid this thin, over its width, curves only at its rim.
 
 
@@ -64,7 +64,7 @@ class Ellipsoid(AbstractSolid):
         return jnp.where(thickness < _FLAT * width, jnp.maximum(to_rim - thickness, 0), 0)
 
     def rims(self) -> tuple[Float[Array, " 1"], Float[Array, " 1"]]:
-        """The radius of curvature. Below a least width, too little of the rim is left."""
+        """Return the thickness, and the rim's radius of curvature with a lower limit."""
         thickness, size = self.thickness()[None], self.feature_size()
         return thickness, size * jnp.maximum((thickness / size) ** 2, _LEAST_RIM)
 
@@ -76,7 +76,7 @@ class Ellipsoid(AbstractSolid):
 
 
 def in_own_units(semi_axes: Point) -> tuple[Scalar, Point]:
-    """The longest semi-axis, and each as a share of it.
+    """Return the longest semi-axis, and each semi-axis as a share of it.
 
     A disc gets a thickness below the rounding error. It then needs no branch of its own,
     and has the one-sided derivative in that thickness.
@@ -88,7 +88,7 @@ def in_own_units(semi_axes: Point) -> tuple[Scalar, Point]:
 
 
 def outward_normal(semi_axes: Point, x: Coordinates) -> Coordinates:
-    """At the point that is nearest to `x`. For an `x` inside, it is some unit vector."""
+    """Return the normal at the point nearest to `x`, or any unit vector for `x` inside."""
     unit, axes = in_own_units(semi_axes)
     outside = norm(tuple(c / unit / s for c, s in zip(x, axes, strict=True))) > 1
     return _normal(tuple(axes), tuple(jnp.where(outside, c / unit, 1) for c in x))
@@ -96,7 +96,7 @@ def outward_normal(semi_axes: Point, x: Coordinates) -> Coordinates:
 
 @jax.custom_jvp
 def _least_gap(a: Coordinates, y: Coordinates, normal: Coordinates) -> Scalar:
-    """The distance n·y − |a n|, from y to the tangent plane that faces it.
+    """Return the distance n·y − |a n|, from y to the tangent plane that faces it.
 
     The gap is stationary in that plane's normal. So an error in the normal is squared,
     and the normal's derivative, which is huge for a disc, drops out.
@@ -123,12 +123,12 @@ def _normal(a: Coordinates, y: Coordinates) -> Coordinates:
 
 
 def _multiplier(a: Coordinates, y: Coordinates) -> Scalar:
-    """The t ≥ 0 for which the nearest point is a² y / (t + a²)."""
+    """Return the t ≥ 0 for which the nearest point is a² y / (t + a²)."""
     weighted = tuple(s * jnp.abs(c) for s, c in zip(a, y, strict=True))
     least = functools.reduce(jnp.minimum, a) ** 2
     above_least = tuple(s * s - least for s in a)
 
-    # Near a sharp rim Newton's method creeps, so first bisect the logarithm of t + least.
+    # Near a sharp rim Newton's method is slow, so first bisect log(t + least).
     def bisect(_, bracket: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
         low, ratio = bracket
         ratio = jnp.sqrt(ratio)
@@ -143,7 +143,7 @@ def _multiplier(a: Coordinates, y: Coordinates) -> Scalar:
 
 
 def _newton_step(a: Coordinates, y: Coordinates, t: Scalar) -> Scalar:
-    """A step on 1/|p(t)| = 1, with p = a y / (t + a²). It is concave: no overshoot."""
+    """Return t after a step on 1/|p| = 1, p = a y / (t + a²). Concavity bars overshoot."""
     shifted = tuple(t + s * s for s in a)
     # Relative to the least of them, the denominators' derivatives cannot overflow.
     least = jax.lax.stop_gradient(functools.reduce(jnp.minimum, shifted))

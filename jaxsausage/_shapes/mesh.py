@@ -1,4 +1,4 @@
-"""Building a shape from triangles: mending them, and finding their closed shells."""
+"""A shape made of triangles, which are first repaired and sorted into closed shells."""
 
 import dataclasses
 import math
@@ -27,12 +27,12 @@ _Tags = Int[np.ndarray, " faces"]
 _Vertices = Float[np.ndarray, "n 3"]
 _Faces = Int[np.ndarray, "faces 3"]
 
-# Uneven margins, so that no line between two cells' centres runs through a vertex.
+# The margins are uneven, so that no line between cells' centres runs through a vertex.
 _MARGINS = np.array([0.01 * math.pi, 0.01 * math.e, 0.01 * math.sqrt(2)])
-_EPS = 1e-5  # Beyond rounding, for a body of unit size.
-_MERGE = 2**-22  # Vertices this near, beside the body's size, are one in float32.
-_SLIVER = 1e-6  # A triangle this low, beside its length, is a line.
-_QUANTILE = 1e-3  # The share of a surface's turning that may be finer than its feature.
+_EPS = 1e-5  # This exceeds the rounding error of a body of unit size.
+_MERGE = 2**-22  # Float32 cannot part vertices this near in a body of unit size.
+_SLIVER = 1e-6  # A triangle with a lower ratio of height to length is a line.
+_QUANTILE = 1e-3  # This share of a surface's turning may be finer than its feature.
 
 
 class Mesh(Transformed):
@@ -151,10 +151,10 @@ def _build(vertices: np.ndarray, surface: "_Surface", options: BuildOptions) -> 
 
 
 def _states(root: Root, levels: list[Level], corners: _Corners, tags: _Tags) -> np.ndarray:
-    """`Triangles.states`, from each cell's parent, in float64."""
+    """Return `Triangles.states`, found from each cell's parent in float64."""
 
     def changes(level: Level, chosen: np.ndarray, moves: np.ndarray) -> np.ndarray:
-        """Of the state, as the `chosen` cells' centres make their `moves`."""
+        """Return the change of state as the `chosen` cells' centres make their `moves`."""
         result, numbers = np.zeros(len(chosen), np.int64), np.flatnonzero(chosen)
         for cells, batch in level.where(chosen).batches() if tags.any() else ():
             owners = numbers[cells][batch.owners]
@@ -178,7 +178,7 @@ def _states(root: Root, levels: list[Level], corners: _Corners, tags: _Tags) -> 
 
 
 def _with_cavities(body: Triangles, corners: _Corners, tags: _Tags) -> _Tags:
-    """A shell that crosses no other takes the state around it, and so cancels that."""
+    """Return tags in which a shell that crosses no other cancels the state around it."""
     order = np.lexsort([-corners[..., 0].max(1), tags])
     own, firsts, shells = np.unique(tags[order], return_index=True, return_inverse=True)
     corners, tips = corners[order], corners[order[firsts]]
@@ -199,10 +199,10 @@ def _states_at(body: Triangles, points: np.ndarray) -> Array:
 
 
 class _Surface(NamedTuple):
-    """Distinct triangles with an area.
+    """The distinct triangles of a mesh that have an area.
 
     Attributes:
-        shells: For each, the number of the closed surface that it bounds, or 0 for none.
+        shells: The number of the closed surface that each face is in, or 0 for none.
         open_edges: How many edges end a sheet.
     """
 
@@ -212,7 +212,7 @@ class _Surface(NamedTuple):
 
     @classmethod
     def of(cls, vertices: _Vertices, faces: _Faces) -> Self:
-        """For `vertices` of about unit size. Winding is ignored."""
+        """Return the surface, for `vertices` of about unit size. Winding is ignored."""
         faces = np.sort(_merged(vertices)[faces], 1)
         faces = faces[(np.diff(faces) > 0).all(1)]
         firsts, groups = _distinct_rows(faces)
@@ -224,8 +224,8 @@ class _Surface(NamedTuple):
         edges = _edge_numbers(faces)
         shells = _components(np.arange(edges.size) // 3, len(faces) + edges.ravel())
         shells = shells[: len(faces)]
-        # A repeated face may be a slip, or the wall between two solids. A sliver may be
-        # litter, or close a crack. The first reading that closes a shell is taken.
+        # A repeated face may be an error, or the wall between two solids. A sliver may be
+        # spurious, or close a crack. The first reading that closes a shell is taken.
         bounding, is_closed = np.zeros_like(is_wide), np.zeros(shells.max() + 1, bool)
         for counted in (is_wide, np.ones_like(is_wide), is_odd & is_wide, is_odd):
             ends = _boundary(edges, counted).any(1)
@@ -239,14 +239,14 @@ class _Surface(NamedTuple):
         return cls(faces[kept], numbers[kept], len(np.unique(edges[open_edges])))
 
     def feature_size(self, vertices: _Vertices) -> float:
-        """The least radius of curvature, or less, to keep few triangles within reach."""
+        """Return the least radius of curvature, or less to keep few faces within reach."""
         corners, edges = vertices[self.faces], _edge_numbers(self.faces).ravel()
         along = (np.roll(corners, -1, 1) - corners).reshape(-1, 3)
         offsets = (np.roll(corners, -2, 1) - corners).reshape(-1, 3)
         lengths = np.linalg.norm(along, axis=1)
         offsets -= along * (np.vecdot(offsets, along) / lengths**2)[:, None]
         heights = np.linalg.norm(offsets, axis=1)
-        # The first and last triangles at each edge. A sheet's rim turns right round.
+        # Pair the first and last triangles at each edge, so a sheet's rim turns by π.
         order = np.argsort(edges, kind="stable")
         firsts = np.flatnonzero(np.diff(edges[order], prepend=-1))
         a, b = order[firsts], order[np.roll(firsts, -1) - 1]
@@ -258,14 +258,14 @@ class _Surface(NamedTuple):
 
 
 def _heights(corners: _Corners) -> tuple[np.ndarray, np.ndarray]:
-    """Each triangle's least height, and its longest side."""
+    """Return each triangle's least height, and its longest side."""
     sides = np.roll(corners, 1, 1) - corners
     lengths = np.linalg.norm(sides, axis=2).max(1, initial=0)
     return np.linalg.norm(np.cross(sides[:, 0], sides[:, 1]), axis=1) / lengths, lengths
 
 
 def _merged(vertices: _Vertices) -> Int[np.ndarray, " n"]:
-    """For each vertex, the one that stands for all those at its place."""
+    """Return for each vertex the index that stands for all those at its place."""
     from scipy.spatial import KDTree
 
     firsts, groups = _distinct_rows(np.rint(vertices * (4 / _MERGE)))
@@ -275,7 +275,7 @@ def _merged(vertices: _Vertices) -> Int[np.ndarray, " n"]:
 
 
 def _distinct_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Where each distinct row is first found, and each row's place among those."""
+    """Return where each distinct row is first found, and each row's group."""
     order, groups = np.lexsort(rows.T), np.empty(len(rows), np.int64)
     is_new = np.ones(len(rows), bool)
     is_new[1:] = np.diff(rows[order], axis=0).any(1)
@@ -284,18 +284,18 @@ def _distinct_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _edge_numbers(faces: _Faces) -> _Faces:
-    """Edge i of a face runs from its corner i to the next."""
+    """Return the edges' indices. Edge i of a face runs from its corner i to the next."""
     ends = np.sort([faces, np.roll(faces, -1, 1)], 0).astype(np.int64)
     return np.unique(ends[0] << 32 | ends[1], return_inverse=True)[1].reshape(-1, 3)
 
 
 def _boundary(edges: _Faces, counted: Bool[np.ndarray, " faces"]) -> np.ndarray:
-    """The edges at which an odd number of the `counted` faces meet."""
+    """Return whether an odd number of `counted` faces meet at each edge of each face."""
     return np.bincount(edges[counted].ravel(), minlength=edges.max() + 1)[edges] % 2 == 1
 
 
 def _components(a: np.ndarray, b: np.ndarray, size: int | None = None) -> np.ndarray:
-    """Of the graph with the links from `a` to `b`."""
+    """Return each node's connected component, in the graph with links from `a` to `b`."""
     from scipy.sparse import coo_array, csgraph
 
     size = size or b.max() + 1

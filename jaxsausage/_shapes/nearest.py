@@ -1,4 +1,4 @@
-"""Finding the nearest part of a stack, through its octree if it has one."""
+"""The search for the nearest part of a stack, through its octree if it has one."""
 
 from collections.abc import Callable
 
@@ -12,16 +12,16 @@ from .._core.types import Matrix, Point, Scalar
 from .base import AbstractShape
 from .octree import Leaf, Octree, arrays, count, find_leaf, pick
 
-_LARGE = 64  # Numbers in one part.
+_LARGE = 64  # A part with more numbers than this is too costly to copy for each point.
 
 
 def lesser(a: Scalar, b: Scalar) -> Scalar:
-    """Return the minimum, whose gradient at a tie is not averaged, and so stays a unit."""
+    """Return the minimum. At a tie `minimum` would average two unit gradients."""
     return jnp.where(a <= b, a, b)
 
 
 def nearest_distance(parts: AbstractShape, index: Octree | None, x: Point) -> Scalar:
-    """The distance from x to a stack of parts, with the derivative of the nearest."""
+    """Return the distance from x to a stack, with the nearest part's derivative."""
     if count(parts) == 1:
         return pick(parts, 0).distance(x)
     if not parts.is_convex and max(a.size for a in arrays(parts)) > _LARGE * count(parts):
@@ -32,7 +32,7 @@ def nearest_distance(parts: AbstractShape, index: Octree | None, x: Point) -> Sc
 
 
 def _scan_distance(parts: AbstractShape, x: Point) -> Scalar:
-    """To pick the nearest part would copy its tables once for every point of a batch."""
+    """Return the least distance by a scan, which copies no tables for each point."""
 
     def compare(least: Scalar, number: Array) -> tuple[Scalar, None]:
         distance = pick(parts, number).distance(x)
@@ -45,7 +45,7 @@ def _scan_distance(parts: AbstractShape, x: Point) -> Scalar:
 def nearest_part(
     parts: AbstractShape, index: Octree | None, x: Point
 ) -> tuple[Array, Scalar]:
-    """Its number, if it is within reach, and a lower bound for the parts not tested."""
+    """Return the nearest part's index, if within reach, and a bound for untested parts."""
     fixed, point = detached((parts, x))
 
     def test_all() -> tuple[Array, Scalar]:
@@ -63,7 +63,7 @@ def nearest_part(
 def least_clearance(
     parts: AbstractShape, index: Octree | None, x: Point, root: Matrix
 ) -> Scalar:
-    """A lower bound on the least `clearance` in a stack of parts."""
+    """Return a lower bound on the least `clearance` in a stack of parts."""
 
     def clearance(part: AbstractShape) -> Scalar:
         return part.clearance(x, root)
@@ -80,7 +80,7 @@ def least_clearance(
 def _search(
     index: Octree | None, parts: AbstractShape, test_listed: Callable, test_all: Callable
 ):
-    """Parts changed since the tree was built get a slow answer, but a true one."""
+    """Return `test_listed(index)`, or `test_all()` if the tree is missing or stale."""
     if index is None:
         return test_all()
     return jax.lax.cond(_is_current(index, parts), lambda: test_listed(index), test_all)
@@ -97,7 +97,7 @@ def _is_current(index: Octree, parts: AbstractShape) -> Bool[Array, ""]:
 def _least(
     fn: Callable[[AbstractShape], Scalar], parts: AbstractShape, leaf: Leaf | None = None
 ) -> tuple[Array, Scalar]:
-    """Which part, of all or of a leaf's, gives the least `fn`, and that value."""
+    """Return which part, of all or of a leaf's, gives the least `fn`, and that value."""
     total, candidate = (leaf.width, leaf.candidate) if leaf else (count(parts), lambda k: k)
 
     def compare(k: Array, best: tuple[Array, Scalar]) -> tuple[Array, Scalar]:

@@ -31,10 +31,10 @@ CANDIDATES = 24  # A cell is split while it lists more parts than this.
 _PAIRS_PER_PART = 200  # With `_LEAST_PAIRS`, it bounds the work of one level.
 _LEAST_PAIRS = 2**19
 _BYTES_PER_PART, _BYTES_PER_PAIR = 4000, 24
-_GROWTH = 6  # The most by which a level's pairs and cells usually outnumber the last's.
-_CHUNK, _BATCH = 2**13, 2**17  # The pairs in one compiled call, and in one pass of NumPy.
+_GROWTH = 6  # Pairs and cells seldom grow by more than this from level to level.
+_CHUNK, _BATCH = 2**13, 2**17  # So many pairs go in a compiled call and a NumPy pass.
 _MAX_DEPTH = 18  # Beyond it, float32 cannot place a point in its cell.
-_OVERLAP = 1e-6  # Of the root's side. It covers a point that rounds into the next cell.
+_OVERLAP = 1e-6  # This share of the root's side covers rounding into the next cell.
 
 
 def arrays(parts: PyTree) -> list[Array]:
@@ -75,18 +75,18 @@ class BuildOptions(NamedTuple):
 
 
 class Root(NamedTuple):
-    """A cube, by its lowest corner."""
+    """A cube, given by its lowest corner and its side."""
 
     corner: Float[np.ndarray, " d"]
     side: float
 
 
 class Level(NamedTuple):
-    """Cells of one size. Siblings are together, in the order of their parents.
+    """The cells of one size. Siblings are together, in the order of their parents.
 
     Attributes:
         nearest: The distance from each centre to the nearest part that its parent lists.
-        clearances: That to the parts that it does not list itself.
+        clearances: The distance to the parts that it does not list itself.
         sizes: The length of each cell's list.
         parts: The lists, end to end.
     """
@@ -103,7 +103,7 @@ class Level(NamedTuple):
         return self._make([*(x[chosen] for x in self[:-1]), parts])
 
     def batches(self) -> Iterator[tuple[slice, Self]]:
-        """Runs of cells with few enough pairs for NumPy's temporaries to stay small."""
+        """Yield runs of cells with so few pairs that NumPy's temporaries stay small."""
         edges = np.pad(np.cumsum(self.sizes), (1, 0))
         cuts = np.searchsorted(edges, np.arange(0, edges[-1], _BATCH))
         for low, high in itertools.pairwise(np.unique([*cuts, len(self.sizes)])):
@@ -118,7 +118,7 @@ class Level(NamedTuple):
 def subdivide(
     parts: PyTree, root: Root, reach: float, options: BuildOptions, small: float = 0.0
 ) -> list[Level]:
-    """Split crowded cells, for a stack of `parts` that have a `distance`.
+    """Return the levels made by splitting crowded cells, for a stack of `parts`.
 
     Cells with sides below `small` may list more, in proportion. Where many parts meet at
     a point, no cell is small enough to part them.
@@ -158,7 +158,7 @@ def subdivide(
 def _split(
     parts: PyTree, parents: Level, side: float, reach: float, overlap: float
 ) -> Level:
-    """The children of the given cells, each with the parts that still matter to it."""
+    """Return the children of the given cells, each with the parts that matter to it."""
     dim, owners = parents.centres.shape[1], parents.owners
     radius = side * np.sqrt(dim) / 2 + overlap
     starts = np.cumsum(parents.sizes) - parents.sizes
@@ -252,7 +252,7 @@ class Octree(eqx.Module):
 
 
 def build_octree(parts: AbstractShape, options: BuildOptions) -> Octree | None:
-    """The tree for a stack of convex parts, if they are many and their values are known."""
+    """Return a tree for a stack of many convex parts with known values, or else `None`."""
     if count(parts) <= FEW or not parts.is_convex or is_abstract(parts):
         return None
     options.check_parts(count(parts))
@@ -274,16 +274,16 @@ def _extent(parts: AbstractShape) -> tuple[Point, Point, Scalar]:
 
 
 class Leaf(NamedTuple):
-    """What the tree knows about a point.
+    """The leaf that holds a point, and what it knows about that point.
 
     Attributes:
         point: The nearest point of the root, to which the rest applies.
         to_root: The distance to that point.
         candidate: The number of the leaf's k-th part, for k below `width`.
         others: A lower bound on the distance to the parts that it does not list.
-        number: The leaf's own.
-        offset: From the leaf's centre to `point`.
-        side: The leaf's.
+        number: The leaf's index.
+        offset: The vector from the leaf's centre to `point`.
+        side: The leaf's side.
     """
 
     point: Point
@@ -296,7 +296,7 @@ class Leaf(NamedTuple):
     side: Scalar
 
     def bound(self, listed: Scalar) -> Scalar:
-        """On the distance to the parts not tested, if `point` is `listed` from the rest."""
+        """Return a bound for untested parts, if `point` is `listed` from the others."""
         # The root is convex, so |x − y|² ≥ |x − p|² + |p − y|² for its nearest point p.
         from_outside = norm((self.to_root, jnp.minimum(listed, self.others)))
         return jnp.where(self.to_root > 0, from_outside, self.others)
@@ -322,7 +322,7 @@ def find_leaf(index: Octree, x: Point) -> Leaf:
 
 
 def _descend(index: Octree, unit: Coordinates) -> tuple[Array, Coordinates, Scalar]:
-    """The leaf at a point of the unit cube, the way from its centre, and its side."""
+    """Return the leaf at a point of the unit cube, the point's offset, and the side."""
     cells = 2**index.depth
     digits = [jnp.clip((u * cells).astype(jnp.int32), 0, cells - 1) for u in unit]
 

@@ -11,14 +11,14 @@ from jaxtyping import Array, Float
 from .base import AbstractShape, centred
 
 _PIXELS = 400
-_RAYS, _STEPS = 2**12, 4  # In one compiled call.
+_RAYS, _STEPS = 2**12, 4  # One compiled call marches so many rays by so many steps.
 
 
 class View(NamedTuple):
-    """What an eye sees from afar.
+    """An orthographic picture of a shape.
 
     Attributes:
-        brightness: From 0 to 1, indexed [across, up], and NaN where there is no shape.
+        brightness: Values from 0 to 1, indexed [across, up], and NaN off the shape.
         extent: The left, right, bottom and top edges.
         axes: Where the unit vectors along x, y and z point in the picture.
     """
@@ -29,7 +29,7 @@ class View(NamedTuple):
 
 
 def render(shape: AbstractShape, elevation: float, azimuth: float) -> View:
-    """The angles are in radians."""
+    """Return the view of a shape from the given angles, which are in radians."""
     across = np.array([-np.sin(azimuth), np.cos(azimuth), 0])
     eye = np.r_[np.cos(elevation) * across[[1, 0]] * [1, -1], np.sin(elevation)]
     turn = np.stack([across, np.cross(eye, across), eye])
@@ -38,7 +38,7 @@ def render(shape: AbstractShape, elevation: float, azimuth: float) -> View:
     reach = np.asarray(_supports(shape, np.r_[frame, -frame]), float)
     low, high = -reach[3:], reach[:3]
     pixel = (high - low)[:2].max() / _PIXELS
-    # With room for the arrows, and for a shape that is seen on edge.
+    # Leave room for the arrows, and for a shape that is seen on edge.
     half = np.maximum((high - low)[:2] / 2 / pixel + _PIXELS / 10, _PIXELS / 4).astype(int)
     lines = [(low + high)[i] / 2 + pixel * np.arange(-n, n + 1) for i, n in enumerate(half)]
     grid = np.stack(np.meshgrid(*lines, [high[2] + pixel], indexing="ij"), -1)
@@ -57,7 +57,7 @@ def render(shape: AbstractShape, elevation: float, azimuth: float) -> View:
 def _trace(
     shape: AbstractShape, starts: np.ndarray, along: np.ndarray, length: float, near: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """How far each ray goes before it is `near` the shape, and the normal there."""
+    """Return how far each ray goes before it is `near` the shape, and the normal there."""
     depths, normals = np.zeros(len(starts)), np.zeros(starts.shape)
     live = np.arange(len(starts))
     while len(live):

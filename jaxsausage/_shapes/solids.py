@@ -26,7 +26,7 @@ class AbstractSolid(AbstractShape):
 
     @abc.abstractmethod
     def half_widths(self) -> Point:
-        """The half-width along each axis. Changing a leaf stretches K as it does these."""
+        """Return the half-width along each axis. A leaf stretches K as it does these."""
 
     def feature_size(self) -> Scalar:
         return jnp.sort(self.half_widths())[min(1, self.dim - 1)]
@@ -46,14 +46,14 @@ class AbstractSolid(AbstractShape):
 
 
 def distance_beyond(excess: Coordinates, *tangential: Scalar) -> Scalar:
-    """The signed distance to a product of sets, from the signed distance to each."""
+    """Return the signed distance to a product of sets, from that to each of them."""
     worst = functools.reduce(jnp.maximum, excess)
     outside = norm(tuple(jnp.where(e > 0, e, 0) for e in (*excess, *tangential)))
     return jnp.where(worst > 0, outside, worst)
 
 
 def _to_edges(excess: Coordinates) -> Scalar:
-    """A lower bound on the distance to where two of some perpendicular faces meet."""
+    """Return a lower bound on the distance to the edges between perpendicular faces."""
     each = (norm(pair) for pair in itertools.combinations(excess, 2))
     return functools.reduce(jnp.minimum, each, jnp.asarray(jnp.inf))
 
@@ -162,7 +162,7 @@ class HexPrism(AbstractSolid):
         return jnp.stack([self.side, _SIN_60 * self.side, self.height / 2])
 
     def _excess(self, x: Point) -> Coordinates:
-        """Beyond the nearest side, the nearer end, and that side's nearer edge."""
+        """Return how far `x` is beyond the nearest side, end, and edge of that side."""
         # Mirrors bring every point into the sector of the face that looks along y.
         u, v = jnp.abs(x[0]), jnp.abs(x[1])
         past = _SIN_60 * u - v / 2

@@ -22,12 +22,12 @@ from .._core.vectors import cross, dot, minus, norm
 from .base import AbstractShape
 from .octree import Octree, find_leaf
 
-# In sides of its leaf, where a reference point lies if the centre is too near the surface.
+# A reference point too near the surface moves off centre by this many sides of its leaf.
 JITTER = np.array([0.2718, -0.3142, 0.1618])
 
 
 class Triangle(eqx.Module):
-    """Its corners, end to end."""
+    """A triangle, stored as its three corners end to end."""
 
     corners: Float[Array, " 9"]
 
@@ -36,12 +36,12 @@ class Triangle(eqx.Module):
 
 
 def _offsets(corners: Any, x: Coordinates) -> list[Coordinates]:
-    """From each corner to `x`."""
+    """Return the vector from each corner to `x`."""
     return [tuple(x[i] - corners[3 * k + i] for i in range(3)) for k in range(3)]
 
 
 def _from_nearest(offsets: list[Coordinates]) -> Coordinates:
-    """To a point from the triangle's nearest. Its length has the right derivatives."""
+    """Return the vector from the nearest point. Only its length has true derivatives."""
     edges = [minus(offsets[k], offsets[(k + 1) % 3]) for k in range(3)]
     normal, best = cross(edges[0], edges[1]), None
     area = dot(normal, normal)
@@ -61,10 +61,10 @@ def _where(condition: Array, x: Coordinates, y: Coordinates) -> Coordinates:
 
 
 def crosses(offsets: list[Any], move: Any) -> Any:
-    """Whether the `move` from a point, with these `arms` to it, crosses a triangle."""
+    """Return whether a `move` from a point with these `offsets` crosses a triangle."""
     a, b, c = offsets
 
-    def volume(x: Any, y: Any, z: Any) -> Any:  # In NumPy or in JAX.
+    def volume(x: Any, y: Any, z: Any) -> Any:  # It serves both NumPy and JAX.
         return sum(p * q for p, q in zip(x, cross(y, z), strict=True))
 
     first, second = minus(a, b), minus(b, c)
@@ -76,15 +76,15 @@ def crosses(offsets: list[Any], move: Any) -> Any:
 
 
 class Triangles(AbstractShape):
-    """Triangles within about a unit of the origin.
+    """A set of triangles within about a unit of the origin.
 
     Attributes:
         rows: For each face, the bits of its corners when the tree was built, and its tag.
         states: For each leaf, twice the state at its reference point, plus one if that
-            is `JITTER`.
+            point is moved by `JITTER`.
         feature: The bits of the feature size.
         count: The number of faces, before padding.
-        checksum: It tells one mesh from another.
+        checksum: A number that tells one mesh from another.
     """
 
     vertices: Float[Array, "n 3"]
@@ -107,7 +107,7 @@ class Triangles(AbstractShape):
         return jnp.where(state == 0, gap, -gap)
 
     def search(self, x: Point) -> tuple[Array, Scalar, Array]:
-        """The nearest face that was tested, a lower bound for the rest, and the state."""
+        """Return the nearest tested face, a lower bound for the rest, and the state."""
         leaf = find_leaf(self.index, x)
         known = take(self.states, leaf.number)
         jitter = (known & 1).astype(x.dtype) * leaf.side
@@ -135,12 +135,12 @@ class Triangles(AbstractShape):
         return from_bits(self.feature).astype(self.vertices.dtype)
 
     def is_valid(self) -> Bool[Array, ""]:
-        """The tree cannot follow vertices that an optimiser moves."""
+        """Return whether the vertices are unmoved, since the tree cannot follow them."""
         corners = take(self.vertices, self.faces).reshape(-1, 9).astype(jnp.float32)
         return (corners == from_bits(self.rows[:, :9])).all()
 
 
 def moves_indexed_vertices(varies: PyTree) -> bool:
-    """Whether these flags on a shape's leaves include the vertices of a mesh."""
+    """Return whether these flags on a shape's leaves include the vertices of a mesh."""
     nodes = jax.tree.leaves(varies, lambda x: isinstance(x, Triangles))
     return any(isinstance(x, Triangles) and x.vertices for x in nodes)

@@ -31,9 +31,9 @@ from .nearest import least_clearance, lesser, nearest_distance
 from .octree import BuildOptions, Octree, build_octree, count, each
 from .solids import distance_beyond
 
-_Corners = Float[np.ndarray, "n 2 3"]  # Each box's lowest and highest.
+_Corners = Float[np.ndarray, "n 2 3"]  # Each box has its lowest corner first.
 
-_MERGE = 1e-9  # Faces this near, beside the body's size, meet.
+_MERGE = 1e-9  # Faces meet if they are nearer than this share of the body's size.
 
 
 class AbstractUnion(AbstractShape):
@@ -41,7 +41,7 @@ class AbstractUnion(AbstractShape):
 
     @abc.abstractmethod
     def indexed_stacks(self) -> Iterator[tuple[AbstractShape, Octree | None]]:
-        """Each stack of parts, with its tree if it has one."""
+        """Return an iterator over the stacks of parts, each with its tree or `None`."""
 
     def _of_each_part(self, fn: Callable[[AbstractShape], Array]) -> Array:
         return jnp.concatenate([each(fn, parts) for parts in self._stacks()])
@@ -85,7 +85,7 @@ class AbstractUnion(AbstractShape):
 
 
 class _Bead(AbstractShape):
-    """A ball with a centre of its own: the least that a part can cost."""
+    """A ball with a centre of its own, which is the cheapest kind of part."""
 
     centre: Point
     radius: Scalar
@@ -133,7 +133,7 @@ class Balls(AbstractUnion):
     centres: Float[Array, "n d"]
     radii: Float[Array, " n"]
     index: Octree | None = eqx.field(repr=False)
-    _rest: Float[Array, "n d"] | None  # What rounding dropped, if they are far.
+    _rest: Float[Array, "n d"] | None  # It holds what rounding dropped from far centres.
 
     def __init__(
         self,
@@ -196,7 +196,7 @@ class Union(AbstractUnion):
     stacks: tuple[AbstractShape, ...]
     indices: tuple[Octree | None, ...] = eqx.field(repr=False)
     dim: int = eqx.field(static=True)
-    _origin: Point | None  # Of the first part, if that is far.
+    _origin: Point | None  # It is the first part's shift, if that is far.
 
     def __init__(
         self,
@@ -240,7 +240,7 @@ class Union(AbstractUnion):
 
 
 def _is_far(places: Numbers, sizes: Numbers) -> bool:
-    """Whether parts are better placed from the first of them than from the origin."""
+    """Return whether to place the parts from the first of them, and not the origin."""
     if is_abstract(places, sizes):
         return False
     places, sizes = in_float64(places), in_float64(sizes)
@@ -248,7 +248,7 @@ def _is_far(places: Numbers, sizes: Numbers) -> bool:
 
 
 def _stack_by_kind(shapes: Iterable[AbstractShape]) -> tuple[AbstractShape, ...]:
-    """One stack for each set of shapes that differ only in their arrays' values."""
+    """Return one stack for each set of shapes that differ only in their arrays' values."""
     kinds = defaultdict(list)
     for shape in shapes:
         leaves, structure = jax.tree.flatten(shape)
@@ -292,7 +292,7 @@ class _Cuboid(AbstractShape):
 
 
 class Cuboids(AbstractUnion):
-    """Their union. Boxes that make up a larger one are joined, as voxels mostly can be."""
+    """A union of boxes, in which those that make up a larger box are joined."""
 
     parts: _Cuboid
     index: Octree | None = eqx.field(repr=False)

@@ -37,13 +37,13 @@ from .base import EXACT_REACH, AbstractShape, Transformed
 from .nearest import lesser
 from .octree import BuildOptions
 
-MAX_SIDE = 2**16  # Voxels along an axis. Float32 places a point to 1% of one.
+MAX_SIDE = 2**16  # With so many along an axis, float32 places a point to 1% of a voxel.
 _BYTES_PER_VOXEL, _BYTES_PER_NODE = 40, 32
 _BATCH = 2**14
-_BITS = 20  # For each index in a cell's key.
+_BITS = 20  # Each of a cell's three indices takes this many bits of its key.
 _CHILDREN = np.array(list(itertools.product(range(2), repeat=3)))
 _AROUND = np.array(list(itertools.product(range(-1, 2), repeat=3)))
-_BLOCK = np.array(list(itertools.product(range(-1, 3), repeat=3)))  # Around 8 siblings.
+_BLOCK = np.array(list(itertools.product(range(-1, 3), repeat=3)))  # It wraps 8 siblings.
 
 _Keys = Int[np.ndarray, " cells"]
 
@@ -137,7 +137,7 @@ class VoxelTree(AbstractShape):
         extremes: Voxels that include all those on the convex hull.
         low: The least index along each axis. The tree counts from one before it.
         extent: The number of voxels along each axis, from there.
-        checksum: It tells one set of voxels from another.
+        checksum: A number that tells one set of voxels from another.
     """
 
     aspect: Point
@@ -190,7 +190,7 @@ class VoxelTree(AbstractShape):
         return jnp.where(to_root > 0, jnp.maximum(norm((to_root, near)), to_box), near)
 
     def _from_tree(self, u: Coordinates) -> Scalar:
-        """The signed distance from a point of the root, given in voxels.
+        """Return the signed distance from a point of the root, which is given in voxels.
 
         Bit 13 of 27 is the cell itself. A level's cells have sides of 2^shift voxels.
         """
@@ -211,7 +211,7 @@ class VoxelTree(AbstractShape):
         targets = jnp.where(is_inside, ~around, around)
 
         def in_cell(shift: Array) -> list[tuple[Scalar, Scalar, Scalar]]:
-            """Along each axis: the way to the cell's two faces, and its side."""
+            """Return, along each axis, the distances to the cell's faces and its side."""
             size = (1 << shift).astype(u[0].dtype)
             corner = [((n >> shift) << shift).astype(size.dtype) for n in digits]
             axes = zip(minus(u, tuple(corner)), self.aspect, strict=True)
@@ -246,13 +246,13 @@ class VoxelTree(AbstractShape):
 
 
 def _key(indices: Any) -> _Keys:
-    """One number for a cell. It is linear, so that an offset has a key too."""
+    """Return one number for a cell. It is linear, so that an offset has a key too."""
     i, j, k = indices
     return (i.astype(np.int64) << 2 * _BITS) + (j.astype(np.int64) << _BITS) + k
 
 
 def _sum_by_key(keys: _Keys, counts: _Keys) -> tuple[_Keys, _Keys]:
-    """The distinct `keys` in order, and the sum of each one's `counts`."""
+    """Return the distinct `keys` in order, and the sum of each one's `counts`."""
     order = np.argsort(keys, kind="stable")
     keys = keys[order]
     firsts = np.flatnonzero(np.diff(keys, prepend=-1))
@@ -286,7 +286,7 @@ def _table(keys: _Keys, depth: int, options: BuildOptions) -> Int[np.ndarray, " 
 def _neighbours(
     parents: _Keys, keys: _Keys, counts: _Keys, volume: int
 ) -> tuple[Int[np.ndarray, "parents 8"], Bool[np.ndarray, "parents 8"]]:
-    """For each child, the cells around it that hold a voxel, and whether all are full."""
+    """Return which cells around each child hold a voxel, and whether all are full."""
     wanted = _key(_BLOCK.T)[:, None] + 2 * parents
     places = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
     held = np.where(keys[places] == wanted, counts[places], 0)
@@ -299,7 +299,7 @@ def _neighbours(
 
 
 def _extremes(keys: _Keys) -> Int[np.ndarray, "n 3"]:
-    """A voxel between two others on a line of the grid is no corner of the hull."""
+    """Return the voxels that end their grid lines, since only they can be hull corners."""
     last = 2**_BITS - 1
     for _ in range(3):
         is_new = np.diff(keys >> _BITS, prepend=-1, append=-1) != 0
