@@ -4,6 +4,7 @@ import importlib as _importlib
 import typing as _typing
 
 from ._capacity.capacity import capacity as capacity
+from ._core.compiling import compiler_options as compiler_options
 from ._core.estimate import Estimate as Estimate
 from ._core.status import Status as Status
 from ._diffusivity.effective_diffusivity import (

@@ -37,7 +37,8 @@ def plain_spreads(blocks, key):
         lattice = Lattice(js.Ball(), jnp.full(3, SPACING))
         stepper = Stepper(process(amplitude), js.Splitting(), key)
         times = np.array(blocks) * BLOCK * DT
-        simulation = Simulation(SiteCount(lattice), stepper, Schedule.through(times, DT))
+        schedule = Schedule.over(np.diff(times, prepend=0), DT)
+        simulation = Simulation(SiteCount(lattice), stepper, schedule)
         hits = simulation(jnp.arange(PATHS, dtype="uint32")).values
         return hits * (SPACING**3 / times[None]).astype(hits.dtype)
 

@@ -2,28 +2,34 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray
 
-from .._core.checks import all_finite, as_count, require_concrete
-from .._core.estimate import Estimate, make_estimate
+from .._core.batching import at_once, in_turn
+from .._core.checks import all_finite, as_count
+from .._core.estimate import Estimate, Outcome
 from .._core.monte_carlo import MAX_BYTES, Budget, Cost
 from .._core.random import as_key
-from .._core.statistics import mean_and_error
-from .._core.status import Status, first_failure
-from .._core.transforms import detached, has_tracers
+from .._core.settings import Derived, count_if_any, real
+from .._core.status import Status, first_failure, has_failed
+from .._core.transforms import detached, has_tracers, is_abstract, on_host
 from .._core.types import KeyLike, Matrix, Numbers, Scalar
 from .._flows.named import Still
 from .._sde.checks import check_shape, check_transient
 from .._sde.diffusion import Diffusion
+from .._sde.discretisation import as_array
+from .._sde.estimate import estimate
+from .._sde.extrapolation import Checked
+from .._sde.problem import AbstractProblem, Factors, Trial
 from .._shapes.base import AbstractShape, Transformed, centred
 from .._shapes.ellipsoid import Ellipsoid
 from .ellipsoid import ellipsoid_capacity
 from .gradient import unit_with_log_gradient
-from .walk_on_spheres import WalkCounts, Walks, launch_sphere
+from .walk_on_spheres import Walks, launch_sphere
 
 _PILOT = 1024  # Rows.
 _WALKS_PER_BATCH = 1e6  # Those of a value, for each batch of a derivative.
@@ -43,7 +49,7 @@ def capacity(
     progress: bool | None = None,
     throw: bool = True,
 ) -> Estimate:
-    """The capacity of a shape: its sausage's growth rate in still fluid.
+    """Return the capacity of a shape, which is its sausage's growth rate in still fluid.
 
     It is the capacity for the generator ½ div a∇, so a ball in three dimensions has
     2π ε² r = 4π κ r. Electrostatic tables list it divided by 2π, at ε = 1.
@@ -61,8 +67,8 @@ def capacity(
         epsilon: The noise's strength, a = ε² I. With no noise given, ε = 1.
         kappa: The molecular diffusivity, a = 2κ I.
         covariance: The matrix a, or the `Estimate` of ā, whose error is carried over.
-        walks: A fixed number of walks, as `jit` and `vmap` need. It is rounded up to fill
-            a row, and `rtol` then bounds only the bias.
+        walks: A fixed number of walks. It is rounded up to fill a row, and `rtol`
+            then bounds only the bias.
         max_walks: The most walks to draw. A request that clearly needs more is refused.
     """
     check_shape(shape)
@@ -79,38 +85,79 @@ def capacity(
         epsilon = 1.0
     noise = Diffusion(Still(dim=shape.dim), epsilon, kappa=kappa, covariance=covariance)
     if has_closed_form(shape):
-        result = _closed_form(shape, noise, noise_error)
-        return make_estimate(*result, throw=throw, method="closed form")
-
+        value, error, status = _closed_form(shape, noise, noise_error)
+        return Outcome(value, error, None, status, _settings(0.0)).estimate(throw)
     if key is None:
         raise ValueError(
             f"key = None, but a {type(_body(shape)).__name__} has no closed-form "
             "capacity, so it takes random walks. Pass an integer seed, such as key=0."
         )
-    if walks is None:
-        remedy = "Pass a fixed number of walks: walks=1_000_000 errs by about 0.1%."
-        require_concrete("capacity", remedy, shape, noise, key)
-    expected = walks or budget.rtol**-2
     request = f"rtol = {budget.rtol:g}" if walks is None else f"walks = {walks:g}"
-    budget.check(request, Cost(1, 0), expected)
+    budget.check(request, Cost(1, 0), walks or budget.rtol**-2)
+    return _by_walks(shape, noise, noise_error, key, walks, budget).estimate(throw)
+
+
+def _settings(walks: Any) -> dict[str, Derived]:
+    return {"method": Derived(_method, (walks,)), "walks": Derived(count_if_any, (walks,))}
+
+
+def _method(walks: Any) -> str:
+    return "walk-on-spheres" if is_abstract(walks) or np.any(walks) else "closed form"
+
+
+class _HitChance(AbstractProblem):
+    """The share of walks from the launch sphere that hit, in rows of `quota` walks."""
+
+    walks: Walks
+    quota: int
+    rtol: float
+
+    def discretise(self, factors: Factors) -> Trial:
+        status = first_failure((on_host(self.walks.quota) == 0, Status.invalid_input))
+        cost = Cost(self.quota, self.walks.launch.shape.dim + 2)
+        return Trial((self.walks,), cost, status, None, _PILOT, self.rtol**-2 / self.quota)
+
+    def result(self, trial: Trial, *tallies: Any) -> Checked:
+        hits, _, finite, finished = tallies[0]
+        # Two unseen walks keep the error honest when nearly all hit, or all miss.
+        share, error = hits.mean / self.quota, hits.error(2**0.5) / self.quota
+        status = first_failure(
+            (finite.mean < 1, Status.not_finite), (finished.mean < 1, Status.not_converged)
+        )
+        result = Checked.unbiased(share, error, self.rtol * share, hits.count)
+        return result._replace(details=status).eased(has_failed(status))
+
+
+@in_turn
+def _by_walks(
+    shape: AbstractShape,
+    noise: Diffusion,
+    noise_error: Array | None,
+    key: PRNGKeyArray,
+    walks: int | None,
+    budget: Budget,
+) -> Outcome:
+    expected = walks or budget.rtol**-2
     bias = jnp.asarray(_SHELL_SHARE * min(expected**-0.5, budget.rtol, 1e-2))
     # A row is `quota` walks in turn. More of them even out the rows' lengths.
     quota = min(math.ceil(expected / (8 * _PILOT)), 256)
     kernel = _walks(detached(shape), detached(noise), key, bias, np.array(quota, np.int32))
-
-    def excess(counts: WalkCounts) -> float:
-        share, error, finite, finished = _summary(counts, quota)
-        usable = finite and finished and kernel.quota
-        return float(error) / max(float(share), 1e-30) / budget.rtol if usable else math.nan
-
-    budget = budget.but(count=walks and max(math.ceil(walks / quota), 2))
-    sample = budget.sample(kernel, Cost(quota, shape.dim + 2), excess, _PILOT)
-    summary = _summary(sample.rows, quota)
+    if walks is not None:  # They have passed the limit, and may now be rounded up.
+        rows = max(math.ceil(walks / quota), 2)
+        budget = budget.but(count=rows, max_steps=2 * rows * quota)
+    run = estimate(_HitChance(kernel, quota, budget.rtol), budget)
     sphere, inherited = _launch_capacity(shape, noise, noise_error, kernel, expected)
-    value, error, status = _from_walks(sphere, inherited, kernel, summary)
-    status = first_failure(status, sample.status)
-    settings = {"method": "walk-on-spheres", "walks": quota * sample.size}
-    return make_estimate(value, error, status, throw=throw, **settings)
+    share, spread = as_array(run.result.value), as_array(run.result.noise)
+    value, error, is_finite = _from_walks(
+        sphere, inherited, kernel.launch.bias, share, spread
+    )
+    status = first_failure(
+        run.trial.status,
+        (~on_host(is_finite), Status.not_finite),
+        run.result.details,
+        run.status,
+    )
+    return Outcome(value, error, None, status, _settings(real(run.steps)))
 
 
 def _body(shape: AbstractShape) -> AbstractShape:
@@ -122,7 +169,7 @@ def has_closed_form(shape: AbstractShape) -> bool:
 
 
 def _own_covariance(shape: Transformed, noise: Diffusion) -> Matrix | None:
-    """The covariance over its mean variance, along the unrotated shape's axes."""
+    """Return the covariance over its mean variance, along the unrotated shape's axes."""
     if noise.is_isotropic:
         return None
     unit = noise.noise_covariance / noise.variance
@@ -137,7 +184,7 @@ def _evaluate(
     noise: Diffusion,
     noise_error: Array | None,
 ) -> tuple[Scalar, Scalar]:
-    """Put the scale and the variance back. Also gives the error that the noise's brings."""
+    """Return the capacity at the true scale, and the error that the noise's brings."""
 
     def value(noise: Diffusion, shape: Transformed) -> Scalar:
         own = unit_capacity(shape.shape, _own_covariance(shape, noise))
@@ -151,6 +198,7 @@ def _evaluate(
     return value(noise, shape), jnp.sum(jnp.abs(gradient) * noise_error)
 
 
+@at_once
 @eqx.filter_jit
 def _closed_form(
     shape: AbstractShape, noise: Diffusion, noise_error: Array | None
@@ -172,18 +220,10 @@ def _closed_form(
 def _walks(
     shape: AbstractShape, noise: Diffusion, key: PRNGKeyArray, bias: Scalar, n: ArrayLike
 ) -> Walks:
-    """Rows of `n` walks, or of none if the model is not valid."""
+    """Return rows of `n` walks, or of none if the model is not valid."""
     shape = shape.as_transformed()
     launch = launch_sphere(shape.shape, _own_covariance(shape, noise), bias)
     return Walks(launch, key, jnp.where(shape.is_valid() & noise.is_valid(), n, 0))
-
-
-def _summary(counts: WalkCounts, quota: int) -> tuple[Array, Array, Array, Array]:
-    """The share of walks that hit, its standard error, and the rows' two checks."""
-    shares = counts.hits.astype(jnp.result_type(float)) / quota
-    # Two unseen walks keep the error honest when nearly all hit, or all miss.
-    share, error = mean_and_error(shares, unseen=2**0.5 / quota)
-    return share, error, counts.finite.all(), counts.finished.all()
 
 
 def _launch_capacity(
@@ -193,7 +233,7 @@ def _launch_capacity(
     walks: Walks,
     count: float,
 ) -> tuple[Scalar, Scalar]:
-    """The launch sphere's capacity, with the shape's logarithmic derivatives."""
+    """Return the launch sphere's capacity, with the shape's logarithmic derivatives."""
     batches = math.ceil(count / _WALKS_PER_BATCH)
     # Outside `jit`, a derivative's walks can use every core, and can warn.
     compiled = not has_tracers(shape, noise) and noise_error is None
@@ -214,16 +254,7 @@ _evaluate_compiled = eqx.filter_jit(_evaluate)
 
 @eqx.filter_jit
 def _from_walks(
-    sphere: Scalar,
-    inherited: Scalar,
-    walks: Walks,
-    summary: tuple[Array, Array, Array, Array],
-) -> tuple[Scalar, Scalar, Status]:
-    (share, spread, finite, finished), launch = summary, walks.launch
-    own = sphere * jnp.hypot(spread, share * launch.bias)
-    status = first_failure(
-        (walks.quota == 0, Status.invalid_input),
-        (~(finite & all_finite(sphere) & (sphere > 0)), Status.not_finite),
-        (~finished, Status.not_converged),
-    )
-    return share * sphere, jnp.hypot(own, share * inherited), status
+    sphere: Scalar, inherited: Scalar, bias: Scalar, share: Scalar, spread: Scalar
+) -> tuple[Scalar, Scalar, Bool[Array, ""]]:
+    error = jnp.hypot(sphere * jnp.hypot(spread, share * bias), share * inherited)
+    return share * sphere, error, all_finite(sphere) & (sphere > 0)

@@ -14,7 +14,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int32, PyTree, UInt32
 
 from .._core.compiling import kernel_jit, stored, take
-from .._core.parallel import Total, map_rows
+from .._core.parallel import map_rows
+from .._core.statistics import Total
 from .._core.status import warn
 from .._core.transforms import (
     detached,

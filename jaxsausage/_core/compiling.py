@@ -6,6 +6,7 @@ from typing import Any, Literal, ParamSpec, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array
@@ -27,7 +28,7 @@ _ONE_CORE = "xla_disable_hlo_passes", "cpu-parallel-task-assigner"
 
 @functools.cache
 def _is_known(option: _Option) -> bool:
-    """XLA makes no promise to keep its options."""
+    """Return whether XLA has this option, since it makes no promise to keep any."""
     try:
         jax.jit(lambda x: x, compiler_options=dict([option])).lower(0).compile()
     except jax.errors.JaxRuntimeError:
@@ -35,16 +36,33 @@ def _is_known(option: _Option) -> bool:
     return True
 
 
+def _accepted(*options: _Option) -> dict[str, Any]:
+    return dict(filter(_is_known, options)) if jax.default_backend() == "cpu" else {}
+
+
+def compiler_options() -> dict[str, Any]:
+    """Return the options of XLA with which the package compiles its own kernels.
+
+    Only the outermost `jit` takes options. So pass these to yours, as in
+    `jax.jit(fn, compiler_options=js.compiler_options())`. They make paths on a CPU faster
+    to compile and to run, and they change no result beyond rounding. The dictionary is
+    empty on an accelerator, and leaves out any option that your XLA does not know.
+    """
+    with jax.core.eval_context():
+        return _accepted(_QUICK, _WIDE_VECTORS, _ONE_CORE)
+
+
 def _tuned_jit(
     fn: Callable[_P, _R], *options: _Option, donate: str = "none"
 ) -> Callable[_P, _R]:
-    """`eqx.filter_jit`, with `options` on the CPU. Only the outermost `jit` takes any."""
+    """Return `eqx.filter_jit(fn)`, with `options` where it is the outermost `jit`."""
     nested = eqx.filter_jit(fn)
 
     @functools.cache
     def outermost() -> Callable[_P, _R]:
-        known = filter(_is_known, options) if jax.default_backend() == "cpu" else ()
-        return eqx.filter_jit(fn, donate=donate, compiler_options=dict(known) or None)  # pyright: ignore
+        return eqx.filter_jit(
+            fn, donate=donate, compiler_options=_accepted(*options) or None
+        )  # pyright: ignore
 
     @functools.wraps(fn)
     def call(*args: _P.args, **kwargs: _P.kwargs) -> _R:
@@ -60,17 +78,30 @@ def kernel_jit(
     donate: Literal["none", "all-except-first"] = "none",
     one_core: bool = True,
 ) -> Callable[_P, _R]:
-    """`eqx.filter_jit`, tuned for long vectorised loops."""
+    """Return `eqx.filter_jit(fn)`, tuned for long vectorised loops."""
     return _tuned_jit(fn, _QUICK, _WIDE_VECTORS, *[_ONE_CORE] * one_core, donate=donate)
 
 
 def brief_jit(fn: Callable[_P, _R]) -> Callable[_P, _R]:
-    """`eqx.filter_jit`, for what takes longer to compile than it will ever run."""
+    """Return `eqx.filter_jit(fn)`, for what takes longer to compile than to run."""
     return _tuned_jit(fn, _QUICK, _FEW_PASSES)
 
 
+def opaque(tree: _R) -> _R:
+    """Return `tree`, whose arrays XLA then takes to be unknown and to change together.
+
+    It cannot fold them as constants, which would change the rounding. And if one changes in
+    a loop, XLA moves no work on the others out of the loop. Through many nested loops, such
+    moves would take longer than all the rest of compiling.
+    """
+    if not has_tracers(tree):
+        return tree
+    arrays, rest = eqx.partition(tree, eqx.is_array)
+    return eqx.combine(jax.lax.optimization_barrier(arrays), rest)
+
+
 def stored(compute: Callable[[], _R]) -> _R:
-    """The arrays `compute()`, written out once.
+    """Return the arrays `compute()`, written out once.
 
     On the CPU, XLA drops its barriers before it fuses, and would compute them again
     for every use. It leaves a call alone.
@@ -81,5 +112,5 @@ def stored(compute: Callable[[], _R]) -> _R:
 
 
 def take(table: Array, index: Array | int) -> Array:
-    """Rows of a table. Idle lanes may ask for any row at all, and ignore the answer."""
+    """Return rows of a table. Idle lanes may ask for any row, and ignore the answer."""
     return jnp.asarray(table).at[index].get(mode="clip", wrap_negative_indices=False)

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import operator
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -56,9 +56,10 @@ class Estimate(eqx.Module):
         error: One standard error for a Monte Carlo result, and otherwise an estimate of
             the truncation error. It has the shape of `value`. Its derivative is NaN.
         status: `Status.successful`, or what went wrong.
-        settings: The choices that produced the value, by name. `jax.tree.map` over
-            several estimates keeps those of the first. `settings["bias"]`, where there is
-            one, is the allowance for bias that `error` includes in quadrature.
+        settings: The choices that produced the value, by name. Results of one function
+            can be stacked, and then show those of the first. What was chosen under `vmap`
+            has an entry for each problem. `settings["bias"]`, where there is one, is the
+            allowance for bias that `error` includes in quadrature.
     """
 
     value: Float[Array, "..."]
@@ -75,7 +76,7 @@ class Estimate(eqx.Module):
         return len(self.shape)
 
     def to_dict(self) -> dict[str, Any]:
-        """The value, error, status and settings in Python's own types, as JSON takes."""
+        """Return the value, error, status and settings in the types that JSON takes."""
         return _plain({x.name: getattr(self, x.name) for x in dataclasses.fields(self)})
 
     def __getitem__(self, index: Any) -> "Estimate":
@@ -133,7 +134,7 @@ class Estimate(eqx.Module):
     __hash__ = eqx.Module.__hash__
 
     def __eq__(self, other: Any) -> Any:
-        """Two estimates are equal if all their fields are. A number meets the value."""
+        """Return whether all fields are equal, or whether the value equals a number."""
         if isinstance(other, Estimate):
             return eqx.tree_equal(self, other)
         return _comparison(operator.eq)(self, other)
@@ -159,7 +160,7 @@ class Estimate(eqx.Module):
 
 
 def values_of(numbers: PyTree) -> PyTree:
-    """With each `Estimate` replaced by its value."""
+    """Return `numbers` with each `Estimate` replaced by its value."""
 
     def is_estimate(x: Any) -> bool:
         return isinstance(x, Estimate)
@@ -178,7 +179,7 @@ def _broadcast(*operands: Any) -> list[Array]:
 
 
 def _propagate(fn: Callable, *operands: Any) -> Estimate:
-    """`fn` of the `operands`, which acts on each entry alone."""
+    """Return `fn` of the `operands`, where `fn` acts on each entry alone."""
     if any(
         isinstance(y, Estimate) for x in operands if type(x) in (list, tuple) for y in x
     ):
@@ -231,6 +232,29 @@ def _error_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]):
     return _error_of(*primals), undefined(tangents[0])
 
 
+class Outcome(NamedTuple):
+    """The parts of an `Estimate`, before its status has been acted on."""
+
+    value: Any
+    error: Any
+    bias: Any
+    status: Status
+    settings: Mapping[str, Any]
+
+    def estimate(self, throw: bool, depth: int = 1) -> Estimate:
+        """Return the result of a public function, or raise if it failed."""
+        dtype, settings = jnp.result_type(float), Settings.of(self.settings)
+        value = jnp.asarray(self.value, dtype)
+        error, bias = (
+            jnp.broadcast_to(jnp.asarray(detached(x), dtype), value.shape)
+            for x in (self.error, 0 if self.bias is None else self.bias)
+        )
+        parts = value, error, bias
+        value, error, bias = raise_or_nan(parts, self.status, throw, error, depth + 1)
+        settings = settings.with_bias(bias, self.bias is not None)
+        return Estimate(value, _error_of(value, error), self.status, settings)
+
+
 def make_estimate(
     value: ArrayLike,
     error: ArrayLike,
@@ -240,13 +264,5 @@ def make_estimate(
     bias: ArrayLike | None = None,
     **settings: Any,
 ) -> Estimate:
-    """The last step of a public function: act on `status` and build the result."""
-    dtype = jnp.result_type(float)
-    values = jnp.asarray(value, dtype)
-    errors, biases = (
-        jnp.broadcast_to(jnp.asarray(detached(x), dtype), values.shape)
-        for x in (error, 0 if bias is None else bias)
-    )
-    values, errors, biases = raise_or_nan((values, errors, biases), status, throw, errors)
-    choices = Settings.of(settings).with_bias(biases, bias is not None)
-    return Estimate(values, _error_of(values, errors), status, choices)
+    """Return `Outcome.estimate` of these parts."""
+    return Outcome(value, error, bias, status, settings).estimate(throw, depth=2)

@@ -1,10 +1,10 @@
-"""Drawing samples within a budget: a tolerance or a count, limits, and a progress bar."""
+"""What a Monte Carlo run draws from, how hard it may work, and how it reports progress."""
 
 import abc
 import dataclasses
 import math
-from collections.abc import Callable
-from typing import NamedTuple, Self
+import time
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -13,91 +13,86 @@ from jaxtyping import Array, ArrayLike, Bool, PyTree, UInt32
 from tqdm import tqdm
 
 from .checks import as_count, as_setting, within_limits
-from .parallel import concatenate_rows, map_rows
-from .status import Status, first_failure
-from .transforms import namespace, under_jit_or_vmap
+from .status import warn
+from .transforms import namespace
 
 RTOL, MAX_STEPS, MAX_BYTES = 0.01, 2e11, 2e9
-PILOT = 512  # Enough samples to know their spread.
-_PIECE = 2**19
+PILOT = 512  # So many samples are enough to know their spread.
+POOLED_SLOTS = 2**13  # A traced batch has so many slots of table for each of its lanes.
+_LONG_SECONDS, _LONG_STEPS = 180, 2e10  # The cheapest steps take as long on two cores.
+_TIMED_SECONDS = 3  # A run's pace is judged over at least this long.
 
 
 class AbstractKernel(eqx.Module):
-    """Independent samples, one row for each index."""
+    """Independent samples, with one row for each index."""
 
     @abc.abstractmethod
     def __call__(self, index: UInt32[Array, " width"]) -> PyTree: ...
 
     @abc.abstractmethod
     def width(self, rows: float) -> int:
-        """How many of about so many `rows` to compute at once."""
+        """Return how many of about so many `rows` to compute at once."""
 
-    def extend(self, rows: PyTree, first: int, stop: int, total: int, bar: tqdm | None):
-        """The `rows` before `first`, followed by those up to `stop` of about `total`."""
-        # In pieces, so that each batch's `Total` is soon added in and let go.
-        piece = max(stop, 1) if under_jit_or_vmap(self) else _PIECE
-        for start in range(first, stop, piece):
-            count, width = min(piece, stop - start), self.width(total)
-            new = map_rows(self, count, width=width, first=start, bar=bar)
-            rows = concatenate_rows(rows, new) if start else new
-        return rows
+    @property
+    def steps(self) -> Any:
+        """Return the steps that a row takes."""
+        return self.length
+
+    @property
+    def length(self) -> Any:
+        """Return the steps of each of a row's paths."""
+        return 1
+
+    def covering(self, rows: int) -> "AbstractKernel":
+        """Return the kernel for the first so many `rows`, once the host has set them up."""
+        return self
+
+    def unless(self, failed: Bool[ArrayLike, ""]) -> Self:
+        """Return a kernel that takes no step if the run has `failed`."""
+        return self
+
+    @property
+    def slots(self) -> Any:
+        """Return the size of each row's table, or zero if there is none."""
+        return 0
+
+    def with_slots(self, slots: Any) -> Self:
+        """Return the same samples, with tables of this size. It may be traced."""
+        return self
+
+    def most_slots(self, width: int) -> int:
+        """Return the largest traced table, with which all lanes but one are idle."""
+        return POOLED_SLOTS * width
 
     def overflowed(self, rows: PyTree) -> Bool[ArrayLike, ""]:
-        """Whether a table of fixed size filled up, so that the `rows` are wrong."""
+        """Return whether a table filled up, so that the rows or their tally are wrong."""
         return False
 
-    def enlarged(self) -> Self:
-        """The same samples, with larger tables."""
-        raise NotImplementedError
+
+def busy_lanes(slots: Array, width: int) -> Array:
+    """Return how many lanes of a traced batch can each have a table of so many `slots`."""
+    return jnp.minimum(POOLED_SLOTS * width // jnp.maximum(slots, 1), width)
 
 
-class Together(AbstractKernel):
-    """Several kernels, drawn for the same indices."""
-
-    kernels: tuple[AbstractKernel, ...]
-
-    def __call__(self, index: UInt32[Array, " width"]) -> tuple:
-        return tuple(kernel(index) for kernel in self.kernels)
-
-    def width(self, rows: float) -> int:
-        return min(kernel.width(rows) for kernel in self.kernels)
-
-    def overflowed(self, rows: tuple) -> Bool[ArrayLike, ""]:
-        flags = [k.overflowed(x) for k, x in zip(self.kernels, rows, strict=True)]
-        return namespace(flags).asarray(flags).any()
-
-    def enlarged(self) -> Self:
-        return dataclasses.replace(self, kernels=tuple(k.enlarged() for k in self.kernels))
+def allowed_bias(rtol: Any) -> Any:
+    """Return the relative bias that each approximation is allowed."""
+    return namespace(rtol).minimum(rtol, RTOL) / 4
 
 
-def allowed_bias(rtol: float) -> float:
-    """The relative bias that each approximation is allowed."""
-    return min(rtol, RTOL) / 4
-
-
-def extrapolated_bias(rtol: float) -> float:
-    """The step's relative bias b before extrapolation, which leaves about b²/0.01."""
-    return min(rtol, math.sqrt(allowed_bias(rtol) / 200))
+def extrapolated_bias(rtol: Any) -> Any:
+    """Return the step's relative bias b before extrapolation, which leaves b²/0.01."""
+    return namespace(rtol).minimum(rtol, (allowed_bias(rtol) / 200) ** 0.5)
 
 
 class Cost(NamedTuple):
-    """The steps that one sample takes, and the floats that are kept of it."""
+    """The steps that one sample takes, and the floats that it yields."""
 
-    steps: float
+    steps: Any
     floats: float
 
     @property
     def bytes(self) -> float:
         return self.floats * jnp.result_type(float).itemsize
-
-
-class Sample(NamedTuple):
-    """The rows that were drawn, and the kernel whose tables sufficed."""
-
-    rows: PyTree
-    size: int
-    kernel: AbstractKernel
-    status: Status
 
 
 @dataclasses.dataclass(frozen=True)
@@ -108,7 +103,6 @@ class Budget:
         caller: The public function, for messages and for the bar.
         rtol: The relative error to reach. With a `count` it bounds only the bias.
         count: A fixed number of samples.
-        regrow: Whether a full table is enlarged, or is a failure.
         work: What `max_steps` counts, and the name by which the user knows it.
     """
 
@@ -119,18 +113,17 @@ class Budget:
     max_bytes: float
     progress: bool | None
     throw: bool
-    regrow: bool = True
     work: tuple[str, str] = ("steps", "max_steps")
 
     def __post_init__(self) -> None:
-        as_setting(self.work[1], self.max_steps)
-        as_setting("max_bytes", self.max_bytes)
+        for field, name in (("max_steps", self.work[1]), ("max_bytes", "max_bytes")):
+            object.__setattr__(self, field, as_setting(name, getattr(self, field)))
 
     @classmethod
     def of(
         cls, caller: str, rtol: float | None, paths: int | None, *limits, default=RTOL, **kw
     ) -> Self:
-        """From a user's arguments."""
+        """Return the budget for a user's arguments."""
         rtol = as_setting("rtol", default if rtol is None else rtol)
         count = None if paths is None else as_count("paths", paths, 2)
         return cls(caller, rtol, count, *limits, **kw)
@@ -140,68 +133,24 @@ class Budget:
 
     @property
     def bias(self) -> float:
-        return allowed_bias(self.rtol)
+        return float(allowed_bias(self.rtol))
 
     @property
     def request(self) -> str:
         paths = f"paths = {self.count:g}" if self.count else f"rtol = {self.rtol:g}"
         return f"{self.caller} with {paths}"
 
-    def check(self, request: str, cost: Cost, expected: float = PILOT) -> None:
-        """Refuse at once a run of `count` samples, or else of those `expected`."""
-        samples = self.count or expected
+    def check(self, request: str, cost: Cost, samples: float = 1) -> None:
+        """Raise if so many `samples` are beyond a limit."""
         within_limits(
             request,
             (samples * cost.steps, *self.work, self.max_steps),
             (samples * cost.bytes, "bytes", "max_bytes", self.max_bytes),
         )
 
-    def limit(self, cost: Cost) -> int:
-        """The most samples that the run may draw."""
-        return self.count or int(
-            max(min(self.max_steps / cost.steps, self.max_bytes / cost.bytes, 2**31), 2)
-        )
-
-    def sample(
-        self,
-        kernel: AbstractKernel,
-        cost: Cost,
-        excess: Callable[[PyTree], float] = lambda rows: 0.0,
-        pilot: int = PILOT,
-        multiple: int = 1,
-    ) -> Sample:
-        """Draw `count` rows, or else rounds of them until `excess(rows) <= 1`.
-
-        `excess` is the error over the error that is allowed. NaN ends the run, so that a
-        failed kernel is not repeated. A round's size does not depend on the hardware, and
-        aims straight at the target: few looks at the error keep the stopping rule from
-        favouring a lucky, small one. Every size is a `multiple`.
-        """
-        limit = max(self.limit(cost) // multiple, 1) * multiple
-        rows, done, target, ratio = None, 0, self.count or min(pilot, limit), 0.0
-        traced = under_jit_or_vmap(kernel)
-        with progress_bar(
-            self.caller, target, "samples", self.progress and not traced
-        ) as bar:
-            while True:
-                bar.total, total = target, self.count or 16 * pilot
-                rows, done = kernel.extend(rows, done, target, total, bar), target
-                full = kernel.overflowed(rows)
-                if not traced and full and self.regrow:
-                    kernel, done, bar.n = kernel.enlarged(), 0, 0
-                    continue
-                if self.count or full or not (ratio := excess(rows)) > 1 or done >= limit:
-                    break
-                # A pilot's spread is rough, so approach a distant target in two rounds.
-                growth = ratio**2 if ratio < 2 else min(0.8 * ratio**2, 64)
-                unit = multiple * max(pilot // multiple // 2, 1)
-                target = min(unit * math.ceil(done * growth / unit), limit)
-        status = first_failure((full, Status.table_full), (ratio > 1, Status.short_of_rtol))
-        return Sample(rows, done, kernel, status)
-
 
 def progress_bar(label: str, total: int, unit: str, progress: bool | None) -> tqdm:
-    """With `progress=None` the bar shows only on a terminal, once work proves long."""
+    """Return a bar. With `progress=None` it shows on a terminal, once work proves long."""
     hidden = None if progress is None else not progress
     return tqdm(
         desc=label,
@@ -211,3 +160,46 @@ def progress_bar(label: str, total: int, unit: str, progress: bool | None) -> tq
         delay=0 if progress else 2,
         leave=bool(progress),
     )
+
+
+class Progress:
+    """A run's bar, and its one warning that it will take more than a few minutes.
+
+    A count of steps gives the warning at once. Costly steps give it by their pace, which is
+    timed from the end of the first batch, since that one may have been compiled.
+    """
+
+    def __init__(self, budget: Budget):
+        self._budget, self._has_warned = budget, False
+        self._samples = self._each = self._left = self._timed = 0.0
+        self._started = math.nan
+        self.bar = progress_bar(budget.caller, 0, "samples", budget.progress)
+
+    def expect(self, samples: float, steps: float, drawn: float) -> None:
+        """Note that the run should end at so many `samples`, of so many `steps` each."""
+        self._samples, self._each = samples, steps
+        self._left, self.bar.n = (samples - drawn) * steps, int(drawn)
+        if self._left > _LONG_STEPS:
+            self._warn("several minutes or more")
+
+    def update(self, samples: int) -> None:
+        self.bar.update(min(samples, self.bar.total - self.bar.n))
+        self._left -= samples * self._each
+        if math.isnan(self._started):
+            self._started = time.monotonic()
+            return
+        self._timed += samples * self._each
+        elapsed = time.monotonic() - self._started
+        seconds = self._left * elapsed / max(self._timed, 1)
+        if elapsed > _TIMED_SECONDS and seconds > _LONG_SECONDS:
+            self._warn(f"about {seconds / 60:.0f} more minutes")
+
+    def _warn(self, duration: str) -> None:
+        if self._has_warned:
+            return
+        self._has_warned, (unit, limit) = True, self._budget.work
+        warn(
+            f"{self._budget.request} expects to take {duration}: it needs about "
+            f"{self._samples * self._each:.2g} {unit}, in {self._samples:.2g} samples of "
+            f"{self._each:.2g}. Ask for less, or lower {limit} to have such a run refused."
+        )

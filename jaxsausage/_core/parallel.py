@@ -5,20 +5,21 @@ A kernel is a pytree that maps an array `index` to arrays with one row for each 
 """
 
 import contextlib
+import functools
 import os
 import queue
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
 from jaxtyping import Array, PyTree, UInt32
-from tqdm import tqdm
 
+from .statistics import Total
 from .transforms import under_jit_or_vmap
 
 Kernel: TypeAlias = Callable[[UInt32[Array, " width"]], PyTree]
@@ -40,14 +41,8 @@ _CONTEXTS = (
 _worker = threading.local()
 
 
-class Total(NamedTuple):
-    """A kernel's output that is summed over its rows, leaving out those of `PADDING`."""
-
-    value: PyTree
-
-
 def _devices() -> list[Any]:
-    """The device that the user chose, or else all of this process's."""
+    """Return the device that the user chose, or else all of this process's."""
     chosen = jax.default_device.value
     if isinstance(chosen, str):
         return jax.local_devices(backend=chosen)[:1]
@@ -55,7 +50,7 @@ def _devices() -> list[Any]:
 
 
 def batch_width(cpu_width: int, row_bytes: float, rows: float) -> int:
-    """How many of about `rows` rows to compute at once, as a power of two.
+    """Return how many of about `rows` rows to compute at once, as a power of two.
 
     A CPU wants a batch that stays in its cache. An accelerator wants as many rows as
     fit in a quarter of its memory.
@@ -74,7 +69,7 @@ def batch_width(cpu_width: int, row_bytes: float, rows: float) -> int:
 
 
 def stop_if_interrupted(pending: PyTree) -> None:
-    """Lets Ctrl-C through. A long kernel calls it between its compiled pieces."""
+    """Let Ctrl-C through. A long kernel calls it between its compiled pieces."""
     interrupted = getattr(_worker, "interrupted", None)
     if interrupted is not None:
         jax.block_until_ready(pending)
@@ -82,55 +77,8 @@ def stop_if_interrupted(pending: PyTree) -> None:
             raise CancelledError
 
 
-def map_rows(
-    kernel: Kernel, count: int, *, width: int, first: int = 0, bar: tqdm | None = None
-) -> PyTree:
-    """Rows `first` to `first + count` of a kernel, computed `width` at a time.
-
-    They come as NumPy arrays. Under `jit` or `vmap` they are traced instead, and the
-    caller's transformation decides where they run. Derivatives do not pass through.
-    """
-    end = first + count
-    if end + width > PADDING:
-        raise ValueError(f"{end:.2g} samples are more than one key can give, 2³².")
-
-    def index_from(start: Any) -> Any:
-        index = start + np.arange(width, dtype=np.uint32)
-        return index.__array_namespace__().where(index < np.uint32(end), index, PADDING)
-
-    starts = np.arange(first, end, width, dtype=np.uint32)
-    if under_jit_or_vmap(kernel):
-        batches = jax.lax.map(lambda start: kernel(index_from(start)), starts)
-    elif (processes := jax.process_count()) == 1:
-        batches = map_locally(kernel, list(map(index_from, starts)), bar)
-    else:
-        # Equal shares, as the gather needs. The surplus repeats the last batch.
-        padded = np.pad(starts, (0, -len(starts) % processes), "edge")
-        mine = list(map(index_from, padded[jax.process_index() :: processes]))
-        batches = jax.tree.map(
-            lambda x: x.swapaxes(0, 1).reshape(len(padded), *x.shape[2:])[: len(starts)],
-            multihost_utils.process_allgather(map_locally(kernel, mine, bar)),
-        )
-
-    def join(x: Any) -> Any:
-        if isinstance(x, Total):
-            return jax.tree.map(lambda y: y.sum(0), x)
-        return x.reshape(len(starts) * width, *x.shape[2:])[:count]
-
-    return jax.tree.map(join, batches, is_leaf=lambda x: isinstance(x, Total))
-
-
-def concatenate_rows(*parts: PyTree) -> PyTree:
-    def join(*xs: Any) -> Any:
-        if isinstance(xs[0], Total):
-            return jax.tree.map(lambda *ys: sum(ys), *xs)
-        return np.concatenate(xs)
-
-    return jax.tree.map(join, *parts, is_leaf=lambda x: isinstance(x, Total))
-
-
 def worker_devices() -> list[Any]:
-    """A device for each worker thread. `None` is the default device."""
+    """Return a device for each worker thread. `None` is the default device."""
     devices = _devices()
     if len(devices) > 1:
         return devices
@@ -141,14 +89,54 @@ def worker_devices() -> list[Any]:
     return [None] * (len(affinity(0)) if affinity else os.cpu_count() or 1)
 
 
-def map_locally(kernel: Kernel, indices: Sequence[Any], bar: tqdm | None) -> PyTree:
-    """The kernel's output for each of the `indices`, stacked."""
+def map_rows(
+    kernel: Kernel,
+    count: int,
+    *,
+    width: int,
+    first: int = 0,
+    report: Callable[[int], None] = lambda rows: None,
+) -> PyTree:
+    """Return rows `first` to `first + count` of a kernel, computed `width` at a time.
+
+    They come as NumPy arrays, and each batch is reported. Under `jit` or `vmap` they are
+    traced instead, and the caller's transformation decides where they run. Derivatives do
+    not pass through.
+    """
+    end, processes = first + count, jax.process_count()
+    if end + width > PADDING:
+        raise ValueError(f"{end:.2g} samples are more than one key can give, 2³².")
+
+    def index_from(start: Any) -> Any:
+        index = start + np.arange(width, dtype=np.uint32)
+        return index.__array_namespace__().where(index < np.uint32(end), index, PADDING)
+
+    starts = np.arange(first, end, width, dtype=np.uint32)
+    if under_jit_or_vmap(kernel):
+        return _joined(jax.lax.map(lambda x: kernel(index_from(x)), starts), count)
+    # The gather needs equal shares, so the surplus repeats the last batch.
+    padded, batches = np.pad(starts, (0, -len(starts) % processes), "edge"), []
+    with workers(kernel) as on_each:
+        for batch in on_each(map(index_from, padded[jax.process_index() :: processes])):
+            batches.append(batch)
+            report(min(width * processes, count - (len(batches) - 1) * width * processes))
+    stacked = jax.tree.map(lambda *xs: np.stack(xs), *batches)
+    if processes > 1:
+        stacked = jax.tree.map(
+            lambda x: x.swapaxes(0, 1).reshape(len(padded), *x.shape[2:])[: len(starts)],
+            multihost_utils.process_allgather(stacked),
+        )
+    return _joined(stacked, count)
+
+
+@contextlib.contextmanager
+def workers(kernel: Callable[[Any], PyTree]) -> Iterator[Callable[[Iterable], Iterator]]:
+    """Yield a function that maps the kernel over its arguments, on every core or device."""
     arrays, static = eqx.partition(kernel, eqx.is_array)
-    idle = queue.SimpleQueue()
+    idle, interrupted = queue.SimpleQueue(), threading.Event()
     for device in worker_devices():
         placed = arrays if device is None else jax.device_put(arrays, device)
         idle.put(eqx.combine(placed, static))
-    interrupted = threading.Event()
     contexts = [(context, context.value) for context in _CONTEXTS]
 
     def run(index: Any) -> PyTree:
@@ -159,13 +147,18 @@ def map_locally(kernel: Kernel, indices: Sequence[Any], bar: tqdm | None) -> PyT
                 stack.enter_context(context(value))
             return jax.device_get(placed(index))
 
-    pool, batches = ThreadPoolExecutor(idle.qsize()), []
+    pool = ThreadPoolExecutor(idle.qsize())
     try:
-        for batch in pool.map(run, indices):
-            batches.append(batch)
-            if bar is not None:
-                bar.update(min(len(indices[0]) * jax.process_count(), bar.total - bar.n))
+        yield functools.partial(pool.map, run)
     finally:
         interrupted.set()
         pool.shutdown(wait=False, cancel_futures=True)
-    return jax.tree.map(lambda *xs: np.stack(xs), *batches)
+
+
+def _joined(batches: PyTree, count: int) -> PyTree:
+    def join(x: Any) -> Any:
+        if isinstance(x, Total):
+            return jax.tree.map(lambda y: y.sum(0), x)
+        return x.reshape(x.shape[0] * x.shape[1], *x.shape[2:])[:count]
+
+    return jax.tree.map(join, batches, is_leaf=lambda x: isinstance(x, Total))

@@ -1,74 +1,134 @@
-"""The choices behind a result."""
+"""The choices behind a result.
 
-import sys
-from collections.abc import Iterator, Mapping
-from typing import Any
+Their numbers are leaves, so that `jit` may find them, and so that results which differ in
+them can be stacked. Names and strings belong to the tree's structure.
+"""
 
+import copy
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, Self
+
+import equinox as eqx
 import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
 
-_TREE_MAP = jax.tree_util.tree_map.__code__
+from .transforms import detached, has_tracers, is_abstract
 
 
-class _Choices(dict[str, Any]):
-    """The part of `Settings` that belongs to an estimate's tree structure."""
+class Derived(eqx.Module):
+    """A setting that is `read(*numbers, *fixed)`, or is absent where that gives `None`.
 
-    has_bias = False
+    It lets a function's results share one structure, whichever settings they have.
+    """
 
-    def __eq__(self, other: Any) -> bool:
-        # `jit` must tell choices apart, or it would hand back those of an earlier call,
-        # while `jax.tree.map` must not. JAX asks both questions through this method, so
-        # the asker decides.
-        asker = sys._getframe(1).f_code
-        if asker in (_TREE_MAP, *_TREE_MAP.co_consts) and asker.co_name != "<genexpr>":
-            return True
-        return super().__eq__(other) and self.has_bias == other.has_bias
-
-    __ne__ = object.__ne__
-
-    def __hash__(self) -> int:  # pyright: ignore
-        return hash(frozenset(self))
+    read: Callable[..., Any] = eqx.field(static=True)
+    numbers: tuple[PyTree, ...]
+    fixed: tuple = eqx.field(static=True, default=())
 
 
 @jax.tree_util.register_pytree_node_class
 class Settings(Mapping[str, Any]):
     """The choices behind a result, and its `"bias"`.
 
-    That is a result and no choice. So it is a leaf, which `jit` may trace, and iteration
-    leaves it out, so that `**settings` can still be passed as arguments.
+    The bias is a result and no choice. Iteration leaves it out, so that `**settings` can
+    be passed as arguments.
     """
 
-    def __init__(self, choices: _Choices, bias: Any):
-        self._choices, self._bias = choices, bias
+    def __init__(self, layout: tuple, has_bias: bool, bias: Any, found: Any, numbers: list):
+        # Bit i of `found` is set if setting i was traced, and so may vary over a batch.
+        self._layout, self._has_bias = layout, has_bias
+        self._bias, self._found, self._numbers = bias, found, numbers
 
     @classmethod
-    def of(cls, items: Mapping[str, Any]) -> "Settings":
-        return items if isinstance(items, Settings) else cls(_Choices(items), None)
+    def of(cls, items: Mapping[str, Any]) -> Self:
+        if isinstance(items, cls):
+            return items
+        layout, numbers = [], []
+        for name, value in sorted(items.items()):
+            own, rest = eqx.partition(value, _is_number)
+            leaves, structure = jax.tree.flatten(rest)
+            layout.append((name, tuple(leaves), structure))
+            numbers.append(own)
+        found = sum(has_tracers(x) << i for i, x in enumerate(numbers))
+        return cls(tuple(layout), False, None, found, numbers)
 
-    def with_bias(self, bias: Any, is_measured: bool) -> "Settings":
-        choices = _Choices(self._choices)
-        choices.has_bias = is_measured
-        return Settings(choices, bias)
+    def with_bias(self, bias: Any, is_measured: bool) -> Self:
+        new = copy.copy(self)
+        new._bias, new._has_bias = bias, is_measured
+        return new
 
-    def tree_flatten(self) -> tuple[tuple[Any], _Choices]:
-        return (self._bias,), self._choices
+    def tree_flatten(self) -> tuple[tuple, tuple]:
+        # A count of steps may be too large for JAX's integers.
+        numbers = jax.tree.map(
+            lambda x: float(x) if isinstance(x, int) and x >= 2**31 else x, self._numbers
+        )
+        return (self._bias, self._found, numbers), (self._layout, self._has_bias)
 
     @classmethod
-    def tree_unflatten(cls, choices: _Choices, leaves: Any) -> "Settings":
-        return cls(choices, *leaves)
+    def tree_unflatten(cls, structure: tuple, leaves: tuple) -> Self:
+        return cls(*structure, *leaves)
 
     def __getitem__(self, name: str) -> Any:
-        return (
-            self._bias if name == "bias" and self._choices.has_bias else self._choices[name]
-        )
+        if name == "bias" and self._has_bias:
+            return self._bias
+        i = {entry[0]: i for i, entry in enumerate(self._layout)}[name]
+        _, leaves, structure = self._layout[i]
+        varies = is_abstract(self._found) or np.any(np.asarray(self._found, int) >> i & 1)
+        numbers = jax.tree.map(lambda x: _read(x, bool(varies)), self._numbers[i])
+        value = eqx.combine(numbers, structure.unflatten(leaves))
+        if not isinstance(value, Derived):
+            return value
+        if (value := value.read(*value.numbers, *value.fixed)) is None:
+            raise KeyError(name)
+        return value
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._choices)
+        return (name for name, *_ in self._layout if name in self)
 
     def __len__(self) -> int:
-        return len(self._choices)
+        return sum(1 for _ in self)
 
     def __hash__(self) -> int:
-        return hash(self._choices)
+        return hash(frozenset(self))
 
     def __repr__(self) -> str:
         return repr({name: self[name] for name in (*self, "bias") if name in self})
+
+
+def _is_number(x: object) -> bool:
+    return isinstance(x, int | float) or has_tracers(x)
+
+
+def _read(x: Any, varies: bool) -> Any:
+    """Return a Python number, unless it is traced or `varies` over a batch."""
+    return x if is_abstract(x) or varies and np.ndim(x) else first_number(x)
+
+
+def first_number(x: Any) -> Any:
+    """Return the first entry as a Python number, so that 0.01 comes back from float32."""
+    first = np.asarray(detached(x)).flat[0]
+    return float(str(first)) if first.dtype.kind == "f" else first.item()
+
+
+def whole(count: Any) -> Any:
+    """Return a count as a Python integer, or as a traced one."""
+    return count.astype(np.int32) if has_tracers(count) else int(count)
+
+
+def real(x: Any) -> Any:
+    """Return a number as a Python float, or as a traced one."""
+    return x.astype(float) if has_tracers(x) else float(x)
+
+
+def stored_real(x: Any) -> Any:
+    """Return `real(x)` with the digits that it would keep through `jit` or a stack."""
+    return x if has_tracers(x) else first_number(np.asarray(x, jnp.result_type(float)))
+
+
+def count_if_any(count: Any) -> Any:
+    """Return a count as an integer, or `None` for zero. Its leaf is a float, to be large."""
+    if not isinstance(count, float) or not np.isfinite(count):
+        return count
+    return int(count) or None

@@ -1,6 +1,7 @@
 """How a kernel says that it failed, and how that reaches the user."""
 
 import functools
+import os
 import sys
 import warnings
 from operator import and_
@@ -12,7 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, PyTree
 
+from .batching import at_once
 from .transforms import has_tracers, under_jit_or_vmap
+
+NAMES: list[str] = []  # These are the members of `Status`, in order.
+_LIBRARIES = tuple(
+    os.path.dirname(x) + os.sep
+    for x in (os.path.dirname(__file__), jax.__file__, eqx.__file__)
+)
 
 
 class _NoMessage(str):
@@ -23,6 +31,10 @@ class _NoMessage(str):
 
 
 class _Messages(type(eqx.Enumeration)):
+    def __init__(cls, name: str, bases: tuple, namespace: dict[str, Any]):
+        super().__init__(name, bases, namespace)
+        NAMES.extend(x for x in namespace if not x.startswith("_"))
+
     def __getitem__(cls, status: Any) -> str:
         return super().__getitem__(status) or _NoMessage()
 
@@ -48,11 +60,12 @@ class Status(eqx.Enumeration, metaclass=_Messages):
     )
     not_converged = (
         "The solve did not converge. If it was the cell problem, its grid is too coarse "
-        "for this Péclet number. If it was a walk on spheres, check the shape's distance."
+        "for this Péclet number: under jit or vmap the grid is static, so pass a finer "
+        "resolution. If it was a walk on spheres, check the shape's distance."
     )
     table_full = (
-        "A table of fixed size filled up. If you passed a plan, make one for these values. "
-        "Otherwise ask for shorter times."
+        "A table of sites filled up, and could not grow. Under jit or vmap its memory is "
+        "static: call the function outside them, or ask for shorter times."
     )
     no_hits = "No path hit a site, so nothing was measured. Use more or longer paths."
     outside_plan = (
@@ -65,8 +78,7 @@ class Status(eqx.Enumeration, metaclass=_Messages):
     )
     biased = (
         "The step or the horizon leaves a bias beyond its share of rtol. The error counts "
-        "it. If you fixed dt or the horizon, leave it out. If you passed a plan, make a "
-        "new one near these values. Otherwise raise max_steps."
+        "it. If you fixed dt or the horizon, leave it out. Otherwise raise max_steps."
     )
     unresolved = (
         "The initial data are unresolved: too few paths reach the places where f is large. "
@@ -79,12 +91,17 @@ _CAVEATS = Status.short_of_rtol, Status.biased, Status.unresolved  # The value s
 
 
 def name_of(status: Any) -> str | list:
-    """Or a list of names, for a batch."""
-    return np.array([*Status._name_to_item])[np.asarray(status._value)].tolist()
+    """Return a status's name, or a list of names for a batch."""
+    return np.array(NAMES)[np.asarray(*jax.tree.leaves(status))].tolist()
+
+
+def has_status(status: Status, member: Status) -> Any:
+    """Return `status == member`, with no call to JAX if that can be spared."""
+    return ~_is_none_of(status, member)
 
 
 def first_failure(*checks: tuple[Bool[ArrayLike, ""], Status] | Status) -> Status:
-    """The first status that is no success and whose condition, if it has one, is true."""
+    """Return the first status that is no success, and whose condition, if any, holds."""
     ok = Status.successful
     pairs = [x if isinstance(x, tuple) else (_is_none_of(x, ok), x) for x in checks]
     if not has_tracers(pairs):
@@ -96,12 +113,12 @@ def first_failure(*checks: tuple[Bool[ArrayLike, ""], Status] | Status) -> Statu
 
 
 def worst(*statuses: Status) -> Status:
-    """The first failure, or else the first caveat."""
+    """Return the first failure, or else the first caveat."""
     return first_failure(*((has_failed(x), x) for x in statuses), *statuses)
 
 
 def worse_of_each(first: Status, second: Status) -> Status:
-    """`worst`, for statuses that may be batches."""
+    """Return the `worst` of two statuses, which may be batches."""
     ok = Status.successful
     is_second = has_failed(second) & ~has_failed(first) | ~_is_none_of(first, ok)
     return jax.tree.map(lambda a, b: jnp.where(is_second, b, a), first, second)
@@ -119,30 +136,44 @@ def _is_none_of(status: Status, *others: Status) -> Any:
 
 
 def raise_or_nan(
-    values: PyTree, status: Status, throw: bool, errors: ArrayLike | None = None
+    values: PyTree,
+    status: Status,
+    throw: bool,
+    errors: ArrayLike | None = None,
+    depth: int = 1,
 ) -> PyTree:
-    """Raise on a failed `status`, or with `throw=False` turn the `values` to NaN."""
-    failed = has_failed(status)
+    """Return the `values`. On a failed `status` raise, or with `throw=False` return NaN.
+
+    A caveat gives a warning, for which `depth` is as in `warn`.
+    """
     if under_jit_or_vmap(status):
-        if throw:
-            values = status.error_if(values, failed)
-    elif not failed:
-        if status != Status.successful:
+        return _unless_failed(values, status, throw)
+    if not has_failed(status):
+        if not has_status(status, Status.successful):
             # With a figure, so that Python does not take a second warning for a repeat.
             reached = "" if errors is None else f" The error reaches {np.max(errors):.4g}."
-            warn(Status[status] + reached)
+            warn(Status[status] + reached, depth=depth + 1)
         return values
-    elif throw:
+    if throw:
         kind = ValueError if status == Status.invalid_input else RuntimeError
         raise kind(Status[status])
-    # A product, so that the derivatives are NaN too.
+    return _unless_failed(values, status, False)
+
+
+@at_once
+def _unless_failed(values: PyTree, status: Status, throw: bool) -> PyTree:
+    failed = has_failed(status)
+    values = status.error_if(values, failed) if throw else values
+    # It is a product, so that the derivatives are NaN too.
     return jax.tree.map(lambda x: x * jnp.where(failed, jnp.nan, 1.0), values)
 
 
-def warn(message: str, category: type[Warning] = RuntimeWarning) -> None:
-    """Warn at the user's own line, however deep in the library the cause lies."""
-    frame, level = sys._getframe(), 1
-    libraries = __name__.split(".")[0], "jax", "equinox"
-    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in libraries:
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+def warn(message: str, category: type[Warning] = RuntimeWarning, depth: int = 1) -> None:
+    """Warn at the user's own line, which is `depth` calls above the caller's.
+
+    From Python 3.12 on, the line is found whatever the depth.
+    """
+    if sys.version_info >= (3, 12):
+        warnings.warn(message, category, stacklevel=2, skip_file_prefixes=_LIBRARIES)
+    else:
+        warnings.warn(message, category, stacklevel=depth + 2)

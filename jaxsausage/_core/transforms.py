@@ -9,13 +9,15 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, Bool, PyTree
 
 _Tree = TypeVar("_Tree")
 
+_MOST_TURNS = 2**30
+
 
 def detached(tree: PyTree) -> PyTree:
-    """`tree` without its derivatives. Under a bare `jax.grad` the result is concrete."""
+    """Return `tree` without its derivatives. Under a bare `jax.grad` it is concrete."""
     return jax.tree.map(
         lambda x: jnp.asarray(jax.lax.stop_gradient(x)) if has_tracers(x) else x,
         tree,
@@ -23,48 +25,112 @@ def detached(tree: PyTree) -> PyTree:
 
 
 def has_tracers(*trees: PyTree) -> bool:
-    """Whether any transformation is at work on some leaf, differentiation included."""
+    """Return whether any transformation is at work on a leaf, differentiation included."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
 def is_abstract(*trees: PyTree) -> bool:
-    """Whether some leaf is hidden by `jit` or `vmap`. Differentiation hides nothing."""
+    """Return whether `jit` or `vmap` hides a leaf. Differentiation hides nothing."""
     return has_tracers(detached(trees))
 
 
 def under_jit_or_vmap(*trees: PyTree) -> bool:
-    """Whether results computed from `trees` would be hidden, as all are under `jit`."""
+    """Return whether results from `trees` would be hidden, as all are under `jit`."""
     return is_abstract(trees, jax.device_put(np.int32(0)))
 
 
 def outside_autodiff(*trees: PyTree) -> contextlib.AbstractContextManager:
-    """Within a derivative's rule, JAX would compile again even what has no tracer."""
+    """Return a context in which a derivative's rule reuses what was compiled before."""
     if has_tracers(trees) or under_jit_or_vmap():
         return contextlib.nullcontext()
     return jax.core.eval_context()
 
 
 def namespace(*trees: PyTree) -> Any:
-    """NumPy if it can serve, since each operation of `jax.numpy` compiles on first use."""
+    """Return NumPy if it can serve, since `jax.numpy` compiles each new operation."""
     return jnp if has_tracers(trees) else np
 
 
 def on_host(tree: _Tree) -> _Tree:
-    """`tree` in NumPy arrays, unless it is traced."""
+    """Return `tree` in NumPy arrays, unless it is traced."""
     return tree if has_tracers(tree) else jax.device_get(tree)
 
 
-def stacked_map(fn: Callable[[Any], Array], items: Sequence[PyTree], traced: bool) -> Any:
-    """If `traced`, `fn` is traced once. If not, it runs on each item and may read it."""
+def select(condition: Bool[ArrayLike, ""], first: _Tree, second: _Tree) -> _Tree:
+    """Return the `first` tree if the `condition` holds, and otherwise the `second`."""
+    if not has_tracers(condition):
+        return first if condition else second
+    return jax.tree.map(
+        lambda x, y: x if _is_same(x, y) else jnp.where(condition, x, y), first, second
+    )
+
+
+def _is_same(x: object, y: object) -> bool:
+    return x is y or not (eqx.is_array(x) or eqx.is_array(y)) and x == y
+
+
+def stacked_map(fn: Callable[[Any], _Tree], items: Sequence[PyTree], traced: bool) -> _Tree:
+    """Return `fn` of each item, stacked. If `traced`, `fn` is traced and compiled once."""
     if not traced:
-        return np.stack([fn(item) for item in items])
-    arrays, static = zip(*(eqx.partition(x, eqx.is_array) for x in items), strict=True)
-    stacked = jax.tree.map(lambda *x: namespace(x).stack(x), *arrays)
-    return jax.lax.map(lambda x: fn(eqx.combine(x, static[0])), stacked)
+        return jax.tree.map(lambda *x: np.stack(x), *map(fn, items))
+
+    def of_item(i: Array) -> _Tree:
+        def pick(first: Any, *others: Any) -> Any:
+            same = all(_is_same(first, x) for x in others)
+            return first if same else jnp.stack([first, *others])[i]
+
+        return fn(jax.tree.map(pick, *items))
+
+    return jax.lax.map(of_item, jnp.arange(len(items)))
+
+
+def while_loop(
+    condition: Callable[[_Tree], Any], body: Callable[[_Tree], _Tree], state: _Tree
+) -> _Tree:
+    """Return the last state, from `lax.while_loop` if any is traced and else from Python.
+
+    Only the state's arrays may change under tracing, and they keep their types.
+    """
+    if not has_tracers(state):
+        while condition(state):
+            state = body(state)
+        return state
+    arrays, rest = eqx.partition(state, eqx.is_array)
+
+    def step(old: PyTree) -> PyTree:
+        new = eqx.filter(body(eqx.combine(old, rest)), jax.tree.map(eqx.is_array, state))
+        return jax.tree.map(lambda x, y: jnp.asarray(x, y.dtype), new, old)
+
+    # The condition reads a count too. Given one flag alone, XLA would search the whole body
+    # for the number of turns, and take seconds over it.
+    _, last = jax.lax.while_loop(
+        lambda x: (x[0] < _MOST_TURNS) & condition(eqx.combine(x[1], rest)),
+        lambda x: (x[0] + 1, step(x[1])),
+        (0, arrays),
+    )
+    return eqx.combine(last, rest)
+
+
+def blank(fn: Callable[..., _Tree], *args: PyTree) -> _Tree:
+    """Return zeros in the form of `fn(*args)`, with which a traced loop can begin."""
+    return jax.tree.map(
+        lambda x: jnp.zeros(x.shape, x.dtype) if isinstance(x, jax.ShapeDtypeStruct) else x,
+        eqx.filter_eval_shape(fn, *args),
+    )
+
+
+def when(condition: Bool[ArrayLike, ""], fn: Callable[[], _Tree]) -> _Tree | None:
+    """Return `fn()` if the `condition` holds. If not, return `None`, or traced zeros."""
+    if not has_tracers(condition):
+        return fn() if condition else None
+    fn = eqx.filter_jit(fn)  # So that it is traced only once.
+    zeros, rest = eqx.partition(blank(fn), eqx.is_array)
+    arrays = jax.lax.cond(condition, lambda: eqx.filter(fn(), eqx.is_array), lambda: zeros)
+    return eqx.combine(arrays, rest)
 
 
 def with_flags(primal: _Tree, tangent: PyTree) -> tuple[_Tree, Any]:
-    """A derivative rule's `primal`, and flags on its leaves that have a `tangent`."""
+    """Return a derivative rule's `primal`, and flags on its leaves with a `tangent`."""
     varies = jax.tree.map(lambda _, t: t is not None, primal, tangent)
     # A Python float that is being differentiated arrives as one, and would count as static.
     return jax.tree.map(lambda x, v: jnp.asarray(x) if v else x, primal, varies), varies
@@ -75,7 +141,7 @@ class NoDerivativeError(NotImplementedError, TypeError):
 
 
 def without_derivative(tree: _Tree, message: str, *inputs: PyTree) -> _Tree:
-    """`tree` itself, but differentiating it, or the other `inputs`, raises."""
+    """Return `tree`, but so that differentiating it or the other `inputs` raises."""
 
     @jax.custom_jvp
     def identity(leaves: list[Array], inputs: list[Array]) -> list[Array]:
@@ -95,7 +161,7 @@ def without_derivative(tree: _Tree, message: str, *inputs: PyTree) -> _Tree:
 
 
 def undefined(tangent: Array) -> Array:
-    """NaN, unless the `tangent` is zero, and likewise for a cotangent.
+    """Return NaN, unless the `tangent` is zero, and likewise for a cotangent.
 
     A product with NaN would spoil the derivatives of other outputs too. This is dressed as
     a solve, which JAX takes to be linear without looking.

@@ -7,6 +7,7 @@ before XLA could compile its solver, and a planar one has a sparse LU.
 
 import functools
 import math
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -35,18 +36,18 @@ def solve_cell_problem(
     resolution: Grid,
     rtol: ArrayLike = 1e-3,
     max_work: float = math.inf,
-    iterations: int = MAX_ITERATIONS,
+    iterations: Any = MAX_ITERATIONS,
 ) -> Solution:
-    """ā, a bound on its error, and a status. Works under `jit`, and is differentiable.
+    """Return ā, a bound on its error, and a status. It can be traced and differentiated.
 
     `resolution` has the grid's points along each axis, and 1 where the flow does not
     depend on the axis. A grid too coarse for `rtol` gives `Status.short_of_rtol`, and one
     that is far too coarse gives `Status.not_converged`. `max_work` limits the solves for
-    higher derivatives, and `iterations` those of conjugate gradients on the host.
+    higher derivatives, and `iterations` those of conjugate gradients.
     """
     traced, planar = has_tracers(process), len(Domain.of(process.flow).axes) in (1, 2)
     if under_jit_or_vmap(process, rtol) or (traced and not planar):
-        return _solve_traced(process, resolution, _as_float(rtol))
+        return _solve_traced(process, resolution, _as_float(rtol), iterations)
     rtol = float(detached(rtol))
     with np.errstate(all="ignore"):  # The status reports what NumPy would warn of.
         cell = sample_on_host(detached(process), resolution)
@@ -58,7 +59,7 @@ def solve_cell_problem(
 
 
 def _as_float(x: ArrayLike) -> ArrayLike:
-    """A copy in the default precision, and an array, so that it is no static argument."""
+    """Return an array in the default precision, which `jit` will not take as static."""
     return x if has_tracers(x) else np.array(x, jnp.result_type(float))
 
 
@@ -71,18 +72,23 @@ def _solve(cell: Cell, rtol: float, iterations: int) -> Solution:
 
 
 @eqx.filter_jit
-def _solve_compiled(cell: Cell, rtol: ArrayLike) -> Solution:
-    return bounded_solution(cell, rtol, functools.partial(solve_implicitly, rtol=rtol))
+def _solve_compiled(
+    cell: Cell, rtol: ArrayLike, iterations: Any = MAX_ITERATIONS
+) -> Solution:
+    solve = functools.partial(solve_implicitly, rtol=rtol, iterations=iterations)
+    return bounded_solution(cell, rtol, solve)
 
 
 @eqx.filter_jit
-def _solve_traced(process: Diffusion, grid: Grid, rtol: ArrayLike) -> Solution:
-    return _solve_compiled(sample_cell(process, grid), rtol)
+def _solve_traced(
+    process: Diffusion, grid: Grid, rtol: ArrayLike, iterations: Any = MAX_ITERATIONS
+) -> Solution:
+    return _solve_compiled(sample_cell(process, grid), rtol, iterations)
 
 
 @eqx.filter_custom_jvp
 def _change(process: Diffusion, *, grid: Grid, rtol: float, max_work: float) -> Matrix:
-    """Zero, with the derivatives of ā."""
+    """Return zero, with the derivatives of ā."""
     return jnp.zeros((process.dim, process.dim))
 
 
@@ -106,7 +112,7 @@ def _change_jvp(
 
 @remembered
 def _field(cell: Cell, rtol: float) -> Fields:
-    """w, to twice the digits that ā needs, since a derivative errs as w does."""
+    """Return w, to twice the digits that ā needs, since a derivative errs as w does."""
     w, _ = solve_on_host(Advection(cell), max(rtol**2, 1e-16))
     return w.astype(jnp.result_type(complex))
 

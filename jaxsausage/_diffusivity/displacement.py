@@ -8,28 +8,28 @@ Yₙ ⊗ Yₙ + Yₙ ⊗ Yₙ₊₁ + Yₙ₊₁ ⊗ Yₙ, over τ.
 """
 
 import math
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, UInt32
 
-from .._core.checks import as_setting, require_concrete
-from .._core.estimate import Estimate, make_estimate
-from .._core.monte_carlo import Budget, Cost
-from .._core.statistics import mean_and_error
-from .._core.status import Status, first_failure, has_failed
-from .._core.transforms import on_host, under_jit_or_vmap, without_derivative
-from .._sde.discretisation import Schedule, as_array, check_cost, choose_step, step_count
-from .._sde.extrapolation import Checked, Mean, StepCheck
+from .._core.batching import in_turn
+from .._core.checks import as_setting
+from .._core.estimate import Outcome
+from .._core.monte_carlo import Budget
+from .._core.settings import real, whole
+from .._core.status import Status, first_failure
+from .._core.transforms import namespace, on_host, under_jit_or_vmap, without_derivative
+from .._sde.discretisation import choose_step
+from .._sde.estimate import estimate
 from .._sde.integrate import AbstractFunctional, Block, Simulation
-from .._sde.refinement import Factors, Trial, refine
-from .._sde.stepper import BLOCK, Stepper
+from .._sde.problem import Factors, PathMean, Trial
+from .._sde.stepper import Stepper
 from .._sde.whitening import mixing_time
 
 _WINDOWS = 8
 _VARIANCE = 0.85  # Of one path's estimate, relative, if its displacements are Gaussian.
-_PILOT = 256
 _MAX_BIAS = 0.03  # A given horizon whose bias may be above this is refused.
 
 
@@ -54,7 +54,7 @@ class Displacement(AbstractFunctional):
 def diffusivity_samples(
     simulation: Simulation, displacements: Float[Array, "paths windows d"]
 ) -> Float[Array, "paths d d"]:
-    """Each path's estimate of ā/ε², from its displacement at the end of each window."""
+    """Return each path's estimate of ā/ε², from where it is after each window."""
     window = simulation.schedule.times[-1] / displacements.shape[1]
     unit = jnp.sqrt(simulation.stepper.process.variance) * jnp.sqrt(window)
     y = jnp.diff(displacements, axis=1, prepend=0.0)
@@ -65,65 +65,57 @@ def diffusivity_samples(
     return same + (lagged + lagged.swapaxes(1, 2))
 
 
+class _Spread(PathMean):
+    def scale(self, mean: Any) -> Any:
+        spread = abs(mean.diagonal()) ** 0.5
+        return spread[:, None] * spread[None]
+
+    def discretise(self, factors: Factors) -> Trial:
+        return super().discretise(factors)._replace(expected=_VARIANCE / self.rtol**2)
+
+
 def sampled_diffusivity(
     stepper: Stepper, horizon: float | None, dt: float | None, budget: Budget
-) -> Estimate:
+) -> Outcome:
     message = "A Monte Carlo ā has no derivative. Use method='spectral'."
-    stepper, dim = without_derivative(stepper, message), stepper.process.dim
     horizon = None if horizon is None else as_setting("horizon", horizon)
     dt = None if dt is None else as_setting("dt", dt)
-    if None in (budget.count, horizon, dt):
-        remedy = "Pass paths, horizon and dt, such as those in the settings of a result."
-        require_concrete("method='monte-carlo'", remedy, stepper)
-    step = choose_step(stepper, None, budget, dt)
-    mixing = on_host(_mixing_time(stepper.process)) * min(len(stepper.process.flow.axes), 1)
+    return _sampled(without_derivative(stepper, message), horizon, dt, budget)
+
+
+@in_turn
+def _sampled(stepper: Stepper, horizon: Any, dt: float | None, budget: Budget) -> Outcome:
+    process, step = stepper.process, choose_step(stepper, None, budget, dt)
+    mixing = real(_mixing_time(process)) if process.flow.axes else 0.0
     least = _mixing_times(_MAX_BIAS) * mixing
-    if not under_jit_or_vmap(stepper.process):
-        if has_failed(step.status):
-            return make_estimate(np.zeros((dim, dim)), 0, step.status, throw=budget.throw)
-        if horizon and horizon < least:
-            raise ValueError(
-                f"horizon = {horizon:g} is too short for paths to mix across a cell. "
-                f"Pass at least {least:.3g}, or leave it out."
-            )
-    # In still fluid any horizon serves.
-    horizon = horizon or _mixing_times(0.4 * budget.bias) * float(mixing) or dt or 1.0
-
-    def statistics(rows: Array) -> Mean:
-        value, noise = (on_host(stepper.process.variance) * x for x in mean_and_error(rows))
-        spread = abs(value.diagonal()) ** 0.5
-        scale = spread[:, None] * spread[None]
-        return Mean(value, noise, scale, scale, len(rows))
-
-    def trial_for(factors: Factors) -> Trial:
-        longest = dt or min(factors.step * step.dt, horizon)
-        blocks = _WINDOWS * int(step_count(horizon / _WINDOWS / BLOCK, longest))
-        cost, length = Cost(blocks * BLOCK, dim**2), horizon / (blocks * BLOCK)
-        check_cost(budget, cost.steps, cost, _VARIANCE / budget.rtol**2)
-        schedule = Schedule.even(blocks, _WINDOWS, as_array(length))
-        fine = Simulation(Displacement(), stepper, schedule, _PILOT)
-        check = StepCheck.of(step.rule, as_array(length))
-
-        def result_of(fine: Array, coarse: Array) -> Checked:
-            return check.extrapolate(statistics(fine), statistics(coarse), budget.rtol)
-
-        return Trial((fine, check.coarsened(fine)), cost, result_of, length, _PILOT)
-
-    run = refine(trial_for, budget, dt is None)
-    status = first_failure(
-        step.status,
-        (horizon < least, Status.outside_plan),
-        (~jnp.isfinite(run.result.value).all(), Status.not_finite),
-        run.result.status(strict=False),
-        run.sample.status,
+    if horizon is None:  # In still fluid any horizon serves.
+        horizon = (
+            _mixing_times(0.4 * budget.bias) * mixing if process.flow.axes else dt or 1.0
+        )
+    elif not under_jit_or_vmap(process) and horizon < least:
+        raise ValueError(
+            f"horizon = {horizon:g} is too short for paths to mix across a cell. "
+            f"Pass at least {least:.3g}, or leave it out."
+        )
+    xp = namespace(step, horizon)
+    status = first_failure(step.status, (horizon < least, Status.outside_plan))
+    step = step._replace(dt=dt or xp.minimum(step.dt, horizon), status=status)
+    windows = xp.full(_WINDOWS, horizon / _WINDOWS)
+    run = estimate(
+        _Spread(Displacement(), stepper, step, windows, budget.rtol, process.dim**2), budget
     )
-    sizes = {"paths": run.sample.size, "horizon": horizon, "dt": run.details}
-    return run.estimate(status, budget.throw, method="monte-carlo", **sizes)
+    sizes = {
+        "paths": whole(run.paths),
+        "horizon": horizon,
+        "dt": real(run.kernel.schedule.dts[0]),
+    }
+    found = run.outcome(method="monte-carlo", **sizes)
+    return Outcome(*(on_host(process.variance) * x for x in found[:3]), *found[3:])
 
 
 _mixing_time = eqx.filter_jit(mixing_time)
 
 
 def _mixing_times(bias: float) -> float:
-    """The horizon in mixing times. A window of x of them errs by at most exp(−x)/x."""
+    """Return the horizon in mixing times. A window of x of them errs by exp(−x)/x."""
     return -_WINDOWS * math.log(bias * -math.log(bias * 4))

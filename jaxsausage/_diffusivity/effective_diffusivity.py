@@ -1,23 +1,23 @@
 """The effective diffusivity ā."""
 
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Literal
 
 import diffrax
 import jax.numpy as jnp
-from jaxtyping import Array
 
+from .._core.batching import at_once
 from .._core.checks import as_setting, require_concrete
-from .._core.estimate import Estimate, make_estimate
+from .._core.estimate import Estimate, Outcome
 from .._core.monte_carlo import MAX_BYTES, Budget
-from .._core.status import Status
-from .._core.transforms import detached, has_tracers
+from .._core.transforms import detached, has_tracers, under_jit_or_vmap
 from .._core.types import KeyLike
 from .._flows.grid import GridFlow
 from .._flows.oscillating import pattern_of
 from .._sde.checks import check_process
 from .._sde.diffusion import Diffusion
 from .._sde.stepper import Stepper
+from .bounds import Solution
 from .cell_problem import solve_cell_problem
 from .displacement import sampled_diffusivity
 from .resolution import (
@@ -26,8 +26,10 @@ from .resolution import (
     CellLimits,
     as_resolution,
     check_grid_cost,
+    on_static_grids,
     refine,
 )
+from .sampling import Grid
 
 
 def effective_diffusivity(
@@ -48,7 +50,7 @@ def effective_diffusivity(
     progress: bool | None = None,
     throw: bool = True,
 ) -> Estimate:
-    """The effective diffusivity ā = lim Cov(X_t)/t, a d × d matrix.
+    """Return the effective diffusivity ā = lim Cov(X_t)/t, a d × d matrix.
 
     The homogenized generator is ½ div ā∇, so ā = ε²I in still fluid.
 
@@ -69,12 +71,12 @@ def effective_diffusivity(
         key: A random key or an integer seed, for Monte Carlo.
         paths: Fixes the number of Monte Carlo paths. `rtol` then bounds only the bias.
         horizon: Fixes their length.
-        dt: Fixes their longest step. `jit` and `vmap` need all three.
+        dt: Fixes their longest step.
         solver: Their solver, as in `sample_paths`.
         max_points: A spectral grid of more points is refused.
         max_work: The same for grid points × iterations.
         max_steps: The same for Monte Carlo steps, over all paths. By default `max_work`.
-        max_bytes: A Monte Carlo run that would keep more is refused.
+        max_bytes: The same for the bytes of the Monte Carlo samples.
         progress: Whether Monte Carlo shows a bar. By default only on a terminal.
         throw: If false, a failure gives NaN and a status instead of an exception.
 
@@ -92,15 +94,14 @@ def effective_diffusivity(
         budget = Budget.of(
             "effective_diffusivity", rtol, paths, *limits, work=("steps", name)
         )
-        return sampled_diffusivity(Stepper.of(process, solver, key), horizon, dt, budget)
+        stepper = Stepper.of(process, solver, key)
+        return sampled_diffusivity(stepper, horizon, dt, budget).estimate(throw)
     if method != "spectral":
         raise ValueError(f"method = {method!r}. Pass 'spectral' or 'monte-carlo'.")
     _refuse_unused(method, paths=paths, horizon=horizon, dt=dt, solver=solver)
     rtol = _default_rtol(process) if rtol is None else as_setting("rtol", rtol)
-    result, settings = _spectral(
-        process, resolution, rtol, CellLimits(max_points, max_work)
-    )
-    return make_estimate(*result, throw=throw, method=method, **settings)
+    limits = CellLimits(max_points, max_work)
+    return _spectral(process, resolution, rtol, limits).estimate(throw)
 
 
 def _refuse_unused(method: str, **arguments: object) -> None:
@@ -118,20 +119,40 @@ def _default_rtol(process: Diffusion) -> float:
     return 1e-9 if jnp.result_type(float) == jnp.float64 else 3e-5
 
 
+def adaptive_diffusivity(
+    process: Diffusion,
+    rtol: float,
+    limits: CellLimits = CellLimits(MAX_POINTS, MAX_WORK),  # noqa: B008
+    least: Grid | None = None,
+) -> Outcome:
+    """Return ā on a grid of its own. A traced call has two, each at `least` so fine."""
+    if under_jit_or_vmap(process) and process.flow.axes:
+        return _outcome(*at_once(on_static_grids)(process, rtol, least=least), rtol)
+    return _spectral(process, None, rtol, limits)
+
+
 def _spectral(
     process: Diffusion,
     resolution: int | Sequence[int] | None,
     rtol: float,
     limits: CellLimits,
-) -> tuple[tuple[Array, Array, Status], dict[str, Any]]:
+) -> Outcome:
     solution = None
     if resolution is not None or not process.flow.axes:
         resolution = as_resolution(1 if resolution is None else resolution, process.flow)
         check_grid_cost(resolution, limits)
     else:
-        remedy = "Pass resolution=, such as settings['resolution'] for the strongest flow."
+        remedy = (
+            "Its grid must be static there. Pass resolution=, such as "
+            "settings['resolution'] for the strongest flow."
+        )
         require_concrete("The cell problem", remedy, process)
         resolution, solution = refine(detached(process), rtol, limits)
     if solution is None or has_tracers(process):
-        solution = solve_cell_problem(process, resolution, rtol, limits.max_work)
-    return solution, {"resolution": resolution, "rtol": rtol}
+        solution = at_once(solve_cell_problem)(process, resolution, rtol, limits.max_work)
+    return _outcome(resolution, solution, rtol)
+
+
+def _outcome(resolution: Grid, solution: Solution, rtol: float) -> Outcome:
+    settings = {"method": "spectral", "resolution": resolution, "rtol": rtol}
+    return Outcome(*solution[:2], None, solution[2], settings)

@@ -3,14 +3,14 @@
 import itertools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from .._core.checks import as_counts, within_limit
-from .._core.status import Status
+from .._core.status import Status, has_failed, has_status
+from .._core.transforms import detached, namespace, on_host, select, under_jit_or_vmap, when
 from .._flows.base import AbstractFlow
 from .._sde.diffusion import Diffusion
 from .bounds import ROUNDING, Solution
@@ -30,35 +30,120 @@ class CellLimits(NamedTuple):
     max_work: float
 
 
-_ROUGH = CellLimits(2**14, 4e6)
+_ROUGH, _FINE = CellLimits(2**14, 4e6), CellLimits(2**15, 1e8)
 _AT_REST = Survey(0.0, (), None)
 
 
 def as_resolution(resolution: int | Sequence[int], flow: AbstractFlow) -> Grid:
-    """Points along each axis, with 1 for each axis that the flow does not depend on."""
+    """Return the points along each axis, which are 1 where the flow is constant."""
     _, dim, axes = Domain.of(flow)
     counts = as_counts("resolution", resolution, dim)
     return tuple(n if axis in axes else 1 for axis, n in enumerate(counts))
 
 
-def rough_diffusivity(process: Diffusion, rtol: float) -> tuple[Array, Grid, bool]:
-    """ā after a moment's work, a grid that should meet `rtol`, and whether that ā did."""
+class RoughDiffusivity(NamedTuple):
+    """ā after a moment's work, which errs low.
+
+    Attributes:
+        is_solved: Whether it is about as accurate as was asked.
+        resolution: The grid of this solve, or on the host one that should be fine enough.
+    """
+
+    value: Any
+    error: Any
+    status: Status
+    is_solved: Any
+    resolution: Grid
+
+
+def rough_diffusivity(
+    process: Diffusion, rtol: float, static_grid: Grid | None = None
+) -> RoughDiffusivity:
+    """Return ā from small grids. Under `jit` there is one, which may be a `static_grid`."""
     flow, axes = process.flow, len(Domain.of(process.flow).axes)
-    limit, first = _ROUGH.max_points ** (1 / max(axes, 1)), _first_points(flow)
-    start = _on_ladder(flow, np.minimum(first, limit / 1.5))
-    resolution, (value, _, status) = _refine(process, start, rtol, _ROUGH, rough=True)
-    solved = Status[status] == Status[Status.successful]
+    if under_jit_or_vmap(process):
+        return on_one_grid(process, rtol, _coarse_grid(flow, static_grid))
+    first, start = _first_points(flow), _rough_grid(flow, 1)
+    resolution, (value, error, status) = _refine(process, start, rtol, _ROUGH, rough=True)
+    solved = has_status(status, Status.successful)
     if not solved and flow.axes:
         guess = 1.5 * _guess(flow, survey_of(process, start), rtol)
         most = (MAX_POINTS / 4) ** (1 / axes)
         wanted = np.max([guess, first, np.add(resolution, 1)], 0)
         resolution = _on_ladder(flow, np.minimum(wanted, most))
     value = value if np.isfinite(value).all() else process.noise_covariance
-    return value, resolution, solved
+    return RoughDiffusivity(value, error, status, solved, resolution)
+
+
+def on_one_grid(process: Diffusion, rtol: Any, resolution: Grid) -> RoughDiffusivity:
+    """Return ā on a given grid, in as many iterations as a moment allows."""
+    grid, traced = as_resolution(resolution, process.flow), under_jit_or_vmap(process)
+    iterations = (
+        max(int(_ROUGH.max_work / math.prod(grid)), 100) if traced else MAX_ITERATIONS
+    )
+    # A traced solve is a little tighter, since it may have to serve a large shape too.
+    solution = solve_cell_problem(
+        process, grid, rtol / 10 if traced else rtol, iterations=iterations
+    )
+    value, error, status = on_host(solution)
+    xp, is_solved = (
+        namespace(value),
+        ~has_failed(status) & (relative_error(value, error) <= 4 * rtol),
+    )
+    value = xp.where(xp.isfinite(value).all(), value, on_host(process).noise_covariance)
+    return RoughDiffusivity(value, error, status, is_solved, grid)
+
+
+def on_static_grids(
+    process: Diffusion,
+    rtol: float,
+    rough: RoughDiffusivity | None = None,
+    wanted: Any = True,
+    least: Grid | None = None,
+) -> tuple[Grid, Solution]:
+    """Return a traced ā from a coarse grid, or from a fine one if that is `wanted`.
+
+    The fine grid is used only where the coarse one, or a `rough` solve, misses `rtol`.
+    """
+    flow, axes = process.flow, max(len(Domain.of(process.flow).axes), 1)
+    if rough is None:
+        grid = _coarse_grid(flow, least)
+        iterations = MAX_ITERATIONS if least else int(_ROUGH.max_work / math.prod(grid))
+        coarse = grid, solve_cell_problem(process, grid, rtol, iterations=iterations)
+    else:
+        coarse = rough.resolution, rough[:3]
+    needs = wanted & ~(relative_error(*detached(coarse[1][:2])) <= rtol)
+    fine = _on_ladder(
+        flow, np.maximum(_first_points(flow), min(_FINE.max_points ** (1 / axes), 1024))
+    )
+    fine = as_resolution(np.maximum(fine, coarse[0]).tolist(), flow)
+    # Under `vmap` both branches run, and then a problem that needs none takes no iteration.
+    iterations = jnp.where(needs, max(int(_FINE.max_work / math.prod(fine)), 100), 0)
+    solution = when(
+        needs, lambda: solve_cell_problem(process, fine, rtol, iterations=iterations)
+    )
+    return select(needs, (fine, solution), coarse)  # pyright: ignore
+
+
+def relative_error(value: Any, error: Any) -> Any:
+    """Return the greatest relative error on the diagonal of ā."""
+    with np.errstate(all="ignore"):
+        return (error.diagonal() / value.diagonal()).max()
+
+
+def _rough_grid(flow: AbstractFlow, factor: float) -> Grid:
+    limit = _ROUGH.max_points ** (1 / max(len(Domain.of(flow).axes), 1))
+    return _on_ladder(flow, np.minimum(factor * _first_points(flow), limit / 1.5))
+
+
+def _coarse_grid(flow: AbstractFlow, least: Grid | None = None) -> Grid:
+    """Return the first static grid. It cannot be refined, so it is finer than the host's."""
+    grid = _rough_grid(flow, 2 if len(Domain.of(flow).axes) < 3 else 1)
+    return as_resolution(np.maximum(grid, least or 1).tolist(), flow)
 
 
 def refine(process: Diffusion, rtol: float, limits: CellLimits) -> tuple[Grid, Solution]:
-    """Solve on finer and finer grids. Returns the last one, and its solution.
+    """Return the last of a series of finer and finer grids, and its solution.
 
     It ends at `rtol`, at the limits, or where rounding keeps the error from falling.
     """
@@ -88,12 +173,11 @@ def _refine(
         )
         solution = solve_cell_problem(process, resolution, rtol, iterations=iterations)
         value, error, status = solution
-        with np.errstate(invalid="ignore"):
-            excess = np.max(np.diag(error) / np.diag(value)) / target
+        excess = relative_error(*on_host((value, error))) / target
         # Well above rounding, aliasing can raise the error once before it falls again.
         setbacks = setbacks + 1 if previous / 1.2 < excess < 100 else 0
         stalled = setbacks >= (1 if excess * target < 10 * floor else 2)
-        if not excess > 1 or stalled or Status[status] == Status[Status.invalid_input]:
+        if not excess > 1 or stalled or has_status(status, Status.invalid_input):
             return resolution, solution
         survey = survey_of(process, start)
         guess = _on_ladder(flow, _guess(flow, survey, target))
@@ -117,21 +201,21 @@ def check_grid_cost(grid: Grid, limits: CellLimits, survey: Survey = _AT_REST) -
 
 
 def _guess(flow: AbstractFlow, survey: Survey, rtol: float) -> np.ndarray:
-    """The points along each axis that the boundary layers need."""
+    """Return the points along each axis that the boundary layers need."""
     layers = np.zeros(flow.dim)
     layers[list(flow.axes)] = survey.layers
     return Domain.of(flow).with_time(layers * _points_per_layer(flow, rtol))
 
 
 def _points_per_layer(flow: AbstractFlow, rtol: float) -> float:
-    """Fitted to Taylor–Green in the plane and to ABC in space, and erring low."""
+    """Return a low guess, fitted to Taylor–Green in the plane and to ABC in space."""
     if len(flow.axes) < 2:
         return 0.0  # A parallel flow has no boundary layers.
     return (9 - math.log(rtol)) / (22 if len(flow.axes) == 2 else 40)
 
 
 def _on_ladder(flow: AbstractFlow, points: np.ndarray) -> Grid:
-    """Rounds up to 8, 12, 16, 24, …: sizes with a fast FFT, shared by nearby problems."""
+    """Return sizes rounded up to 8, 12, 16, 24, …, which nearby problems then share."""
 
     def rung(least: float) -> int:
         rungs = (n << doublings for doublings in itertools.count() for n in (8, 12))

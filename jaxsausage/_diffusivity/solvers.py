@@ -3,7 +3,7 @@
 No solver here says whether it converged. The bounds that follow do.
 """
 
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -22,8 +22,8 @@ _SHARE = 0.01  # Of rtol. A solver's cost grows only as its logarithm.
 _BASIS_BYTES = 2**30  # For GMRES.
 
 
-def solve_implicitly(advect: Advection, rtol: ArrayLike) -> Pair:
-    """Conjugate gradients in JAX, which can be compiled and differentiated."""
+def solve_implicitly(advect: Advection, rtol: ArrayLike, iterations: Any) -> Pair:
+    """Return the fields from conjugate gradients, compiled and differentiable."""
 
     def on_parts(parts: Array) -> Array:
         # In real and imaginary parts, so that JAX knows the operator to be symmetric.
@@ -37,13 +37,13 @@ def solve_implicitly(advect: Advection, rtol: ArrayLike) -> Pair:
     rhs = jnp.stack([b.real, b.imag])
     damping = detached(advect.damping())
     inverse = None if damping is None else lambda parts: damping[None] * parts
-    parts, _ = cg(on_parts, rhs, tol=tolerance, maxiter=MAX_ITERATIONS, M=inverse)  # pyright: ignore
+    parts, _ = cg(on_parts, rhs, tol=tolerance, maxiter=iterations, M=inverse)  # pyright: ignore
     w = advect.band * jax.lax.complex(*parts)
     return w, advect.band * advect(w)
 
 
 def solve_on_host(advect: Advection, rtol: float, iterations: int = MAX_ITERATIONS) -> Pair:
-    """In NumPy, by whichever method should be faster."""
+    """Return the fields from NumPy, by whichever method should be faster."""
     survey, tolerance = Survey.of(advect), (_SHARE * rtol) ** 0.5
     if survey.needs_lu(advect.grid):
         return _preconditioned_gmres(advect, survey, tolerance)
@@ -52,13 +52,13 @@ def solve_on_host(advect: Advection, rtol: float, iterations: int = MAX_ITERATIO
 
 
 def _normal(advect: Advection, w: Fields) -> Fields:
-    """(I + KᵀK)w, in the band."""
+    """Return (I + KᵀK)w, in the band."""
     band = advect.band
     return w + band * advect.transposed(band * advect(band * w))
 
 
 def _conjugate_gradients(advect: Advection, tolerance: float, iterations: int) -> Fields:
-    """Importing SciPy's would take longer than the solve."""
+    """Return w. Importing SciPy's solver would take longer than the solve."""
     b = advect.band * advect.forcing
     damping = 1 if (found := advect.damping()) is None else found
     solution, residual, direction = 0 * b, b, damping * b
@@ -76,7 +76,7 @@ def _conjugate_gradients(advect: Advection, tolerance: float, iterations: int) -
 
 
 def _preconditioned_gmres(advect: Advection, survey: Survey, tolerance: float) -> Pair:
-    """Solves w + Kᵀz = b and z − Kw = 0, whose residual is the band's part of the gap.
+    """Return w and z with w + Kᵀz = b and z = Kw, whose residual is part of the gap.
 
     If K is skew, these part into (I − K)(w + z) = b and (I + K)(w − z) = b.
     """

@@ -43,7 +43,7 @@ def calibrate(
     progress: bool | None = None,
     throw: bool = True,
 ) -> Estimate:
-    """The value of one parameter at which `growth_rate` equals `rate`, with its error.
+    """Return the value of one parameter at which `growth_rate` equals `rate`.
 
     It takes Newton's steps on log γ, with optax, from the model's own value. There can
     be two roots: γ is even in the amplitude, and not always monotone in ε. It returns
@@ -67,7 +67,7 @@ def calibrate(
     budget = Budget("calibrate", 0.1, None, max_steps, max_bytes, progress, throw)
     model = Stepper.of(process, solver, key), checked_shape(process, shape)
     model = without_derivative(model, "calibrate cannot itself be differentiated.")
-    require_concrete("calibrate", "There, use jax.grad of growth_rate with a plan.", model)
+    require_concrete("calibrate", "There, use jax.grad of growth_rate.", model)
     run = _Run(*model, dt, budget)
     rtol = as_setting("rtol", 0.005 if rtol is None else rtol)
     target = as_setting("rate", rate.value if isinstance(rate, Estimate) else rate)

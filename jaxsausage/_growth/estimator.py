@@ -1,25 +1,21 @@
 """From what the paths report to γ, with the biases of its step and its horizon."""
 
-import operator
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Array, Float
 
 from .._core.monte_carlo import allowed_bias
-from .._core.statistics import Linearised, mean
-from .._core.status import Status, first_failure, has_failed
+from .._core.statistics import Moments
+from .._core.status import Status, first_failure, has_failed, has_status
 from .._core.transforms import has_tracers, namespace, on_host
-from .._core.types import Point, Scalar, ScalarLike
-from .._diffusivity.cell_problem import solve_cell_problem
-from .._diffusivity.resolution import as_resolution
+from .._core.types import Matrix, Point, Scalar, ScalarLike
+from .._diffusivity.resolution import on_one_grid
 from .._sausage.lattice import Lattice, lattice_for
-from .._sausage.site_count import pilot_paths
+from .._sausage.site_count import cpu_width, pilot_paths
 from .._sausage.site_table import Counts
-from .._sde.diffusion import Diffusion
-from .._sde.discretisation import Schedule, as_array, step_for
+from .._sde.discretisation import Schedule, Step, as_array, step_for
 from .._sde.extrapolation import Checked, Mean, StepCheck, significance
 from .._sde.integrate import Simulation
 from .._sde.step_size import StepRule
@@ -27,13 +23,20 @@ from .._sde.stepper import BLOCK, Stepper
 from .._sde.whitening import white_square
 from .._shapes.base import AbstractShape
 from .finite_time import limiting_rate, variation
-from .horizon import WINDOW, required_horizon
+from .horizon import WINDOW
 from .observables import CheckedCount, Observables
-from .plan import Plan
+from .plan import Sizes
 
 # The correction errs 8^(3/2) times as much in the early window. Less is assumed, since it
 # may not yet follow that law there.
 _EARLY_EXCESS = 8
+
+
+class Linearised(NamedTuple):
+    """γ, and its derivatives in the means of the paths' samples: the delta method."""
+
+    value: Any
+    slopes: Any
 
 
 class Window(NamedTuple):
@@ -41,68 +44,58 @@ class Window(NamedTuple):
 
     Attributes:
         noise: The covariance a.
-        solved: ā, unless the paths must give it.
+        solved: ā from the cell problem. Unless it `is_solved`, the paths must give ā.
         relative: U − w, if either was given.
     """
 
     spacing: Point
     times: tuple[Scalar, Scalar]
-    noise: Float[Array, "d d"]
-    solved: Float[Array, "d d"] | None
+    noise: Matrix
+    solved: Matrix
+    is_solved: Any
     relative: Point | None = None
 
-    def diffusivity(self, means: Observables) -> Float[Array, "d d"]:
-        """ā. It is at least a, so far less can only be the noise of very few paths."""
-        if means.diffusivity is None:
-            return self.solved  # pyright: ignore
-        xp, variance = namespace(self, means), self.noise.trace() / len(self.noise)
-        margin = xp.nan_to_num(means.diffusivity - self.noise / variance / 2)
-        minors = [
-            xp.linalg.slogdet(margin[: n + 1, : n + 1])[0] for n in range(len(margin))
-        ]
+    def diffusivity(self, sampled: Matrix | None) -> Matrix:
+        """Return ā. It is at least a, so far less can only be the noise of few paths."""
+        if sampled is None:
+            return self.solved
+        xp, variance = namespace(self, sampled), self.noise.trace() / len(self.noise)
+        margin = xp.nan_to_num(sampled - self.noise / variance / 2)
+        is_sound = xp.linalg.eigvalsh(margin)[0] > 0
         return xp.where(
-            xp.stack(minors).min() > 0, variance * means.diffusivity, self.noise
+            self.is_solved, self.solved, xp.where(is_sound, variance * sampled, self.noise)
         )
 
-    def rate(
-        self, means: Observables, variation: ScalarLike = 0.0
-    ) -> tuple[Scalar, Scalar]:
-        """γ, and its derivative in the hits."""
-        model = self.spacing, (a := self.diffusivity(means)), self.times
+    def rate(self, means: Observables, variation: ScalarLike = 0.0) -> tuple[Any, Any]:
+        """Return γ, and its derivative in the hits."""
+        model = self.spacing, (a := self.diffusivity(means.diffusivity)), self.times
         decay = None if self.relative is None else white_square(self.relative, a) / 2
         per_hit, slope = limiting_rate(means.hits, *model, variation, decay)
         return means.hits * per_hit, (1 - slope) * per_hit
 
-    def linearised(self, rows: Observables, variation: ScalarLike = 0.0) -> Linearised:
-        means = jax.tree.map(mean, rows)
-        with np.errstate(all="ignore"):  # The status tells of NaN.
-            rate, slope = self.rate(means, variation)
-            terms = slope * rows.hits
-            if rows.diffusivity is not None:
-                unit = self.diffusivity(means) / (self.noise.trace() / len(self.noise))
-                logs = (namespace(unit).linalg.inv(unit)[None] * rows.diffusivity).sum(
-                    (1, 2)
-                )
-                terms += (rate - slope * means.hits) / 2 * logs
-        return Linearised(rate, terms)
+    def fitted(self, samples: Moments) -> tuple[Self, Float[Array, " entries"]]:
+        """Return a window that knows ā, and the slopes of log det ā in the sampled ā."""
+        if not (sampled := samples.mean[2:]).size:
+            return self, sampled
+        a = self.diffusivity(sampled.reshape(self.noise.shape))
+        xp, variance = namespace(a), self.noise.trace() / len(self.noise)
+        slopes = xp.where(self.is_solved, 0, xp.linalg.inv(a / variance).ravel())
+        return self._replace(solved=a), slopes
 
-
-def window_of(schedule: Schedule) -> tuple[Scalar, Scalar]:
-    times = schedule.times
-    return times[len(times) // WINDOW - 1], times[-1]
-
-
-def solved_diffusivity(process: Diffusion, plan: Plan) -> tuple[Array | None, Status]:
-    """ā if it is cheap to solve for, since the paths' own would add to γ's noise."""
-    if not plan.solves_cell:
-        return None, Status.successful
-    grid = as_resolution(plan.resolution, process.flow)
-    value, _, status = solve_cell_problem(process, grid, plan.diffusivity_rtol)
-    return on_host(value), status
+    def linearised(
+        self, samples: Moments, of_log_det: Any, variation: ScalarLike, early: bool = False
+    ) -> Linearised:
+        """Return γ from the hits in the late window, or else in the `early` one."""
+        xp, hits = namespace(self, samples), samples.mean[int(early)]
+        rate, slope = self.rate(Observables(hits, None), variation)
+        in_hits = slope * as_array([not early, early])
+        return Linearised(
+            rate, xp.concatenate([in_hits, (rate - slope * hits) / 2 * of_log_det])
+        )
 
 
 class RateEstimator(NamedTuple):
-    """A plan, fitted to one problem's values. `status` says whether it suits them."""
+    """Paths of some `Sizes` for one model, and how they give γ."""
 
     simulation: Simulation
     window: Window
@@ -111,56 +104,73 @@ class RateEstimator(NamedTuple):
     status: Status
 
     @classmethod
+    @np.errstate(all="ignore")  # The status tells of NaN.
     def of(
         cls,
-        plan: Plan,
+        sizes: Sizes,
         stepper: Stepper,
         shape: AbstractShape,
-        solved: Array | None = None,
-        strict: bool = True,
+        solved: tuple[Matrix, Any] | None = None,
+        pilot: Any = None,
+        step: Step | None = None,
     ) -> Self:
-        """Pass ā if it has been `solved` for. Unless `strict`, any valid values suit."""
-        process, blocks, cell = stepper.process, plan.steps // BLOCK, Status.successful
-        choice = as_array(plan.dt), plan.step_factor, plan.plain_steps is not None
-        dt, needed, _, rule, status = step_for(stepper, shape, plan.rtol, *choice)
-        given = as_array(plan.bias), as_array(plan.spacing)
-        lattice, least = lattice_for(process, shape, dt, *given)
-        if solved is None:
-            solved, cell = solved_diffusivity(process, plan)
-        schedule = Schedule.even(blocks, WINDOW, dt, rule.depth)
-        spacing, noise = on_host(lattice.spacing), on_host(process).noise_covariance
-        relative = rule.flow.relative
-        window = on_host(Window(spacing, window_of(schedule), noise, solved, relative))
-        outside = (window.spacing < on_host(least)).any() | has_failed(cell)
-        status = first_failure(
-            (has_failed(status) & (strict or status != Status.step_too_long), status),
-            (strict and dt > plan.most_dt * needed, Status.step_too_long),
-            (strict and outside, Status.outside_plan),
+        """Return the estimator. The last arguments are worked out, unless they are known."""
+        process, blocks = stepper.process, sizes.steps / BLOCK
+        choice = as_array(sizes.dt), sizes.step_factor, sizes.plain_steps is not None
+        dt, _, _, rule, status, _ = step or step_for(stepper, shape, sizes.rtol, *choice)
+        lattice, _ = lattice_for(
+            process, shape, dt, as_array(sizes.bias), as_array(sizes.spacing)
         )
-        if not has_tracers(status):  # Under `vmap`, a loop of one length is faster.
-            schedule = schedule.unless(has_failed(status))
-        opening = np.asarray(max(blocks // WINDOW**2, 1), np.int32)
-        count = CheckedCount(lattice, solved is None, opening, slots=plan.slots)
-        width = min(pilot_paths(blocks, plan.paths) // 2, Simulation.cpu_width)
-        return cls(Simulation(count, stepper, schedule, width), window, rule, dt, status)
+        schedule, noise = (
+            Schedule.even(blocks, WINDOW, dt, rule.depth),
+            on_host(process).noise_covariance,
+        )
+        if solved is None and (has_tracers(sizes.solves_cell) or sizes.solves_cell):
+            found = on_one_grid(process, sizes.diffusivity_rtol, sizes.resolution)
+            solved = found.value, found.is_solved & sizes.solves_cell
+        (diffusivity, is_solved), times = solved or (noise, False), schedule.times
+        model = lattice.spacing, (times[0], times[-1]), noise, diffusivity, is_solved
+        window = Window(*map(on_host, model), rule.flow.relative)
+        opening = namespace(blocks).maximum(schedule.ends[-1] // WINDOW**2, 1)
+        spreads = has_tracers(is_solved) or not is_solved
+        slots = sizes.slots if has_tracers(sizes.slots) else int(sizes.slots)
+        count = CheckedCount(
+            lattice, spreads, namespace(opening).asarray(opening, np.int32), slots=slots
+        )
+        pilot = pilot_paths(blocks, sizes.paths) if pilot is None else pilot
+        simulation = Simulation(
+            count, stepper, schedule, cpu_width(pilot, Simulation.cpu_width)
+        )
+        # A step that was checked at other values may be a little too long for these.
+        status = first_failure(
+            (has_failed(status) & ~has_status(status, Status.step_too_long), status)
+        )
+        return cls(simulation, window, rule, dt, status)
 
     @property
     def lattice(self) -> Lattice:
         return self.simulation.functional.lattice  # pyright: ignore
 
-    def coarsened(self, bias: float) -> Simulation:
-        """The paths that check the step, past a lattice that is wide enough for them."""
+    def coarsened(self, bias: Any) -> Simulation:
+        """Return the paths that check the step, past a lattice wide enough for them."""
         check = StepCheck.of(self.rule, self.dt)
         coarse = check.coarsened(self.simulation)
         model = coarse.stepper.process, self.lattice.shape
         lattice, _ = lattice_for(
             *model, as_array(self.dt * check.ratio), as_array(bias), None
         )
-        return eqx.tree_at(lambda s: s.functional.lattice, coarse, lattice)
+        return eqx.tree_at(lambda s: s.functional.lattice.spacing, coarse, lattice.spacing)
 
-    def _variation(self, rows: Counts) -> tuple[Scalar, Scalar]:
-        """An obstacle that crosses the cells keeps between none and all of its own."""
-        spread, uncertainty = variation(rows.values.places.value)
+    def window_for(self, simulation: Any) -> Window:
+        return self.window._replace(spacing=on_host(simulation.functional.lattice.spacing))
+
+    def _variation(self, tally: Counts) -> tuple[Scalar, Scalar]:
+        """Return the relative variance of capacity over the cell, and its error.
+
+        An obstacle that crosses the cells averages it out by an unknown amount. So half is
+        kept, and the other half counts as error.
+        """
+        spread, uncertainty = variation(tally.values.places.value)
         process = on_host(self.simulation.stepper.process)
         if process.obstacle_velocity is None:
             return spread, uncertainty
@@ -169,49 +179,48 @@ class RateEstimator(NamedTuple):
         lost = xp.where(crosses, spread / 2, 0)
         return spread - lost, xp.hypot(uncertainty, lost)
 
-    def rate(self, rows: Counts) -> Linearised:
-        """γ at this step."""
-        spread, _ = self._variation(rows)
-        return self.window.linearised(rows.values.observables, spread)
+    @np.errstate(all="ignore")
+    def rate(self, tally: Counts) -> Any:
+        """Return γ at this step."""
+        window, of_log_det = self.window.fitted(samples := tally.values.samples)
+        return window.linearised(samples, of_log_det, self._variation(tally)[0]).value
 
-    def result(self, fine: Counts, coarse: Counts, spacing: Point, rtol: float) -> Checked:
-        """γ, from both sets of paths. `spacing` is that of the second."""
-        (late, early, _), window, paths = fine.values, self.window, len(fine.sites)
-        xp, (spread, uncertainty) = namespace(fine), self._variation(fine)
-        rate = window.linearised(late, spread)
-        other = window._replace(spacing=spacing).linearised(
-            coarse.values.observables, spread
+    def result(
+        self, fine: Counts, coarse: Counts, checking: Simulation, rtol: Any
+    ) -> Checked:
+        """Return γ from both sets of paths. The second set is that of `checking`."""
+        samples, others = fine.values.samples, coarse.values.samples
+        xp, paths, (spread, uncertainty) = (
+            namespace(fine),
+            samples.count,
+            self._variation(fine),
         )
-        # One hit more, so that a set with none does not pass for an exact zero.
+        window, of_log_det = self.window.fitted(samples)
+        rate = window.linearised(samples, of_log_det, spread)
+        wider, of_other = self.window_for(checking).fitted(others)
+        other = wider.linearised(others, of_other, spread)
+        # One hit more keeps a set with none from passing for an exact zero.
         one = window.spacing[0] / (paths * window.times[1]) * window.spacing[1:].prod()
-        uneven = window.linearised(late, spread + uncertainty).value - rate.value
-        noise = xp.hypot(rate.noise, xp.hypot(one, uneven))
+        uneven = (
+            window.linearised(samples, of_log_det, spread + uncertainty).value - rate.value
+        )
+        noise = xp.hypot(samples.error_along(rate.slopes), xp.hypot(one, uneven))
         first = Mean(rate.value, noise, rate.value, rate.value, paths)
-        second = first._replace(value=other.value, noise=other.noise)
+        second = first._replace(value=other.value, noise=others.error_along(other.slopes))
         result = StepCheck.of(self.rule, self.dt).extrapolate(first, second, rtol)
 
         opened = BLOCK * self.dt * as_array(self.simulation.functional.opening)  # pyright: ignore
         before = window._replace(times=(opened, window.times[0]))
-        drift = jax.tree.map(
-            operator.sub, before.linearised(late._replace(hits=early), spread), rate
+        early = before.linearised(samples, of_log_det, spread, early=True)
+        drift, scatter = (
+            abs(early.value - rate.value),
+            samples.error_along(early.slopes - rate.slopes),
         )
         # The error counts a drift on less evidence than it takes to start again.
         likely, sure = (
-            xp.fmax(abs(drift.value) - errors * drift.noise, 0) / _EARLY_EXCESS
+            xp.fmax(drift - errors * scatter, 0) / _EARLY_EXCESS
             for errors in (significance(1, paths) - 1, significance(1, paths))
         )
-        hidden = allowed_bias(rtol) / 2 * rate.value  # What the first guess leaves.
+        hidden = allowed_bias(rtol) / 2 * rate.value  # The first guess leaves this much.
         bias = xp.hypot(result.bias, xp.hypot(likely, hidden))
         return result._replace(bias=bias, tolerance=rtol * result.value, of_horizon=sure)
-
-    def horizon_share(self, rows: Counts, bias: float) -> Any:
-        """The horizon, over the one that the rule calls for."""
-        means = jax.tree.map(mean, rows.values.observables)
-        # High by three errors, so that few paths do not fail a plan by chance.
-        margin = 1 if means.diffusivity is None else 1 + 3 / len(rows.sites) ** 0.5
-        model = self.rule, self.lattice, self.window.noise
-        with np.errstate(all="ignore"):
-            needed, _ = required_horizon(
-                *model, margin * self.window.diffusivity(means), bias
-            )
-        return self.window.times[1] / needed

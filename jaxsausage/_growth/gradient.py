@@ -21,12 +21,13 @@ from .._core.types import KeyLike
 from .._sde.diffusion import Diffusion
 from .._sde.stepper import Stepper
 from .._shapes.base import AbstractShape
-from .direct import Rate
 from .gradients.parameters import Parameters
 from .gradients.parts import Problem
 from .gradients.slopes import Slopes, summed
 from .growth_rate import checked_shape
-from .large_shapes import unplanned_rate
+from .large_shapes import find_rate
+from .plan import Overrides
+from .problem import Rate
 
 Build: TypeAlias = Callable[[Any], tuple[Diffusion, AbstractShape]]
 
@@ -45,7 +46,7 @@ def growth_rate_gradient(
     progress: bool | None = None,
     throw: bool = True,
 ) -> PyTree[Estimate]:
-    """The derivative of γ in every number of `at`, each with an error.
+    """Return the derivative of γ in every number of `at`, each with an error.
 
     The result has the structure of `at`, with an `Estimate` for each number or array. An
     error is one standard error, with the allowance `settings["bias"]` in quadrature. The
@@ -91,9 +92,9 @@ def rate_and_slopes(
     solver: diffrax.AbstractSolver | None,
     budget: Budget,
 ) -> tuple[Rate, Slopes]:
-    """γ, and its derivatives in the numbers of `at`, end to end."""
+    """Return γ, and its derivatives in the numbers of `at`, end to end."""
     caller, floor, key = budget.caller, as_setting("floor", floor), as_key(key)
-    remedy = "There, use jax.grad of growth_rate with a plan."
+    remedy = "There, use jax.grad of growth_rate."
     refusal = f"{caller} cannot itself be differentiated."
     numbers, unravel = ravel_pytree(without_derivative(_as_numbers(at), refusal))
     require_concrete(caller, remedy, numbers, key)
@@ -112,7 +113,8 @@ def rate_and_slopes(
     process, shape = (model.through(operator.itemgetter(i)) for i in range(2))
     stepper = Stepper.of(process.tree, solver, key)
     accuracy = min(budget.rtol / 4, RTOL)
-    rate = unplanned_rate(stepper, shape.tree, budget.but(rtol=accuracy), {"dt": dt})
+    dt = None if dt is None else as_setting("dt", dt)
+    rate = find_rate(stepper, shape.tree, budget.but(rtol=accuracy), Overrides(dt))
     if has_failed(rate.status):
         return rate, Slopes.zeros(model.size, rate.status)
     parts = list(Problem(process, shape, stepper, rate, dt, budget).parts())

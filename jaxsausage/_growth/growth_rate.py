@@ -1,26 +1,31 @@
 """The sausage's growth rate γ."""
 
+import dataclasses
+import math
+
 import diffrax
+import equinox as eqx
+import jax
 import numpy as np
 
-from .._core.checks import expect, require_concrete
-from .._core.estimate import Estimate, make_estimate
-from .._core.monte_carlo import MAX_BYTES, MAX_STEPS, RTOL, Budget
-from .._core.transforms import detached, is_abstract
+from .._core.batching import in_turn
+from .._core.checks import as_positive, as_setting, expect, per_axis, require_concrete
+from .._core.estimate import Estimate, Outcome
+from .._core.monte_carlo import MAX_BYTES, MAX_STEPS, PILOT, RTOL, Budget
+from .._core.settings import Settings
+from .._core.status import Status, has_failed, has_status, raise_or_nan
+from .._core.transforms import detached, has_tracers, under_jit_or_vmap
 from .._core.types import KeyLike, Numbers
 from .._diffusivity.space_time import Domain
-from .._sde.checks import check_pair, check_transient
+from .._sde.checks import check_pair, check_transient, stack_size
 from .._sde.diffusion import Diffusion
 from .._sde.stepper import Stepper
 from .._shapes.base import AbstractShape, centred
-from .direct import direct_plan, direct_rate
-from .large_shapes import interpolated_plan, is_free, planned_rate, unplanned_rate
-from .plan import Plan
+from .large_shapes import differentiable, find_rate
+from .plan import Overrides, Plan, covering, failing
+from .problem import Rate
 
-_NEEDS_PLAN = (
-    "It needs fixed sizes there, but plan = None. Call plan(process, shape) outside, on "
-    "typical values, and pass it as plan=."
-)
+_PILOT_RTOL = 0.005  # A plan's pilot run is no more precise than this.
 
 
 def growth_rate(
@@ -40,11 +45,12 @@ def growth_rate(
     progress: bool | None = None,
     throw: bool = True,
 ) -> Estimate:
-    """γ = lim |S_t|/t, the rate at which `shape` sweeps new volume along a path.
+    """Return γ = lim |S_t|/t, the rate at which `shape` sweeps new volume along a path.
 
     The run measures the bias of its own step and horizon, removes what it can, and
     refines them until the rest is small. Paths are added until error ≤ rtol · value. The
-    error is one standard error, with the allowance `settings["bias"]` in quadrature.
+    error is one standard error, with the allowance `settings["bias"]` in quadrature. It
+    does all that under `jit`, `vmap`, `lax.scan` and `shard_map` too.
 
     A shape that is large against the flow's cells is interpolated between two smaller
     copies and the homogenized limit, unless `dt`, `horizon`, `spacing` or `paths` is given,
@@ -58,38 +64,48 @@ def growth_rate(
         shape: The obstacle.
         key: A random key, or an integer seed.
         rtol: The relative error to reach. By default 0.01.
-        plan: Fixed sizes from `plan`, in place of `rtol` and the overrides. It is
-            needed under `jit`, and under `vmap` over anything but the key.
+        plan: The sizes to begin with, from `plan`, in place of `rtol` and the overrides.
         dt: Overrides the step. Its bias is still measured, and counted.
         horizon: Overrides each path's duration.
         spacing: Overrides the lattice's spacing: one length, or one for each axis.
         paths: Overrides the number of paths. `rtol` then bounds only the bias.
         solver: Overrides the solver, as in `sample_paths`.
-        max_steps: A run estimated to take more steps over all paths is refused.
-        max_bytes: A run that would keep more is refused.
+        max_steps: The most steps over all paths. A run that clearly needs more is refused.
+        max_bytes: The same for the bytes of its samples.
         progress: Whether to show a bar. By default only on a terminal.
         throw: If false, a failure gives NaN and a status instead of an exception.
     """
     shape = checked_shape(process, shape)
     budget = Budget.of("growth_rate", rtol, paths, max_steps, max_bytes, progress, throw)
-    stepper = Stepper.of(process, solver, key)
-    overrides = {"dt": dt, "horizon": horizon, "spacing": spacing}
-
+    overrides = _as_overrides(dt, horizon, spacing, process.dim)
     if plan is not None:
-        _check_plan(plan, process, rtol, overrides | {"paths": paths, "solver": solver})
-    else:
-        require_concrete("growth_rate", _NEEDS_PLAN, process, shape)
-        if is_abstract(stepper.key):
-            plan = _plan(stepper, shape, budget, overrides)
+        given = {"dt": dt, "horizon": horizon, "spacing": spacing, "paths": paths}
+        _check_plan(plan, process, rtol, given | {"solver": solver})
+        budget = budget.but(rtol=plan.rtol, count=plan.paths if plan.fixed_paths else None)
+        solver, overrides = plan.solver, Overrides(plan.dt, None, plan.spacing, plan)
+    stepper = Stepper.of(process, solver, key)
+    if under_jit_or_vmap(stepper, shape):
+        return _traced(stepper, shape, budget, overrides).estimate(throw)
+    if has_tracers(process.drift, process.obstacle_velocity):
+        overrides = overrides._replace(is_direct=True)
+    rate = find_rate(*detached((stepper, shape)), budget, overrides)
+    return _outcome(stepper, shape, rate, budget, plan).estimate(throw)
 
-    if plan is None:
-        rate = unplanned_rate(stepper, shape, budget, overrides)
-    elif plan.copies is None:
-        rate = direct_rate(stepper, shape, budget, plan, overrides)
-    else:
-        rate = planned_rate(stepper, shape, budget, plan)
-    value, error, bias, status, settings = rate
-    return make_estimate(value, error, status, throw=throw, bias=bias, **settings)
+
+@in_turn
+def _traced(
+    stepper: Stepper, shape: AbstractShape, budget: Budget, overrides: Overrides
+) -> Outcome:
+    rate = in_turn(find_rate)(*detached((stepper, shape)), budget, overrides)
+    return _outcome(stepper, shape, rate, budget, overrides.plan)
+
+
+def _outcome(
+    stepper: Stepper, shape: AbstractShape, rate: Rate, budget: Budget, plan: Plan | None
+) -> Outcome:
+    # With a plan, a derivative's sizes follow from the value's, as they do under `jit`.
+    budget = budget.but(count=plan.paths) if plan and not plan.copies else budget
+    return rate.outcome()._replace(value=differentiable(stepper, shape, rate, budget))
 
 
 def plan(
@@ -107,23 +123,71 @@ def plan(
     progress: bool | None = None,
     throw: bool = True,
 ) -> Plan:
-    """Fixed sizes with which `growth_rate` reaches `rtol` at these values and near them.
+    """Return the sizes with which `growth_rate` begins, for these values and any others.
+
+    No call needs a plan. It saves a run its first rounds, holds the overrides, and chooses
+    the cell problem's static grid. A plan for a shape that is not large also spares `jit`
+    from compiling the interpolation.
 
     It draws a few paths, to check the step and the horizon and to learn the spread. The
-    arguments are `growth_rate`'s. With `throw=False` a failure gives a plan with which
-    every run fails.
+    process and the shape may be stacks of models, as `jax.tree.map` makes with `jnp.stack`,
+    and one plan then covers them all. The other arguments are `growth_rate`'s. With
+    `throw=False` a failure gives a plan with which every run fails.
     """
-    shape = checked_shape(process, shape)
     require_concrete("plan", "Call it outside, on typical values.", process, shape)
     budget = Budget.of("plan", rtol, paths, max_steps, max_bytes, progress, throw)
-    overrides = {"dt": dt, "horizon": horizon, "spacing": spacing}
-    return _plan(Stepper.of(process, solver, 0), shape, budget, overrides)
+    counts = stack_size(process), stack_size(shape)
+    if all(counts) and counts[0] != counts[1]:
+        raise ValueError(
+            f"There are {counts[0]} processes and {counts[1]} shapes. Stack as many of each."
+        )
+    plans = []
+    for i in range(max(*counts, 1)):
+        own, obstacle = (
+            jax.tree.map(lambda x, i=i: x[i] if eqx.is_array(x) else x, model)
+            if n
+            else model
+            for model, n in zip(detached((process, shape)), counts, strict=True)
+        )
+        obstacle = checked_shape(own, obstacle)
+        overrides = _as_overrides(dt, horizon, spacing, own.dim)
+        plans.append(_plan(Stepper.of(own, solver, 0), obstacle, budget, overrides))
+    return next((x for x in plans if x.least_horizon == math.inf), None) or covering(plans)
 
 
-def _plan(stepper: Stepper, shape: AbstractShape, budget: Budget, overrides: dict) -> Plan:
-    stepper, shape = detached((Stepper.of(stepper.process, stepper.solver, 0), shape))
-    large = is_free(budget, overrides) and interpolated_plan(stepper, shape, budget)
-    return large or direct_plan(stepper, shape, budget, overrides)
+def _plan(
+    stepper: Stepper, shape: AbstractShape, budget: Budget, overrides: Overrides
+) -> Plan:
+    pilot = budget.but(count=budget.count and min(budget.count, PILOT))
+    rough = overrides._replace(roughness=max(_PILOT_RTOL / budget.rtol, 1))
+    rate = find_rate(stepper, shape, pilot, rough)
+    plan: Plan = Settings.of(rate.outcome().settings)["plan"]
+    if has_failed(rate.status) and not (
+        budget.count and has_status(rate.status, Status.no_hits)
+    ):
+        raise_or_nan(None, rate.status, budget.throw)
+        return failing(plan)
+    if budget.count:
+        budget.check(budget.request, plan.cost, budget.count)
+        return dataclasses.replace(plan, paths=budget.count)
+    noise, unit = math.sqrt(rate.error**2 - rate.bias**2), min(plan.paths, PILOT // 2)
+    # The allowance for bias takes about a fifth of the squared tolerance.
+    paths = plan.paths * max(1.25 * (noise / (budget.rtol * rate.value)) ** 2, 1)
+    return dataclasses.replace(plan, paths=unit * math.ceil(paths / unit))
+
+
+def _as_overrides(
+    dt: float | None, horizon: float | None, spacing: Numbers | None, dim: int
+) -> Overrides:
+    return Overrides(
+        None if dt is None else as_setting("dt", dt),
+        None if horizon is None else as_setting("horizon", horizon),
+        None
+        if spacing is None
+        else tuple(
+            per_axis("spacing", as_positive("spacing", spacing, None), dim).tolist()
+        ),
+    )
 
 
 def checked_shape(process: Diffusion, shape: AbstractShape) -> AbstractShape:

@@ -1,6 +1,7 @@
 """The first guess at a horizon at which the finite-time correction holds."""
 
 import math
+from typing import Any
 
 from jaxtyping import Array, Float
 
@@ -26,9 +27,9 @@ def required_horizon(
     lattice: Lattice,
     noise: Float[Array, "d d"],
     diffusivity: Float[Array, "d d"],
-    bias: float,
+    bias: Any,
 ) -> tuple[Scalar, Scalar]:
-    """The horizon that is within `bias`, and a high guess at the sites hit per time."""
+    """Return the horizon within `bias`, and a high guess at the sites hit per time."""
     widths, spacing, noise, diffusivity = on_host(
         (lattice.half_widths, lattice.spacing, noise, diffusivity)
     )
@@ -61,7 +62,7 @@ def required_horizon(
     if rule.flow.relative is not None:
         # A relative velocity carries a path off for good, once its cell has let it go.
         rate = xp.maximum(drifts[0], 1 / needed)
-        leaving = -math.log(bias) * (2 / rate + mixing) + 4 * xp.sqrt(crossing / rate)
+        leaving = -xp.log(bias) * (2 / rate + mixing) + 4 * xp.sqrt(crossing / rate)
         needed = xp.minimum(needed, WINDOW * leaving)
         limit *= 1 + xp.sqrt(drifts[0] * crossing) / 2
-    return needed, xp.minimum(limit, sherwood * still)
+    return needed, rule.capacity_share * xp.minimum(limit, sherwood * still)

@@ -1,208 +1,238 @@
-"""γ for a shape that is large against the flow's cells, at a cost that does not grow.
+"""γ for a shape of any size. One that is large against the cells costs no more to run.
 
-A size here is the shape's feature size over the mixing length: how far the homogenized path
-spreads while a cell mixes. Taylor–Green's at ε = 0.25 is 2.5.
+Its γ comes from two smaller copies and the homogenized limit. For the shape sK, γ/sᵈ⁻²
+falls short of its limit by y(s)/s. On a smooth surface y tends to a constant, as 1/s. At a
+knife edge it grows as log s, and other edges lie between. So the copies' difference in y is
+carried on by the mean of those two laws, give or take half their gap. That is linear in the
+three rates, so it serves their derivatives too.
 """
 
 import dataclasses
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import PyTree
 
-from .._core.checks import LimitError
-from .._core.compiling import brief_jit
-from .._core.estimate import Estimate
+from .._core.batching import in_turn
+from .._core.compiling import opaque
 from .._core.monte_carlo import Budget
 from .._core.random import Stream
-from .._core.status import Status, first_failure, has_failed
-from .._core.transforms import detached, is_abstract, namespace, on_host
-from .._core.types import Scalar
-from .._diffusivity.resolution import MAX_POINTS, MAX_WORK, CellLimits, refine
-from .._flows.named import Still
-from .._sde.diffusion import Diffusion
-from .._sde.discretisation import as_array, step_for
+from .._core.settings import real
+from .._core.status import Status, first_failure, has_failed, has_status
+from .._core.transforms import (
+    blank,
+    has_tracers,
+    namespace,
+    select,
+    stacked_map,
+    when,
+    while_loop,
+)
+from .._sde.estimate import estimate
 from .._sde.stepper import Stepper
-from .._sde.whitening import mixing_time, white_shape
 from .._shapes.base import AbstractShape
-from .direct import Rate, direct_plan, direct_rate
-from .homogenized_limit import limit_accuracy, limit_diffusivity, limit_rate, limit_size
-from .interpolation import Interpolation
-from .plan import Copies, Plan, draft_plan
+from .gradients.jvp import with_derivative, with_gradient
+from .homogenized_limit import (
+    LEAST_SIZE,
+    Limit,
+    find_limit,
+    limit_diffusivity,
+    limit_rate,
+    shape_peclet,
+)
+from .plan import Overrides
+from .problem import Rate, RateProblem
 
-_FIRST_SIZE = 2.0  # Of the larger copy. It is doubled while the copies disagree too much.
-_ROUGHEST = 0.02  # The rtol of a copy.
-_STEPS_PER_WORK = 4  # So many steps of a path take as long as a grid point's iteration.
-_LEAST_WORK = 2e7  # It takes about as long as compiling does.
+_SHARES = 0.3, 0.55  # These are of the tolerance, for each copy's error.
+_ROUGHEST = 0.02  # No copy has a looser rtol.
+_UNCERTAINTY = 0.25  # So much of the difference's effect may be wrong under either law.
 
 
-def unplanned_rate(
-    stepper: Stepper, shape: AbstractShape, budget: Budget, overrides: dict
+def find_rate(
+    stepper: Stepper,
+    shape: AbstractShape,
+    budget: Budget,
+    overrides: Overrides = Overrides(),  # noqa: B008
 ) -> Rate:
-    """γ by whichever route suits the shape's size."""
-    rate = interpolated_rate(stepper, shape, budget) if is_free(budget, overrides) else None
-    return rate or direct_rate(stepper, shape, budget, None, overrides)
+    """Return γ, with no derivative, by whichever route suits the shape's size."""
+    problem = RateProblem.of(stepper, shape, budget, overrides)
+    is_free = overrides.allow_copies and not budget.count and stepper.process.flow.axes
+    if is_free and (limit := find_limit(problem, budget)) is not None:
+        return _interpolated_rate(problem, limit, budget)
+    return problem.rate(estimate(problem, budget))
 
 
-def is_free(budget: Budget, overrides: dict) -> bool:
-    """Whether no size was given, which would be meant for the shape itself."""
-    return all(x is None for x in (budget.count, *overrides.values()))
+class Interpolation(NamedTuple):
+    """The larger copy is `scale` times the shape, and the smaller is half as large.
+
+    At a scale of 1 the larger copy is the shape itself, and has all the weight.
+    """
+
+    scale: Any
+    dim: int
+
+    @property
+    def scales(self) -> tuple[Any, Any]:
+        return self.scale / 2, self.scale
+
+    @property
+    def _laws(self) -> tuple[Any, Any]:
+        """Return how far y goes on to change under each law, over the copies' difference."""
+        return 1 - self.scale, -namespace(self.scale).log2(self.scale)
+
+    @property
+    def weights(self) -> tuple[Any, Any, Any]:
+        """Return the weights of the limit and of each copy, brought to the shape's size."""
+        onward = sum(self._laws) / 2
+        smaller, larger = -self.scale * onward / 2, self.scale * (1 + onward)
+        return 1 - smaller - larger, smaller, larger
+
+    def _enlarged(self, limit: Any, *copies: Any) -> tuple[Any, ...]:
+        pairs = zip(copies, self.scales, strict=True)
+        return limit, *(x / scale ** (self.dim - 2) for x, scale in pairs)
+
+    def terms(self, limit: Any, smaller: Any, larger: Any) -> list[Any]:
+        """Return what each rate adds to the result, or each error to its error."""
+        pairs = zip(self.weights, self._enlarged(limit, smaller, larger), strict=True)
+        return [weight * x for weight, x in pairs]
+
+    def in_quadrature(self, *errors: Any) -> Any:
+        (limit, smaller, larger), xp = self.terms(*errors), namespace(self, errors)
+        return xp.hypot(limit, xp.hypot(smaller, larger))
+
+    def allowance(self, *values: Any) -> Any:
+        """Return the error that the two laws leave open."""
+        limit, smaller, larger = self._enlarged(*values)
+        (smooth, sharp), xp = self._laws, namespace(self, limit, smaller, larger)
+        difference = (limit - larger) - (limit - smaller) / 2
+        spread = xp.hypot((sharp - smooth) / 2, _UNCERTAINTY * (sharp + smooth) / 2)
+        return self.scale * spread * abs(difference)
 
 
-def interpolated_rate(
-    stepper: Stepper, shape: AbstractShape, budget: Budget
-) -> Rate | None:
-    """γ, unless copies of at most half the shape's size cannot give it."""
-    model = detached(stepper), detached(shape), budget
-    if not (_may_be_large(*model) and _is_worth_solving(*model)):
-        return None
-    try:
-        diffusivity = limit_diffusivity(stepper.process, budget.rtol)
-    except LimitError:
-        return None
-    if has_failed(diffusivity.status):
-        return None
-    size, rtol, limit, steps = _FIRST_SIZE, budget.rtol, None, 0
-    while (scale := float(_scale(stepper, shape, diffusivity, size))) <= 0.5:
-        interpolation = Interpolation(scale, shape.dim)
-        limit = limit or limit_rate(stepper, shape, diffusivity, budget)
-        smaller, larger = (
-            direct_rate(own, copy, budget.but(rtol=needed), None, {})
-            for own, copy, needed in interpolation.copies(stepper, shape, rtol, _ROUGHEST)
+class _Search(NamedTuple):
+    """The larger copy's next `scale`, whether the smaller copy is due, and the last runs."""
+
+    scale: Any
+    wants_smaller: Any
+    smaller: Rate
+    larger: Rate
+    last_scale: Any
+    steps: Any
+    is_done: Any
+
+
+def _interpolated_rate(problem: RateProblem, limit: Limit, budget: Budget) -> Rate:
+    """Return γ from copies, which double until they meet `rtol` or reach the shape's size.
+
+    Each turn of the loop runs one copy, so that a traced call compiles one kernel.
+    """
+    xp, shape = namespace(limit), problem.shape
+
+    def run_copy(scale: Any, is_smaller: Any, spent: Any) -> Rate:
+        scale, stepper, shape, diffusivity = opaque(
+            (scale, problem.stepper, problem.shape, problem.diffusivity)
         )
-        first, second = (x.settings["plan"] for x in (smaller, larger))
-        grid = diffusivity.settings["resolution"]
-        copies = Copies(size, second.rtol, first, grid, limit.settings["size"])
-        plan = dataclasses.replace(second, rtol=budget.rtol, copies=copies)
-        rate = _combined(interpolation, plan, limit, smaller, larger, steps)
-        parts = (x.status == Status.successful for x in (limit, smaller, larger))
-        if rate.status != Status.short_of_rtol or not all(parts):
-            return rate
-        size, steps = 2 * size, rate.settings["total_steps"]
-    return None
+        other = stepper.independent(Stream.SMALLER_COPY)
+        weights = Interpolation(scale, shape.dim).weights[1:]
+        share, weight = select(is_smaller, *zip(_SHARES, weights, strict=True))
+        rtol = xp.minimum(share * budget.rtol / abs(weight), _ROUGHEST)
+        part, stepper = select(is_smaller, (1 / 2, other), (1.0, stepper))
+        model = stepper, shape.scaled(part * scale), budget
+        rtol = real(xp.where(scale < 1, rtol, budget.rtol))
+        copy = RateProblem.of(*model, rtol=rtol, diffusivity=diffusivity)
+        return copy.rate(estimate(copy, budget, part * (1 - spent / budget.max_steps)))
 
+    def combined(search: _Search) -> Rate:
+        scale, rates = search.last_scale, (limit, search.smaller, search.larger)
+        interpolation = Interpolation(scale, shape.dim)
+        values, errors, biases, statuses = zip(*(x[:4] for x in rates), strict=True)
+        value = sum(interpolation.terms(*values))
+        moving = xp.where(scale < 1, value * shape_peclet(problem), 0)
+        allowance = xp.hypot(interpolation.allowance(*values), moving)
+        error, bias = (
+            xp.hypot(allowance, interpolation.in_quadrature(*x)) for x in (errors, biases)
+        )
+        status = first_failure(
+            (scale == 1, statuses[2]),
+            *((has_failed(x), x) for x in reversed(statuses)),
+            (error > budget.rtol * value, Status.short_of_rtol),
+        )
+        sizes = dataclasses.replace(search.larger.sizes, rtol=budget.rtol)
+        found = sizes, *search.larger[5:7], search.steps, (scale, *rates[1:])
+        return Rate(value, error, bias, status, *found)
 
-def interpolated_plan(
-    stepper: Stepper, shape: AbstractShape, budget: Budget
-) -> Plan | None:
-    """The plan of `interpolated_rate`. Like any plan, it serves smaller shapes too."""
-    rate = interpolated_rate(stepper, shape, budget)
-    if rate is None or has_failed(rate.status):
-        return None
-    copies: Copies = rate.settings["plan"].copies
-    scales = rate.settings["copies"]
-    rtols = min(copies.smaller.rtol, 2 * budget.rtol), min(copies.rtol, budget.rtol)
-    smaller, larger = (
-        direct_plan(stepper, shape.scaled(scale), budget.but(rtol=rtol), {})
-        for scale, rtol in zip(scales, rtols, strict=True)
+    def advance(old: _Search) -> _Search:
+        scale = xp.where(old.scale <= 1 / 2, old.scale, 1.0)
+        is_smaller = old.wants_smaller & (scale < 1)
+        rate = run_copy(scale, is_smaller, old.steps)
+        rates = select(is_smaller, (rate, old.larger or rate), (old.smaller or rate, rate))
+        next_scale = xp.where(is_smaller, scale, 2 * scale)
+        new = _Search(next_scale, ~is_smaller, *rates, scale, old.steps + rate.steps, False)
+        # Larger copies help only if it was the interpolation that fell short.
+        doubles = has_status(combined(new).status, Status.short_of_rtol) & (scale < 1)
+        for part in (limit, *rates):
+            doubles &= has_status(part.status, Status.successful)
+        return new._replace(
+            is_done=~is_smaller & ~(doubles & (5 * new.steps < budget.max_steps))
+        )
+
+    first = (
+        xp.asarray(LEAST_SIZE / 2 / limit.size, float),
+        xp.ones((), bool),
+        xp.zeros(()) + limit.steps,
     )
-    diffusivity = limit_diffusivity(stepper.process, budget.rtol)
-    limit = limit_size(shape, diffusivity, budget, copies.limit)
-    copies = copies._replace(rtol=larger.rtol, smaller=smaller, limit=limit)
-    return dataclasses.replace(larger, rtol=budget.rtol, copies=copies)
+    none: Any = None
+    if has_tracers(limit):
+        run_copy = eqx.filter_jit(run_copy)  # So that it is traced only once.
+        none = blank(run_copy, *first)
+    start = _Search(*first[:2], none, none, first[0], first[2], xp.zeros((), bool))
+    return combined(while_loop(lambda x: ~x.is_done, advance, start))
 
 
-def planned_rate(
-    stepper: Stepper, shape: AbstractShape, budget: Budget, plan: Plan
-) -> Rate:
-    """`interpolated_rate` with fixed sizes, which works under `jit`."""
-    assert (copies := plan.copies) is not None
-    diffusivity = limit_diffusivity(stepper.process, plan.rtol, copies.resolution)
-    if not is_abstract(diffusivity) and has_failed(diffusivity.status):
-        return Rate(np.nan, np.nan, np.nan, diffusivity.status, {"plan": plan})
-    scale = _scale(stepper, shape, diffusivity, copies.size)
-    # A shape that is no larger than the copy takes its place, and all of the weight.
-    interpolation = Interpolation(namespace(scale).where(scale < 1, scale, 1), shape.dim)
-    plans = copies.smaller, dataclasses.replace(plan, rtol=copies.rtol, copies=None)
+def differentiable(
+    stepper: Stepper, shape: AbstractShape, rate: Rate, budget: Budget
+) -> Any:
+    """Return the value of a `rate`, as a function of the process and the shape."""
+    if rate.copies is None:
+        return with_derivative(stepper, shape, rate, budget)
+    return with_gradient(_gradient, stepper, shape, rate, budget)
+
+
+@in_turn
+def _gradient(
+    stepper: Stepper, shape: AbstractShape, varies: PyTree, rate: Rate, budget: Budget
+) -> PyTree:
+    assert rate.copies is not None
+    interpolation = Interpolation(rate.scale, shape.dim)
+    weights, traced = interpolation.terms(1.0, 1.0, 1.0), has_tracers(rate)
+    varied, fixed = eqx.partition((stepper.process, shape), varies)
+
+    def of_limit(varied: PyTree) -> Any:
+        process, shape = eqx.combine(varied, fixed)
+        diffusivity = limit_diffusivity(process, budget.rtol)
+        return weights[0] * limit_rate(stepper, shape, diffusivity, budget).value
+
+    def of_copy(varied: PyTree, own: Stepper, scale: Any, rate: Rate, weight: Any) -> Any:
+        process, shape = eqx.combine(varied, fixed)
+        own = dataclasses.replace(own, process=process)
+        return weight * with_derivative(own, shape.scaled(scale), rate, budget)
+
+    def term(fn: Any, *args: Any) -> PyTree:
+        gradient = when(args[-1] != 0, lambda: jax.grad(fn)(varied, *args))
+        return jax.tree.map(jnp.zeros_like, varied) if gradient is None else gradient
+
     steppers = stepper.independent(Stream.SMALLER_COPY), stepper
-    smaller, larger = (
-        direct_rate(own, shape.scaled(factor), budget, sizes, {})
-        for own, factor, sizes in zip(steppers, interpolation.scales, plans, strict=True)
-    )
-    limit = limit_rate(
-        stepper, shape, diffusivity, budget.but(rtol=plan.rtol), copies.limit
-    )
-    rate = _combined(interpolation, plan, limit, smaller, larger)
-    u = detached(stepper.process.relative_velocity)
-    status = first_failure(
-        (rate.status == Status.invalid_input, Status.invalid_input),
-        (has_failed(diffusivity.status), Status.outside_plan),
-        (u is not None and u.any(), Status.outside_plan),
-        rate.status,
-    )
-    return rate._replace(status=status)
-
-
-def _may_be_large(stepper: Stepper, shape: AbstractShape, budget: Budget) -> bool:
-    """A test that needs no ā, which is at least the noise's own covariance."""
-    step = step_for(stepper, shape, budget.rtol, None, 1.0, True)
-    if not stepper.process.flow.axes or has_failed(step.status):
-        return False
-    flow = step.rule.flow
-    # The limit is that of obstacles at rest in the mean flow, once the cells have mixed.
-    if np.any(flow.relative) or flow.memory * flow.square_wavenumber > 2:
-        return False
-    size = step.rule.shape.size * np.sqrt(step.rule.flow.square_wavenumber / 2)
-    return bool(size >= 2 * _FIRST_SIZE)
-
-
-def _is_worth_solving(stepper: Stepper, shape: AbstractShape, budget: Budget) -> bool:
-    """Whether the limit's ā costs less than a direct run. At a high Pe it may not."""
-    try:
-        with np.errstate(over="ignore"):  # A vast shape's horizon.
-            plan, _ = draft_plan(stepper, shape, budget)
-    except LimitError:
-        return True
-    work = max(plan.steps * plan.paths / _STEPS_PER_WORK, _LEAST_WORK)
-    limits = CellLimits(MAX_POINTS, min(work, MAX_WORK))
-    try:
-        _, (_, _, status) = refine(stepper.process, limit_accuracy(budget.rtol), limits)
-    except LimitError:
-        return False
-    return bool(status == Status.successful)
-
-
-def _scale(
-    stepper: Stepper, shape: AbstractShape, diffusivity: Estimate, size: float
-) -> Scalar:
-    """The factor that brings the shape to a `size`. It is a choice, with no derivative."""
-    model = detached((stepper.process, shape, diffusivity.value))
-    return as_array(size) / on_host(_size(*model))
-
-
-@brief_jit
-def _size(
-    process: Diffusion, shape: AbstractShape, diffusivity: Float[Array, "d d"]
-) -> Scalar:
-    homogenized = Diffusion(Still(dim=shape.dim), covariance=diffusivity)
-    size = white_shape(homogenized, shape).size / jnp.sqrt(mixing_time(process))
-    # To six bits. Chaos would blow up a last digit that differed under `jit`.
-    return jax.lax.reduce_precision(size, jnp.finfo(size.dtype).nexp, 6)
-
-
-def _combined(
-    interpolation: Interpolation,
-    plan: Plan,
-    limit: Rate,
-    smaller: Rate,
-    larger: Rate,
-    earlier_steps: int = 0,
-) -> Rate:
-    rates = limit, smaller, larger
-    values, errors, biases = zip(*(x[:3] for x in rates), strict=True)
-    value, allowance = sum(interpolation.terms(*values)), interpolation.allowance(*values)
-    error, bias = (
-        namespace(allowance, x).hypot(allowance, interpolation.in_quadrature(*x))
-        for x in (errors, biases)
-    )
-    status = first_failure(
-        *((has_failed(x.status), x.status) for x in reversed(rates)),
-        (error > plan.rtol * detached(value), Status.short_of_rtol),
-    )
-    settings = larger.settings | {"plan": plan, "rtol": plan.rtol}
-    if not is_abstract(interpolation) and "total_steps" in settings:
-        steps = earlier_steps + sum(x.settings.get("total_steps", 0) for x in rates)
-        scales = tuple(map(float, interpolation.scales))
-        settings |= {"total_steps": steps, "copies": scales}
-    return Rate(value, error, bias, status, settings)
+    copies = [
+        *zip(steppers, interpolation.scales, rate.copies[1:], weights[1:], strict=True)
+    ]
+    each = stacked_map(lambda x: term(of_copy, *x), copies, traced)
+    limit = term(lambda x, _: of_limit(x), weights[0])
+    process, shape = jax.tree.map(lambda x, y: x + y.sum(0), limit, each)
+    # The copies do not follow the corner that γ has at a relative velocity of zero.
+    unknown = jnp.where(rate.scale < 1, jnp.nan, 0)
+    for name in ("drift", "obstacle_velocity"):
+        if (leaf := getattr(process, name)) is not None:
+            process = eqx.tree_at(lambda p, x=name: getattr(p, x), process, leaf + unknown)
+    return process, shape

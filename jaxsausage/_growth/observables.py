@@ -3,12 +3,14 @@
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int32, PyTree, UInt32
 
-from .._core.parallel import PADDING, Total
+from .._core.parallel import PADDING
 from .._core.positions import TiledPoint
+from .._core.statistics import Joint, Total
 from .._diffusivity.displacement import diffusivity_samples
 from .._flows.base import AbstractFlow
 from .._sausage.site_count import AbstractSiteCount, SitesHit
@@ -55,20 +57,20 @@ class GrowthCount(AbstractSiteCount):
 
 
 class Diagnostics(NamedTuple):
-    """What `CheckedCount` adds to the `Observables`.
+    """What `CheckedCount` reports.
 
     Attributes:
-        early: The sites first hit in a window `WINDOW` times earlier.
+        samples: A path's hits, those in a window `WINDOW` times earlier, and then the
+            entries of its estimate of ā/ε², if that is wanted.
         places: The hits in each bin of the period cell, for even and for odd paths.
     """
 
-    observables: Observables
-    early: Float[Array, " paths"]
+    samples: Joint
     places: Total
 
 
 def _bins(flow: AbstractFlow) -> int:
-    """Along each axis that the flow varies on."""
+    """Return the bins along each axis that the flow varies on."""
     return min(int(_BINS ** (1 / len(flow.axes))), 128)
 
 
@@ -103,7 +105,7 @@ class CheckedCount(GrowthCount):
     def _bin(
         self, near: Bool[Array, "steps paths"], here: TiledPoint, block: Block
     ) -> list[Array]:
-        """The place in the cell of the site that some steps are `near`."""
+        """Return the place in the cell of the site that some steps are `near`."""
         flow, ends = block.stepper.process.flow, jnp.arange(1, len(near) + 1)[:, None]
         step = jnp.where(near, ends, 0).max(0, keepdims=True)
         move = tuple(jnp.take_along_axis(c, step, 0)[0] for c in block.path)
@@ -122,5 +124,8 @@ class CheckedCount(GrowthCount):
         self, simulation: Simulation, index: Array, state: _State, saved: PyTree
     ) -> Counts:
         observables, sites = super().finalize(simulation, index, state.sites, saved)
-        places = Total(state.places.reshape(2, -1))
-        return Counts(Diagnostics(observables, state.early, places), sites)
+        parts = jax.tree.leaves((observables.hits, state.early, observables.diffusivity))
+        samples = jnp.concatenate([x.reshape(index.size, -1) for x in parts], 1)
+        return Counts(
+            Diagnostics(Joint(samples), Total(state.places.reshape(2, -1))), sites
+        )

@@ -21,9 +21,9 @@ from .._sde.diffusion import Diffusion
 from .._sde.parameters import parameter, with_parameter
 from .._shapes.base import AbstractShape
 from .._shapes.solids import Ball
-from .direct import Rate
 from .gradient import rate_and_slopes
 from .gradients.slopes import Slopes
+from .problem import Rate
 
 _ABSENT = {
     "radius": "radius is for a Ball only. Use scale, the factor in shape.scaled.",

@@ -53,18 +53,16 @@ class Localisation(NamedTuple):
 @eqx.filter_jit
 def average(
     weights: _Samples,
-    values: _Samples | None,
+    values: _Samples,
     exact: Bool[Array, "times points"],
-    unseen: Unseen | None,
+    unseen: Unseen,
 ) -> tuple[Mean, Localisation]:
-    """The mean of `weights * values`, which has no error where it is known to be `exact`.
+    """Return the mean of `weights * values`, with no error where it is `exact`.
 
     The error counts one more path than was drawn, as far from the mean as is plausible.
     So it is 1/n, and not zero, when all of n paths survive or none does. It also counts
     the variance that would come from where f is larger than any path has seen.
     """
-    if values is None:  # Behind a barrier, or XLA spends seconds folding the constant.
-        values = jnp.asarray(jax.lax.optimization_barrier(jnp.ones_like(weights)))
     # f may be anything inside an obstacle, where a stopped path stays.
     values = jnp.where((weights == 0) & ~jnp.isfinite(values), 0, values)
     top, heaviest, alive = jnp.abs(values).max(0), weights.max(0), weights.mean(0)
@@ -76,9 +74,9 @@ def average(
     # The moments of f among the survivors, or among all if there are none.
     values, top, noise = jax.lax.stop_gradient((values, top, noise))
     shares, largest = (shares + 1e-9) / (shares + 1e-9).sum(0)[None], top.max()
-    if unseen is not None:
-        probed = jnp.abs(unseen.draws.values).max() ** unseen.ends.shape[3]
-        largest = jnp.maximum(largest, probed)
+    largest = jnp.maximum(
+        largest, jnp.abs(unseen.draws.values).max() ** unseen.ends.shape[3]
+    )
     unit = jnp.where(largest > 0, largest, 1)
     signed, first, second = (
         (shares * x).sum(0)
@@ -88,13 +86,12 @@ def average(
     spread = jnp.minimum(jnp.sqrt(jnp.maximum(second - signed**2, 0)), first)
     bias_scale = unit * alive * (spread - first * jnp.log(jnp.maximum(alive, 1e-30)))
 
-    if unseen is not None:
-        beyond = _beyond(unseen, shares, top / unit, unit)
-        first, second = first + beyond[0], second + beyond[1]
-        hidden = unit * heaviest * jnp.sqrt(beyond[1] / len(weights))
-        # An f that was zero wherever it was tried could be anything elsewhere.
-        hidden = jnp.where(largest > 0, hidden, jnp.inf)
-        noise = jnp.hypot(noise, jnp.where(unseen.variances[:, :1] > 0, hidden, 0))
+    beyond = _beyond(unseen, shares, top / unit, unit)
+    first, second = first + beyond[0], second + beyond[1]
+    hidden = unit * heaviest * jnp.sqrt(beyond[1] / len(weights))
+    # An f that was zero wherever it was tried could be anything elsewhere.
+    hidden = jnp.where(largest > 0, hidden, jnp.inf)
+    noise = jnp.hypot(noise, jnp.where(unseen.variances[:, :1] > 0, hidden, 0))
     scale = jnp.maximum(first * jnp.maximum(alive, FAINT), _NOTHING).max(1, keepdims=True)
     noise, bias_scale, first, second = (
         jnp.where(exact, 0, x) for x in (noise, bias_scale, first, second)
@@ -107,7 +104,7 @@ def average(
 
 
 def _beyond(unseen: Unseen, shares: _Samples, top: Array, unit: Array) -> list[Array]:
-    """∫ (|f| − top)₊ⁿ g for n = 1 and 2, with g the Gaussian that fits the paths' ends."""
+    """Return ∫ (|f| − top)₊ⁿ g for n = 1 and 2, for the Gaussian g of the paths' ends."""
     (points, weights, values), ends, variances = unseen
     copies = ends.shape[3]
     sizes = jnp.abs(values) / unit ** (1 / copies)
@@ -130,7 +127,7 @@ def _beyond(unseen: Unseen, shares: _Samples, top: Array, unit: Array) -> list[A
 
 
 def _log_gaussian(x: Float[Array, "n d"], covariance: Float[Array, "d d"]) -> Array:
-    """Axis by axis. Two batched LAPACK solves at once can deadlock XLA's thread pool."""
+    """Return the log density, axis by axis: batched LAPACK solves can deadlock XLA."""
     logs = jnp.zeros(len(x))
     while x.shape[1]:
         variance, slopes = covariance[0, 0], covariance[:1, 1:] / covariance[0, 0]

@@ -1,40 +1,40 @@
 """The points among which paths run, and the schedule on which they do."""
 
+import abc
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int32, UInt32
 
-from .._core.monte_carlo import Budget, Cost
+from .._core.monte_carlo import PILOT, Budget, Cost
 from .._core.positions import Points, TiledPoint, resolved
 from .._core.random import Stream, subkey
-from .._core.status import Status, first_failure, has_failed
+from .._core.status import Status, first_failure
 from .._core.transforms import (
-    has_tracers,
     namespace,
     on_host,
-    under_jit_or_vmap,
     without_derivative,
 )
 from .._core.types import Coordinates, Numbers, Point, Scalar, ScalarLike
 from .._sde.bisection import bisect, near_steps
 from .._sde.bridge import is_round, miss_chances
 from .._sde.diffusion import Diffusion
-from .._sde.discretisation import MAX_BLOCKS, Schedule, check_cost, choose_step
+from .._sde.discretisation import Schedule, Step, as_array
 from .._sde.extrapolation import StepCheck
 from .._sde.integrate import AbstractFunctional, Block, Simulation
-from .._sde.step_size import StepRule, step_reach
+from .._sde.problem import AbstractProblem, Factors, Trial
+from .._sde.step_size import step_reach
 from .._sde.stepper import BLOCK, Stepper
 from .._shapes.base import AbstractShape, centred
 from .cell_list import AbstractCells, Neighbour, Region, fold_neighbours
 from .obstacles import AbstractField, AbstractObstacles
 
 _T = TypeVar("_T")
+_USUAL_VARIANCE = 0.1  # A path's relative variance is about this, which gives a run's cost.
 _CELLS_PER_STEP = 8  # So many cells to search in a block cost about as much as its steps.
 
 
@@ -61,13 +61,13 @@ class Environment(eqx.Module):
     def end(
         self, here: TiledPoint, block: Block, active: Bool[Array, " paths"]
     ) -> TiledPoint:
-        """Where `block` leaves the paths that are `active`."""
+        """Return where `block` leaves the paths that are `active`."""
         return choose(active, here.moved(block.displacement, self.cells.size), here)
 
     def moves(
         self, here: TiledPoint, stepper: Stepper, index: UInt32[Array, " paths"]
     ) -> Float[Array, "paths ... d"]:
-        """What `stepper.placed` turns into the positions of paths that are `here`."""
+        """Return what `stepper.placed` turns into the positions of paths `here`."""
         size, start = self.cells.size, stepper.start(index, self.cells.size)
         gone = here.since(self.start(stepper, index))
         return stepper.moves(gone.since(jax.tree.map(jnp.negative, start)), start, size)
@@ -81,7 +81,7 @@ class Environment(eqx.Module):
         active: Bool[Array, " paths"],
         sign: int = 1,
     ) -> _T:
-        """`carry = visit(carry, p, x)` for each point p that a step may hit.
+        """Return `carry` after `visit(carry, p, x)` for each point p that may be hit.
 
         That is when x = `sign` · (X − p) is in the shape, for X along the block's path.
         """
@@ -105,7 +105,7 @@ class Environment(eqx.Module):
         wanted: Bool[Array, " paths"],
         groups: Int32[ArrayLike, "#steps 1"] = 0,
     ) -> Float[Array, "steps paths"]:
-        """The chance that each step between the points `x` misses the shape.
+        """Return the chance that each step between the points `x` misses the shape.
 
         Only the product over each of the `groups` counts, and only on the `wanted` paths.
         """
@@ -121,7 +121,7 @@ class Environment(eqx.Module):
         active: Bool[Array, " paths"],
         groups: Int32[ArrayLike, "#steps 1"] = 0,
     ) -> Float[Array, "steps paths"]:
-        """The chance that each step of a block misses every obstacle."""
+        """Return the chance that each step of a block misses every obstacle."""
 
         def visit(miss: Array, obstacle: Neighbour, x: Coordinates) -> Array:
             own = self.miss_one(block, x, present := obstacle.site != 0, groups)
@@ -131,54 +131,60 @@ class Environment(eqx.Module):
 
 
 def choose(condition: Bool[Array, " paths"], new: _T, old: _T) -> _T:
-    """For each path, `new` or `old`. Paths lie along the last axis of every leaf."""
+    """Return `new` or `old` for each path. Paths lie along every leaf's last axis."""
     return jax.tree.map(
         lambda x, y: jnp.where(jnp.broadcast_to(condition, x.shape), x, y), new, old
     )
 
 
-class Discretisation(NamedTuple):
-    """All that is settled before the first step.
+class AbstractAmongObstacles(AbstractProblem):
+    """A problem whose paths run among `obstacles`, and report after each of the `gaps`."""
 
-    Attributes:
-        dt: The step that no interval's exceeds.
-        steps: The steps of one path.
-        crowding: The cost of each, as a multiple of a step's among few points.
-        status: On failure the schedule is empty.
-    """
+    stepper: Stepper
+    obstacles: AbstractObstacles
+    gaps: Float[Any, " times"]
+    step: Step
+    rtol: float
 
-    environment: Environment
-    schedule: Schedule
-    dt: Scalar
-    steps: Scalar
-    crowding: Scalar
-    rule: StepRule
-    check: StepCheck
-    status: Status
+    @abc.abstractmethod
+    def functional(self, environment: Environment) -> AbstractFunctional: ...
 
-    def simulations(
-        self, functional: AbstractFunctional, stepper: Stepper
-    ) -> tuple[Simulation, Simulation]:
-        """At this step, and at the one that checks it."""
-        simulation = Simulation(functional, stepper, self.schedule)
+    @property
+    def refines(self) -> Factors:
+        return Factors(not self.step.is_given, False)
+
+    @property
+    def floats(self) -> int:
+        """Return how many numbers each path yields."""
+        return len(self.gaps) * (self.stepper.process.dim + 2)
+
+    def discretise(self, factors: Factors) -> Trial:
+        """Return the paths, with their `StepCheck` and longest step as the details."""
+        rule, longest = self.step.rule, self.step.dt * as_array(factors.step)
+        schedule = Schedule.over(self.gaps, longest, rule.depth)
+        check = StepCheck.of(rule, schedule.dts.max())
+        environment, *facts = _environment(self.stepper, self.obstacles, schedule.dts.max())
+        (crowding, is_valid), xp = on_host(facts), namespace(facts)
+        fine = Simulation(self.functional(environment), self.stepper, schedule)
         # Among many points, a block that went further would cost more than it saved.
-        merged = namespace(self.crowding).where(self.crowding > 1, 1.0, 4.0)
-        return simulation, self.check.coarsened(simulation, merged)
-
-    def cost(self, budget: Budget, floats: int, expected: float, copies: int = 1) -> Cost:
-        """The cost of so many `copies` of a path. Too large a run is refused."""
-        if has_tracers(self.status) or has_failed(self.status):
-            budget.check(budget.request, Cost(0, floats), expected)
-            return Cost(1, floats)
-        cost = Cost(copies * float(self.steps * self.crowding), floats)
-        check_cost(budget, float(self.steps), cost, expected)
-        return cost
+        coarse = check.coarsened(fine, xp.where(crowding > 1, 1.0, 4.0))
+        steps = xp.maximum(fine.steps, self.gaps.sum() / longest) * crowding
+        status = first_failure((~is_valid, Status.invalid_input), self.step.status)
+        expected = max(PILOT, _USUAL_VARIANCE / self.rtol**2)
+        return Trial(
+            (fine, coarse),
+            Cost(steps, self.floats),
+            status,
+            (check, longest),
+            PILOT,
+            expected,
+        )
 
 
 def checked_model(
     stepper: Stepper, obstacles: _T, dt: Numbers | None, budget: Budget
 ) -> tuple[Stepper, _T, Numbers | None]:
-    """With no derivative, and with starts that are known well enough for the obstacles."""
+    """Return a model with no derivative, whose starts are known well enough."""
     stepper, obstacles, dt = without_derivative(
         (stepper, obstacles, dt),
         f"{budget.caller} has no derivative in the process, the obstacles or the points, "
@@ -191,39 +197,6 @@ def checked_model(
         start = resolved(name, start, error + obstacles.rounding, size, "the shape's size")
         stepper = dataclasses.replace(stepper, starts=Points(start, rest, error))
     return stepper, obstacles, dt
-
-
-@np.errstate(all="ignore")  # An invalid model has its status.
-def discretise(
-    stepper: Stepper,
-    obstacles: AbstractObstacles,
-    times: np.ndarray,
-    dt: Numbers | None,
-    budget: Budget,
-    factor: float,
-    extrapolated: bool = True,
-) -> Discretisation:
-    """The environment, and the schedule through the increasing `times`."""
-    step = choose_step(stepper, centred(obstacles.shape), budget, dt, factor, extrapolated)
-    schedule = Schedule.through(times, step.dt, step.rule.depth)
-    check = StepCheck.of(step.rule, schedule.dts.max())
-    environment, crowding, valid = _environment(stepper, obstacles, schedule.dts.max())
-    crowding, valid = on_host((crowding, valid))
-    steps = namespace(schedule).maximum(
-        schedule.ends[-1].astype(float) * BLOCK, float(times[-1]) / step.dt
-    )
-    # Outside `jit` these limits raise, and name the cost.
-    unaffordable = under_jit_or_vmap(stepper, obstacles, dt) and ~(
-        (steps * crowding <= budget.max_steps / (budget.count or 1))
-        & (schedule.ends[-1] < MAX_BLOCKS)
-    )
-    status = first_failure(
-        (~valid, Status.invalid_input), step.status, (unaffordable, Status.invalid_input)
-    )
-    schedule = schedule.unless(has_failed(status))
-    return Discretisation(
-        environment, schedule, step.dt, steps, crowding, step.rule, check, status
-    )
 
 
 @eqx.filter_jit
@@ -240,7 +213,7 @@ def _environment(
 
 
 def _block_box(process: Diffusion, shape: AbstractShape, dt: Scalar) -> Point:
-    """The usual sides of the box that one block must search."""
+    """Return the usual sides of the box that one block must search."""
     low, high = shape.bounds()
     # The feature size keeps a cell's volume above zero for a flat shape at time zero.
     sides = jnp.maximum(high - low, shape.feature_size())

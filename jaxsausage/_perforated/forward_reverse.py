@@ -8,74 +8,75 @@ pair of paths has its chance to meet, where a single path would have to end on t
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree, UInt32
-from tqdm import tqdm
+from jaxtyping import Array, Float, UInt32
 
-from .._core.monte_carlo import AbstractKernel, Together
-from .._core.parallel import concatenate_rows
+from .._core.monte_carlo import AbstractKernel
 from .._core.positions import Points, in_float64
 from .._core.random import Stream
 from .._core.transforms import has_tracers, namespace, on_host
-from .._sde.diffusion import Diffusion
 from .._sde.extrapolation import Mean
 from .._sde.integrate import Simulation
+from .._sde.stepper import Stepper
 from .averages import FAINT
 from .sources import Draws, Source
 from .survival_weights import Weighted
 
 
-class Halves(NamedTuple):
-    forward: Weighted
-    reverse: Weighted
-    starts: Draws
-
-
 class ForwardReverse(AbstractKernel):
-    """For each of the `forward` paths, one more from the `source`."""
+    """For each of the `forward` paths, one more from the `source`, in the reversed flow."""
 
     forward: Simulation
-    source: Source
+    source: Source | None
+    reverse: Simulation | None = None
 
-    def extend(self, rows: PyTree, first: int, stop: int, total: int, bar: tqdm | None):
-        # f may be under differentiation, and so must stay in this thread.
-        index = np.arange(first, stop, dtype=np.uint32)
-        if not index.size:
-            return rows
-        stepper = self.forward.stepper.independent(Stream.REVERSE_PATHS)
-        draws = self.source.sample(stepper.key, index)
-        moves = np.zeros((stop, draws.points.shape[1]), draws.points.dtype)
-        moves[first:] = draws.points * on_host(self.source.reach)
-        start, rest, error = self.source.origin
-        starts = Points(start + 0 * moves, rest + moves, error)
-        stepper = dataclasses.replace(stepper, process=self.reversed, starts=starts)
-        both = Together((self.forward, dataclasses.replace(self.forward, stepper=stepper)))
-        paths = both.extend(rows and tuple(rows[:2]), first, stop, total, bar)
-        return Halves(
-            *paths, starts=concatenate_rows(rows.starts, draws) if first else draws
-        )
-
-    def __call__(self, index: UInt32[Array, " paths"]) -> Halves:
-        raise NotImplementedError(
-            "The starts are drawn for all rows at once. Use `extend`."
-        )
-
-    @property
-    def reversed(self) -> Diffusion:
-        process = self.forward.stepper.process
-        return eqx.tree_at(lambda p: p.flow.amplitude, process, -process.flow.amplitude)
+    def __call__(self, index: UInt32[Array, " paths"]) -> tuple[Weighted, Weighted]:
+        assert self.reverse is not None
+        return self.forward(index), self.reverse(index)
 
     def width(self, rows: float) -> int:
         return self.forward.width(rows)
 
+    @property
+    def length(self) -> Any:
+        return self.forward.length
 
-def meeting_mean(rows: Halves, source: Source, points: Float[Array, "points d"]) -> Mean:
-    """u at each time and point. The `points` are from the first of them."""
-    *halves, starts = rows
+    def covering(self, rows: int) -> "ForwardReverse":
+        # f may be under differentiation, and so must stay out of the workers' threads.
+        assert self.source is not None
+        stepper, (start, rest, error) = self._stepper, self.source.origin
+        moves = self.starts(rows).points * on_host(self.source.reach)
+        process = eqx.tree_at(
+            lambda p: p.flow.amplitude, stepper.process, replace_fn=jnp.negative
+        )
+        starts = Points(start + 0 * moves, rest + moves, error)
+        stepper = dataclasses.replace(stepper, process=process, starts=starts)
+        return ForwardReverse(
+            self.forward, None, dataclasses.replace(self.forward, stepper=stepper)
+        )
+
+    @property
+    def _stepper(self) -> Stepper:
+        return self.forward.stepper.independent(Stream.REVERSE_PATHS)
+
+    def starts(self, rows: int) -> Draws:
+        assert self.source is not None
+        return self.source.sample(self._stepper.key, rows)
+
+
+def meeting_mean(
+    kernel: ForwardReverse,
+    halves: tuple[Weighted, Weighted],
+    points: Float[Array, "points d"],
+) -> Mean:
+    """Return u at each time and point. The `points` are from the first of them."""
+    source, starts = kernel.source, kernel.starts(len(halves[0].weight))
+    assert source is not None
     masses = starts.weights * on_host(source.at(starts.points))  # f's derivative is here.
     reach, paths = float(source.reach), len(masses) // len(points)
     begins = np.concatenate(
@@ -93,7 +94,7 @@ def meeting_mean(rows: Halves, source: Source, points: Float[Array, "points d"])
 def _at_one_time(
     begins: np.ndarray, weights: np.ndarray, moves: np.ndarray, masses: Any, points: int
 ) -> tuple[Any, np.ndarray, np.ndarray, np.ndarray]:
-    """All but the `masses` have a row for each forward path, and then each reverse one."""
+    """Return a column of a `Mean`, from the forward paths and then the reverse ones."""
     dim, shares = moves.shape[1], weights + 1e-9
     root = np.linalg.cholesky(np.cov(moves.T, aweights=shares).reshape(dim, dim))
     ends = np.linalg.solve(root, (begins + moves).T).T
@@ -113,7 +114,7 @@ def _at_one_time(
 def _overlap(
     ends: np.ndarray, side: float, weights: np.ndarray, charges: Any, points: int
 ) -> tuple[Any, np.ndarray, np.ndarray]:
-    """∫ p q for each point, its standard error, and ∫ p |q|."""
+    """Return ∫ p q for each point, its standard error, and ∫ p |q|."""
     n, dim = len(weights), ends.shape[1]
     corners = np.floor(np.nan_to_num(ends) / side).astype(np.int64)
     codes = corners @ np.random.default_rng(0).integers(2**62, size=dim)
@@ -121,7 +122,7 @@ def _overlap(
     per_pair, own = points / n**2 / side**dim, in_float64(charges)
 
     def terms(charges: Any) -> Any:
-        """What each forward path adds, by point."""
+        """Return what each forward path adds, by point."""
         met = _sums(there, charges, 2 * n)[here]
         return (met * (per_pair * weights).astype(met.dtype)).reshape(-1, points)
 

@@ -1,6 +1,7 @@
 """Samples of the time at which a path first hits an obstacle."""
 
 import math
+from typing import ClassVar
 
 import diffrax
 import jax.numpy as jnp
@@ -15,11 +16,13 @@ from .._core.status import Status, first_failure, raise_or_nan
 from .._core.transforms import namespace
 from .._core.types import KeyLike, Numbers
 from .._sde.diffusion import Diffusion
-from .._sde.discretisation import as_array
+from .._sde.discretisation import as_array, choose_step
+from .._sde.estimate import estimate
 from .._sde.extrapolation import Checked, Mean
-from .._sde.refinement import Factors, Trial, refine
+from .._sde.problem import Trial
 from .._sde.stepper import Stepper
-from .environment import checked_model, discretise
+from .._shapes.base import centred
+from .environment import AbstractAmongObstacles, Environment, checked_model
 from .first_hit import FirstHit
 from .obstacles import AbstractField, Obstacles, check_obstacles
 
@@ -56,7 +59,7 @@ def hitting_times(
     progress: bool | None = None,
     throw: bool = True,
 ) -> Hits:
-    """Run paths among explicit obstacles until each hits one, or reaches the horizon.
+    """Return when and where each path first hits an obstacle, up to the horizon.
 
     A hit between two steps is found with its chance under the Brownian bridge, and its
     time and place are drawn from that bridge. The step is checked against a longer one,
@@ -82,32 +85,17 @@ def hitting_times(
     budget = Budget.of("hitting_times", rtol, None, max_steps, max_bytes, progress, throw)
     budget = budget.but(count=paths)
     stepper = Stepper.of(process, solver, key, start, paths)
-    budget.check(f"Keeping {paths:.3g} hits", Cost(0, process.dim + 1))
+    budget.check(f"Keeping {paths:.3g} hits", Cost(0, process.dim + 1), paths)
     stepper, obstacles, dt = checked_model(stepper, obstacles, dt, budget)
-
-    def trial_for(factors: Factors) -> Trial:
-        ends = np.array([horizon])
-        discretisation = discretise(
-            stepper, obstacles, ends, dt, budget, factors.step, False
-        )
-
-        def result_of(fine: tuple, coarse: tuple) -> Checked:
-            # Paths with starts of their own must be compared with their like.
-            own = stepper.starts is not None and len(stepper.starts.rest) > 1
-            times = fine[0][: len(coarse[0]) if own else None], coarse[0]
-            first, second = (_survival(ts, horizon) for ts in times)
-            return discretisation.check.extrapolate(first, second, budget.rtol, remove=0)
-
-        kernels = discretisation.simulations(FirstHit(discretisation.environment), stepper)
-        cost = discretisation.cost(budget, process.dim + 1, paths)
-        return Trial(kernels, cost, result_of, discretisation.status)
-
-    checked, sample, status, _ = refine(trial_for, budget, dt is None)
-    ts, moves = sample.rows[0]
+    step = choose_step(stepper, centred(obstacles.shape), budget, dt, extrapolated=False)
+    run = estimate(
+        _FirstHits(stepper, obstacles, np.array([horizon]), step, budget.rtol), budget
+    )
+    ts, moves = run.tallies[0]
     status = first_failure(
-        status,
+        run.status,
         (jnp.isnan(ts).any() | ~all_finite(moves), Status.not_finite),
-        checked.status(strict=dt is None),
+        run.result.status(strict=dt is None),
     )
     # Rounding must not carry a hit in the last step past the horizon.
     ts = jnp.where(jnp.isinf(ts), ts, jnp.minimum(ts, horizon))
@@ -115,8 +103,28 @@ def hitting_times(
     return Hits(ts, xs, status)
 
 
+class _FirstHits(AbstractAmongObstacles):
+    """The hits themselves. Their bias is judged by the survival that they imply."""
+
+    keeps_rows: ClassVar[bool] = True
+
+    def functional(self, environment: Environment) -> FirstHit:
+        return FirstHit(environment)
+
+    @property
+    def floats(self) -> int:
+        return self.stepper.process.dim + 1
+
+    def result(self, trial: Trial, *tallies: tuple) -> Checked:
+        (fine, _), (coarse, _), starts = *tallies, self.stepper.starts
+        # Paths with starts of their own must be compared with their like.
+        fine = fine if starts is None or len(starts.rest) == 1 else fine[: len(coarse)]
+        first, second = (_survival(ts, self.gaps[0]) for ts in (fine, coarse))
+        return trial.details[0].extrapolate(first, second, self.rtol, remove=0)
+
+
 def _survival(ts: Float[Array, " paths"], horizon: float) -> Mean:
-    """S = P(T > t) at a few times. A relative bias b in the rate moves it by b S log S."""
+    """Return S = P(T > t) at a few times. A bias b in the rate moves it by b S log S."""
     xp, times = namespace(ts), as_array(horizon / 4.0 ** np.arange(8))
     alive, noise = mean_and_error((ts[:, None] > times[None]).astype(ts.dtype), unseen=1)
     return Mean(

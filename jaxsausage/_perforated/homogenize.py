@@ -7,16 +7,17 @@ import diffrax
 import numpy as np
 
 from .._capacity.ellipsoid import unit_ball_capacity
+from .._core.batching import at_once
 from .._core.checks import quote
-from .._core.estimate import Estimate, make_estimate
-from .._core.monte_carlo import MAX_BYTES, MAX_STEPS
+from .._core.estimate import Estimate, Outcome
+from .._core.monte_carlo import MAX_BYTES, MAX_STEPS, RTOL
 from .._core.status import Status, first_failure, warn
 from .._core.transforms import detached, under_jit_or_vmap
 from .._core.types import KeyLike
-from .._diffusivity.effective_diffusivity import effective_diffusivity
-from .._diffusivity.resolution import MAX_POINTS, MAX_WORK
+from .._diffusivity.effective_diffusivity import adaptive_diffusivity, effective_diffusivity
+from .._diffusivity.resolution import MAX_POINTS, MAX_WORK, CellLimits
 from .._growth.growth_rate import growth_rate
-from .._growth.plan import Plan
+from .._growth.plan import Plan, diffusivity_rtol
 from .._sde.diffusion import Diffusion
 from .._sde.whitening import mixing_time
 from .homogenized import Homogenized
@@ -46,7 +47,7 @@ def homogenize(
     progress: bool | None = None,
     throw: bool = True,
 ) -> Homogenized:
-    """The equation that u obeys in the limit of sparse obstacles.
+    """Return the equation that u obeys in the limit of sparse obstacles.
 
     Its `diffusivity` is ā, its `loss_rate` is ρ γ(v, K̂) for the reflected shape K̂, and its
     `drift` is the process's. They can be differentiated, in the amplitude and the radius
@@ -62,32 +63,34 @@ def homogenize(
     Args:
         obstacles: The law of the field.
         rtol: The loss rate's relative error. By default 0.01.
-        plan: `plan(process, obstacles.shape.reflected())`, which `jit` and `vmap` need.
-        resolution: The grid for ā, as in `effective_diffusivity`. By default the plan's.
+        plan: The result of `plan(process, obstacles.shape.reflected())`.
+        resolution: The grid for ā, as in `effective_diffusivity`. Under `jit` or `vmap` it
+            is static, and by default ā takes the coarser of two that is fine enough.
     """
     check_poisson(process, obstacles)
     shape = obstacles.shape.reflected()
     paths = {"dt": dt, "solver": solver, "progress": progress}
     paths |= {"max_steps": max_steps, "max_bytes": max_bytes}
     gamma = growth_rate(process, shape, key=key, rtol=rtol, plan=plan, throw=throw, **paths)
-    accuracy = None
-    if plan is not None and resolution is None:
-        resolution, accuracy = plan.resolution, plan.diffusivity_rtol
-    cell = {"max_points": max_points, "max_work": max_work, "throw": throw}
-    a = effective_diffusivity(process, rtol=accuracy, resolution=resolution, **cell)
+    if resolution is None and (plan is not None or under_jit_or_vmap(process)):
+        accuracy = diffusivity_rtol(plan.rtol if plan else rtol or RTOL)
+        limits, grid = CellLimits(max_points, max_work), plan and plan.resolution
+        a = adaptive_diffusivity(process, accuracy, limits, grid).estimate(throw)
+    else:
+        cell = {"max_points": max_points, "max_work": max_work, "throw": throw}
+        a = effective_diffusivity(process, resolution=resolution, **cell)
     limit = Homogenized(a, _loss_rate(gamma, obstacles, throw), process.drift)
     if not under_jit_or_vmap(limit):
         _warn_if_far_from_limit(*detached((process, obstacles, limit)))
     return limit
 
 
+@at_once
 def _loss_rate(gamma: Estimate, obstacles: Obstacles, throw: bool) -> Estimate:
     rho, invalid = obstacles.intensity, ~obstacles.is_valid()
     own = first_failure((invalid, Status.invalid_input))
     error, bias = (rho * x for x in (gamma.error, gamma.settings["bias"]))
-    rate = make_estimate(
-        rho * gamma.value, error, own, throw=throw, bias=bias, **gamma.settings
-    )
+    rate = Outcome(rho * gamma.value, error, bias, own, gamma.settings).estimate(throw)
     # γ has already raised or warned of its own status.
     status = Status.where(invalid, Status.invalid_input, gamma.status)
     return Estimate(rate.value, rate.error, status, rate.settings)
@@ -120,7 +123,7 @@ def _warn_if_far_from_limit(
 
 
 def _volume_of_equal_capacity(gamma: float, a: np.ndarray) -> float:
-    """The volume of the set that is a ball to the diffusivity `a`, and has capacity γ."""
+    """Return the volume of the set of capacity γ that is a ball to the diffusivity."""
     half, stretch = len(a) / 2, math.sqrt(np.linalg.det(a))
     square_radius = (gamma / stretch / unit_ball_capacity(len(a))) ** (1 / (half - 1))
     return stretch * (math.pi * square_radius) ** half / math.gamma(half + 1)

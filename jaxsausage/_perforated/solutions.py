@@ -1,17 +1,20 @@
 """Survival, and solutions of the advection–diffusion equation among obstacles."""
 
+import math
+
 import diffrax
 
 from .._core.checks import as_count, as_floats, expect
 from .._core.estimate import Estimate
-from .._core.monte_carlo import MAX_BYTES, MAX_STEPS
+from .._core.monte_carlo import MAX_BYTES, MAX_STEPS, RTOL, Budget
 from .._core.types import KeyLike, Numbers
 from .._sde.checks import check_pair, require_steady
 from .._sde.diffusion import Diffusion
 from .._sde.stepper import Stepper
 from .checks import InitialData, check_initial_data
-from .feynman_kac import as_budget, feynman_kac
+from .feynman_kac import feynman_kac
 from .obstacles import AbstractField, Obstacles, check_obstacles, check_poisson
+from .survival import surviving_share
 
 
 def survival(
@@ -30,7 +33,7 @@ def survival(
     progress: bool | None = None,
     throw: bool = True,
 ) -> Estimate:
-    """P(T > t): the chance that a path has hit no obstacle by each time.
+    """Return P(T > t), the chance that a path has hit no obstacle by each time.
 
     For `Obstacles` this is the paper's E exp(−ρ|S_t|), where S_t is the sausage of the
     reflected shape. It averages over fields, and is exp(−ρ|K|) at t = 0, since a path
@@ -48,8 +51,8 @@ def survival(
         start: One point. By default uniform over a period cell.
         rtol: Paths are drawn until each error is at most this share of its value, by
             default 0.01. A value below 0.01 is held to the error allowed for 0.01.
-        paths: A fixed number of paths, as `jit` and `vmap` need. `rtol` then bounds only
-            the bias, which by default is well below the error.
+        paths: A fixed number of paths. `rtol` then bounds only the bias, which by
+            default is well below the error.
         dt: The longest step. By default one whose bias is well below the error.
         solver: A fixed-step diffrax SDE solver, as in `sample_paths`.
         max_steps: A request for more steps, over all paths, is refused.
@@ -60,7 +63,7 @@ def survival(
     check_obstacles(process, obstacles)
     budget = as_budget("survival", rtol, paths, max_steps, max_bytes, progress, throw)
     stepper = Stepper.of(process, solver, key, start)
-    return feynman_kac(stepper, obstacles, None, times, (), dt, budget)
+    return surviving_share(stepper, obstacles, times, dt, budget).estimate(throw)
 
 
 def solution(
@@ -80,7 +83,7 @@ def solution(
     progress: bool | None = None,
     throw: bool = True,
 ) -> Estimate:
-    """u(t, x) = E[f(X_t); T > t] in one field of obstacles, indexed (time, point).
+    """Return u(t, x) = E[f(X_t); T > t] in one field of obstacles, indexed (time, point).
 
     It solves ∂u/∂t = ½ div a∇u + v·∇u with u = f at t = 0, and u = 0 in the obstacles.
     A concentration that is carried by v has the opposite sign, ∂c/∂t + v·∇c = ½ div a∇c.
@@ -103,7 +106,7 @@ def solution(
         rtol: At each time, every error is brought to this share of the largest
             E[|f(X_t)|; T > t] among the points, by default 0.01. A chance of survival
             below 1% counts as 1% in that.
-        paths: A fixed number of paths from each point, as in `survival`.
+        paths: A fixed number of paths from each point, as `jit` and `vmap` need.
         dt: The longest step. By default one whose bias is well below the error.
         solver: A fixed-step diffrax SDE solver, as in `sample_paths`.
         max_steps: A request for more steps, over all paths, is refused.
@@ -117,7 +120,7 @@ def solution(
     check_initial_data(f, process.dim)
     budget = as_budget("solution", rtol, paths, max_steps, max_bytes, progress, throw)
     stepper, axes = _from_points(process, solver, key, points)
-    return feynman_kac(stepper, field, f, times, axes, dt, budget)
+    return feynman_kac(stepper, field, f, times, axes, dt, budget).estimate(throw)
 
 
 def mean_solution(
@@ -138,7 +141,7 @@ def mean_solution(
     progress: bool | None = None,
     throw: bool = True,
 ) -> Estimate:
-    """E u(t, x) or E u(t, x)² over all fields, indexed (time, point).
+    """Return E u(t, x) or E u(t, x)² over all fields, indexed (time, point).
 
     These are the paper's formulas, with sausages S of the reflected shape and two
     independent paths X and Y from x:
@@ -162,7 +165,15 @@ def mean_solution(
         raise ValueError(f"moment = {moment}. Pass 1 for E u, or 2 for E u².")
     budget = as_budget("mean_solution", rtol, paths, max_steps, max_bytes, progress, throw)
     stepper, axes = _from_points(process, solver, key, points)
-    return feynman_kac(stepper, obstacles, f, times, axes, dt, budget, int(moment))
+    return feynman_kac(
+        stepper, obstacles, f, times, axes, dt, budget, int(moment)
+    ).estimate(throw)
+
+
+def as_budget(caller: str, rtol: float | None, paths: int | None, *limits) -> Budget:
+    """Return a budget. With only `paths` given, the bias is well below their error."""
+    default = RTOL if paths is None else 2 / math.sqrt(as_count("paths", paths, 2))
+    return Budget.of(caller, rtol, paths, *limits, default=default)
 
 
 def _from_points(

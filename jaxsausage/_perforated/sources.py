@@ -16,9 +16,9 @@ import numpy as np
 from jax.scipy.special import logsumexp, ndtr
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from .._core.parallel import concatenate_rows
 from .._core.positions import Points
 from .._core.random import Stream, normals, subkey
+from .._core.statistics import merged
 from .._core.transforms import detached, has_tracers, on_host
 from .._core.types import Scalar
 from .._sde.diffusion import Diffusion
@@ -90,11 +90,11 @@ class Source(eqx.Module):
             points, log_density, detached(self.at(points)), gumbel, as_array(power)
         )
 
-    def sample(self, key: PRNGKeyArray, index: np.ndarray) -> Draws:
+    def sample(self, key: PRNGKeyArray, count: int) -> Draws:
         """Return draws in proportion to |f|, made in pieces of a size already compiled."""
-        pieces = np.resize(index, (-(-len(index) // len(_ROWS)), len(_ROWS)))
-        draws = concatenate_rows(*(on_host(self.draw(key, x, 1.0)) for x in pieces))
-        return jax.tree.map(lambda x: x[: len(index)], draws)
+        firsts = np.arange(0, count, len(_ROWS), dtype=np.uint32)
+        draws = merged(*(on_host(self.draw(key, x + _ROWS, 1.0)) for x in firsts))
+        return jax.tree.map(lambda x: x[:count], draws)
 
 
 @eqx.filter_jit

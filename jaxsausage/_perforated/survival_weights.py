@@ -14,7 +14,6 @@ from .._sausage.site_table import (
     Counts,
     SiteTable,
     is_full,
-    look_up,
     relevant,
 )
 from .._sde.bridge import NEGLIGIBLE
@@ -109,7 +108,7 @@ class SausageSurvival(AbstractTableFunctional):
             weight, table = carry
             site = jnp.where(weight > 0, point.site, 0)
             wanted = (site != 0) & (
-                look_up(table.survival, table.find(site)[0]) > NEGLIGIBLE
+                table.look_up(table.survival, table.find(site)[0]) > NEGLIGIBLE
             )
             miss = self.environment.miss_one(block, x, wanted).prod(0)
             table, unhit, hit = table.record(relevant(site, miss), miss)

@@ -23,7 +23,7 @@ from .._sde.integrate import Block
 from .._sde.step_size import step_reach
 from .._sde.stepper import Stepper
 from .._shapes.base import AbstractShape
-from .site_table import SiteTable, look_up, site_hash
+from .site_table import SiteTable, site_hash
 
 _DETUNING = 0.12
 
@@ -95,7 +95,7 @@ class Lattice(eqx.Module):
             return hashes, jnp.where(within, miss, 1), end
         near = within & self.near_steps(block, x)
         slots, groups = table.locate(jnp.where(near, hashes, 0))
-        unhit = look_up(table.survival, slots + column * len(table.hashes)) > NEGLIGIBLE
+        unhit = table.look_up(table.survival, slots, column) > NEGLIGIBLE
         return hashes, bisect(block, self.shape, x, near & unhit, groups)[0], end
 
     def view(

@@ -1,41 +1,53 @@
 """The mean volume of a sausage, or of the overlap of two, at given times."""
 
-import functools
-import math
-from typing import NamedTuple, Self
+import dataclasses
+from typing import Any, NamedTuple
 
 import diffrax
 import equinox as eqx
 import numpy as np
+from jaxtyping import Bool, Float
 
-from .._core.checks import as_times, require_concrete
-from .._core.estimate import Estimate, make_estimate
-from .._core.monte_carlo import MAX_BYTES, MAX_STEPS, Budget, Cost
-from .._core.statistics import mean, mean_and_error
-from .._core.status import Status, first_failure, has_failed
-from .._core.transforms import detached, has_tracers, without_derivative
-from .._core.types import KeyLike, Numbers
+from .._core.batching import in_turn
+from .._core.checks import as_times
+from .._core.estimate import Estimate, Outcome
+from .._core.monte_carlo import MAX_BYTES, MAX_STEPS, PILOT, Budget, Cost, allowed_bias
+from .._core.settings import real, whole
+from .._core.statistics import Moments
+from .._core.status import (
+    Status,
+    first_failure,
+    has_failed,
+    has_status,
+    raise_or_nan,
+    worst,
+)
+from .._core.transforms import (
+    detached,
+    has_tracers,
+    namespace,
+    on_host,
+    select,
+    while_loop,
+    without_derivative,
+)
+from .._core.types import KeyLike, Numbers, Point
 from .._sde.checks import check_pair
 from .._sde.diffusion import Diffusion
-from .._sde.discretisation import Schedule, Step, as_array, check_cost, choose_step
+from .._sde.discretisation import Schedule, Step, as_array, choose_step
+from .._sde.estimate import estimate, fixed_sample
 from .._sde.extrapolation import Checked, Mean, StepCheck
 from .._sde.integrate import Simulation
-from .._sde.refinement import Factors, Run, Trial, refine
-from .._sde.shape_differences import (
-    AbstractRerun,
-    Change,
-    in_place,
-    thickness_depth,
-    with_shape_derivative,
-)
+from .._sde.problem import AbstractProblem, Factors, Trial
+from .._sde.shape_differences import AbstractRerun, Change, in_place, with_shape_derivative
 from .._sde.stepper import BLOCK, Stepper
 from .._shapes.base import AbstractShape, centred
 from .lattice import lattice_for
 from .overlap import Overlap
-from .site_count import AbstractSiteCount, SiteCount, pilot_paths
+from .site_count import AbstractSiteCount, SiteCount, cpu_width, pilot_paths
 from .site_table import Counts
 
-_PATIENCE = 2**16  # Paths, before a volume too small to reach rtol is left short of it.
+_MOST_HOPELESS = 2**16  # After so many paths, a volume too small for rtol is left short.
 _SPAN = 4  # Times within this factor share their paths.
 
 
@@ -55,11 +67,10 @@ def mean_volume(
     progress: bool | None = None,
     throw: bool = True,
 ) -> Estimate:
-    """E|S_t|, the mean volume that `shape` has swept by each of `times`.
+    """Return E|S_t|, the mean volume that `shape` has swept by each of `times`.
 
-    Nearby times share their paths, so their errors are correlated. The function chooses its
-    own sizes, so it does not run under `jit` or `vmap`. It is differentiable in the shape,
-    at the cost of two more runs for each of the shape's numbers.
+    Nearby times share their paths, so their errors are correlated. The result is
+    differentiable in the shape, at the cost of two more runs for each of its numbers.
 
     Args:
         process: The diffusion, in any dimension.
@@ -71,14 +82,14 @@ def mean_volume(
         dt: Overrides the longest step.
         paths: Overrides the number of paths. `rtol` then bounds only the bias.
         solver: Overrides the solver, as in `sample_paths`.
-        max_steps: A run estimated to take more steps over all paths is refused.
-        max_bytes: A run that would keep more is refused.
+        max_steps: The most steps over all paths. A run that clearly needs more is refused.
+        max_bytes: The same for the bytes of its samples.
         progress: Whether to show a bar. By default only on a terminal.
         throw: If false, a failure gives NaN and a status instead of an exception.
     """
     budget = Budget.of("mean_volume", rtol, paths, max_steps, max_bytes, progress, throw)
     stepper = Stepper.of(process, solver, key, start)
-    return _volume_at_times(SiteCount, stepper, shape, times, dt, budget)
+    return _volume_at_times(SiteCount, stepper, shape, times, dt, budget).estimate(throw)
 
 
 def mean_overlap(
@@ -97,16 +108,16 @@ def mean_overlap(
     progress: bool | None = None,
     throw: bool = True,
 ) -> Estimate:
-    """E|S_t(X) ∩ S_t(Y)| at each of `times`, for independent paths from the same point.
+    """Return E|S_t(X) ∩ S_t(Y)| at each of `times`, for independent paths from a point.
 
     It grows more slowly than t, which is why u forgets its field as obstacles thin out.
     The arguments are those of `mean_volume`, and `paths` counts pairs. Like that
-    function, it does not run under `jit` or `vmap`, and is differentiable in the shape.
+    function, it is differentiable in the shape.
     """
     limits = max_steps, max_bytes, progress, throw
     budget = Budget.of("mean_overlap", rtol, paths, *limits, default=0.02)
     stepper = Stepper.of(process, solver, key, start)
-    return _volume_at_times(Overlap, stepper, shape, times, dt, budget)
+    return _volume_at_times(Overlap, stepper, shape, times, dt, budget).estimate(throw)
 
 
 def _volume_at_times(
@@ -116,125 +127,213 @@ def _volume_at_times(
     times: Numbers,
     dt: float | None,
     budget: Budget,
-) -> Estimate:
+) -> Outcome:
     check_pair(stepper.process, shape)
     message = f"{budget.caller} has no derivative, except in the shape. Take a difference."
     stepper, dt = without_derivative((stepper, dt), message)
-    require_concrete(budget.caller, "Call it outside.", stepper, shape, dt)
-    varied, shape = in_place(shape, moves=False), detached(shape)
     ordered, order = np.unique(as_times("times", times), return_inverse=True)
-    order = order.reshape(np.shape(times))  # pyright: ignore
-    step = choose_step(stepper, centred(shape), budget, dt)
-    if has_failed(step.status):
-        return make_estimate(np.zeros(order.shape), 0, step.status, throw=budget.throw)
-    problem = _Problem(count, stepper, centred(shape), ordered, step, budget)
-    ends = np.asarray(Schedule.through(ordered, step.dt).ends, float)
-    columns, unsettled, runs = np.zeros((3, len(ends))), np.ones(len(ends), bool), []
-    slopes = np.zeros(len(ends))
-    # Early times need many paths and late ones need long paths, so the late ones are
+    gaps, order = np.diff(ordered, prepend=0), order.reshape(np.shape(times))  # pyright: ignore
+    return _volumes(count, stepper, shape, gaps, order, dt, budget)
+
+
+class _Found(NamedTuple):
+    """What is known at each time, and the run that gave it.
+
+    Attributes:
+        columns: The value, the error and the bias.
+        runs: The last time of that run, its step's factor, its paths and its slots.
+        sizes: The step and the spacing of the first run, and the most paths of any.
+    """
+
+    columns: Float[Any, "3 times"]
+    runs: Float[Any, "4 times"]
+    unsettled: Bool[Any, " times"]
+    sizes: tuple[Any, Any, Any]
+    steps: Any
+    status: Status
+
+
+@in_turn
+def _volumes(
+    count: type[AbstractSiteCount],
+    stepper: Stepper,
+    shape: AbstractShape,
+    gaps: np.ndarray,
+    order: np.ndarray,
+    dt: float | None,
+    budget: Budget,
+) -> Outcome:
+    varied, shape = in_place(shape, moves=False), centred(detached(shape))
+    step = choose_step(stepper, shape, budget, dt)
+    xp, times = namespace(step), gaps.cumsum()
+    ends, zero = Schedule.over(gaps, step.dt).ends.astype(float), xp.zeros(())
+    every = xp.ones(len(gaps), bool)
+    problem = _Volumes(count, stepper, shape, gaps, step, budget.rtol, every, every)
+
+    # Early times need many paths and late ones need long paths. So the late ones are
     # settled first, and further paths stop short of them.
-    while unsettled.any():
-        aimed = unsettled & (ends * _SPAN > ends[unsettled].max())
+    def settle_latest(old: _Found) -> _Found:
+        aimed = old.unsettled & (ends * _SPAN > ends.max(where=old.unsettled, initial=0))
         # Far earlier times have shorter steps, and gain from a lattice of their own.
-        aimed &= ordered * BLOCK >= ordered[unsettled].max()
-        trial_for = functools.partial(problem.trial, unsettled, aimed)
-        runs.append(run := refine(trial_for, budget, dt is None))
-        columns[:, unsettled] = run.result.value, run.result.error, run.result.bias
-        left = (
-            unsettled
-            & ~aimed
-            & (columns[1] > budget.rtol * columns[0])
-            & (not budget.count)
+        aimed &= times * BLOCK >= times.max(where=old.unsettled, initial=0)
+        own = dataclasses.replace(problem, reported=old.unsettled, aimed=aimed)
+        run = estimate(own, budget, 1 - old.steps / budget.max_steps)
+        value, error, bias, status, _ = run.outcome()
+        steps, left = (
+            old.steps + run.steps,
+            old.unsettled & ~aimed & (error > budget.rtol * value),
         )
-        if has_tracers(varied):
-            settled = np.where(unsettled & ~left, columns[0], 0)
-            rerun = _Rerun.of(run, step, budget, unsettled & ~left)
-            slopes += with_shape_derivative(settled, varied, rerun) - as_array(settled)
-        unsettled = left
-    value, error, bias = columns[:, order]
-    status = first_failure(
-        (not np.isfinite(value).all(), Status.not_finite),
-        *(run.result.status(strict=False) for run in runs),
-        (not budget.count and np.any(error > budget.rtol * value), Status.short_of_rtol),
+        price = 4 * PILOT * BLOCK * ends.max(where=left, initial=0)
+        left &= (
+            ~has_failed(status) & (steps + price <= budget.max_steps) & (not budget.count)
+        )
+        facts = [
+            xp.asarray(x, float) for x in (own.last, run.factors.step, run.paths, run.slots)
+        ]
+        sizes = select(old.steps == 0, run.trial.details[1:3], old.sizes[:2])
+        return _Found(
+            xp.where(old.unsettled[None], xp.stack([value, error, bias]), old.columns),
+            xp.where(old.unsettled[None], xp.stack(facts)[:, None], old.runs),
+            left,
+            (*sizes, xp.maximum(old.sizes[2], run.paths)),
+            steps,
+            worst(
+                old.status,
+                first_failure((~has_status(status, Status.short_of_rtol), status)),
+            ),
+        )
+
+    blanks = xp.zeros((3, len(gaps))), xp.zeros((4, len(gaps)))
+    first = _Found(
+        *blanks, every, (zero, xp.zeros(shape.dim), zero), zero, Status.successful
     )
-    paths = max(run.sample.size for run in runs)
-    settings = {"rtol": budget.rtol, "paths": paths, **runs[0].details}
-    value = as_array(value) + slopes[order]  # Zero, with the derivative.
-    return make_estimate(value, error, status, throw=budget.throw, bias=bias, **settings)
+    found = while_loop(lambda x: x.unsettled.any(), settle_latest, first)
+    (value, error, bias), (length, spacing, paths) = found.columns, found.sizes
+    is_short = not budget.count and (error > budget.rtol * value).any()
+    status = first_failure(found.status, (is_short, Status.short_of_rtol))
+    if has_tracers(varied):
+        rerun = _Rerun(budget, 2 * found.steps, problem, found.runs)
+        value = with_shape_derivative(value, varied, rerun)
+    sizes = {
+        "paths": whole(paths),
+        "dt": real(length),
+        "spacing": tuple(map(real, spacing)),
+    }
+    return Outcome(
+        value[order], error[order], bias[order], status, {"rtol": budget.rtol, **sizes}
+    )
 
 
-class _Rerun(AbstractRerun):
-    """Its volumes at the `wanted` times, and zero at the others."""
-
-    wanted: np.ndarray
-
-    @classmethod
-    def of(cls, run: Run, step: Step, budget: Budget, wanted: np.ndarray) -> Self:
-        simulation, paths = run.sample.kernel.kernels[0], 2 * run.sample.size  # pyright: ignore
-        depth = thickness_depth(step.rule, simulation.schedule.dts.max(), budget.rtol)
-        limits = budget.but(count=paths, progress=False), paths * simulation.schedule.steps
-        return cls(simulation, depth, *limits, wanted)
-
-    def __call__(self, change: Change) -> np.ndarray:
-        simulation = self.deepened(change)
-        lattice = simulation.functional.lattice.around(change.shape, change.margin)  # pyright: ignore
-        simulation = eqx.tree_at(lambda s: s.functional.lattice, simulation, lattice)
-        counts = mean(self.budget.sample(simulation, Cost(1, 0)).rows.values)
-        return np.where(self.wanted, counts * math.prod(lattice.spacing.tolist()), 0)
-
-
-class _Problem(NamedTuple):
-    """A call's arguments, with its `times` in order and the first guess at its step."""
+class _Volumes(AbstractProblem):
+    """The volumes at the times that are `reported`. Those `aimed` at must meet `rtol`."""
 
     functional: type[AbstractSiteCount]
     stepper: Stepper
     shape: AbstractShape
-    times: np.ndarray
+    gaps: Float[Any, " times"]
     step: Step
-    budget: Budget
+    rtol: float
+    reported: Bool[Any, " times"]
+    aimed: Bool[Any, " times"]
 
-    def trial(self, reported: np.ndarray, aimed: np.ndarray, factors: Factors) -> Trial:
-        """For the times that are `reported`. Those `aimed` at must meet the tolerance."""
-        count, stepper, shape, times, step, budget = self
-        longest, last = step.dt * as_array(factors.step), np.flatnonzero(reported)[-1]
-        schedule = Schedule.through(times, longest, step.rule.depth)
-        blocks, dt = int(schedule.ends[last]), schedule.dts[: last + 1].max()
-        schedule = schedule._replace(ends=np.minimum(schedule.ends, np.int32(blocks)))
-        steps, pilot = max(blocks * BLOCK, times[last] / longest), pilot_paths(blocks)
-        cost, check = Cost(steps, len(times) + 1), StepCheck.of(step.rule, dt)
-        # At best a path hits a site every ten steps, and the count is about Poisson.
-        check_cost(budget, steps, cost, max(pilot, 10 / budget.rtol**2 / steps))
+    @property
+    def refines(self) -> Factors:
+        return Factors(not self.step.is_given, False)
+
+    @property
+    def last(self) -> Any:
+        return (
+            namespace(self.reported)
+            .where(self.reported, np.arange(len(self.gaps)), 0)
+            .max()
+        )
+
+    def discretise(self, factors: Factors) -> Trial:
+        rule, longest = self.step.rule, self.step.dt * as_array(factors.step)
+        schedule, xp = (
+            Schedule.over(self.gaps, longest, rule.depth),
+            namespace(self, factors),
+        )
+        is_run, blocks = np.arange(len(self.gaps)) <= self.last, schedule.ends[self.last]
+        schedule = schedule._replace(ends=xp.minimum(schedule.ends, blocks))
+        dt, horizon = schedule.dts.max(where=is_run, initial=0), self.gaps.sum(where=is_run)
+        steps, pilot = (
+            xp.maximum(schedule.steps, horizon / longest),
+            pilot_paths(blocks.astype(float)),
+        )
         # A flat shape's tiles need some depth even at time zero.
-        least = np.ldexp(longest / BLOCK, -step.rule.depth)
-        lengths = as_array(np.maximum([dt, check.ratio * dt], least))
+        check, least = StepCheck.of(rule, dt), xp.ldexp(longest / BLOCK, -rule.depth)
+        model, bias = (self.stepper.process, self.shape), as_array(allowed_bias(self.rtol))
         lattices = [
-            lattice_for(stepper.process, shape, x, as_array(budget.bias))[0]
-            for x in lengths
+            lattice_for(*model, as_array(xp.maximum(x, least)), bias)[0]
+            for x in (dt, check.ratio * dt)
         ]
-        # Wide batches, since paths to an early time are many and short.
+        # The batches are wide, since paths to an early time are many and short.
+        width = cpu_width(pilot, PILOT // 2)
         fine, coarse = (
-            Simulation(count(x), stepper, schedule, pilot // 2) for x in lattices
+            Simulation(self.functional(x), self.stepper, schedule, width) for x in lattices
         )
-        spacings = [tuple(lattice.spacing.tolist()) for lattice in lattices]
-
-        def volume(rows: Counts, spacing: tuple[float, ...]) -> Mean:
-            counts = mean_and_error(rows.values[:, reported], unseen=1)
-            value, noise = (math.prod(spacing) * x.astype(float) for x in counts)
-            return Mean(value, noise, value, value, len(rows.sites))
-
-        def result_of(*rows: Counts) -> Checked:
-            result = check.extrapolate(*map(volume, rows, spacings), rtol=budget.rtol)  # pyright: ignore
-            return result._replace(tolerance=budget.rtol * result.value)
-
-        def excess(result: Checked) -> float:
-            hopeless = result.needs_more_than(4 * budget.limit(cost))
-            spared = ~aimed[reported] | hopeless & (result.paths >= _PATIENCE)
-            excess = result.eased(spared).error_ratio()
-            # A volume of zero would call for the largest round that is allowed.
-            return min(excess, 2) if np.any(hopeless & ~spared) else excess
-
-        kernels, sizes = (
+        cost = Cost((1 + fine.functional.is_paired) * steps, len(self.gaps) + 1)
+        # At best a path hits a site every ten steps, and the count is about Poisson.
+        expected = xp.maximum(pilot, 10 / self.rtol**2 / steps)
+        details = check, dt, *(on_host(x.spacing) for x in lattices)
+        return Trial(
             (fine, check.coarsened(coarse)),
-            {"dt": float(dt), "spacing": spacings[0]},
+            cost,
+            self.step.status,
+            details,
+            pilot,
+            expected,
         )
-        return Trial(kernels, cost, result_of, sizes, pilot, excess=excess)
+
+    def result(self, trial: Trial, *tallies: Counts) -> Checked:
+        (check, _, *spacings), xp = trial.details, namespace(self, tallies)
+
+        def volume(counts: Moments, spacing: Point) -> Mean:
+            tile = xp.where(self.reported, spacing.astype(float).prod(), 0)
+            value = tile * counts.mean
+            return Mean(value, tile * counts.error(unseen=1), value, value, counts.count)
+
+        fine, coarse = map(volume, (x.values for x in tallies), spacings)
+        result = check.extrapolate(fine, coarse, self.rtol)
+        return result._replace(tolerance=self.rtol * result.value)
+
+    def error_ratio(self, trial: Trial, result: Checked, limit: Any) -> Any:
+        xp, is_hopeless = namespace(result), result.needs_more_than(4 * limit)
+        is_spared = ~self.aimed | is_hopeless & (result.paths >= _MOST_HOPELESS)
+        ratio = result.eased(is_spared).error_ratio()
+        # A volume of zero would call for the largest round that is allowed.
+        return xp.where((is_hopeless & ~is_spared).any(), xp.minimum(ratio, 2), ratio)
+
+
+class _Rerun(AbstractRerun):
+    """Each of the `runs` again, with twice the paths."""
+
+    problem: _Volumes
+    runs: Float[Any, "4 times"]
+
+    @in_turn
+    def __call__(self, change: Change) -> Float[Any, " times"]:
+        problem, runs, xp = self.problem, on_host(self.runs), namespace(self, change)
+
+        def add_latest(state: tuple) -> tuple:
+            left, volumes = state
+            last, factor, paths, slots = runs[:, xp.where(left, runs[0], -1).argmax()]
+            group, reported = (
+                runs[0] == last,
+                np.arange(len(left), dtype=runs.dtype) <= last,
+            )
+            trial = dataclasses.replace(problem, reported=reported).discretise(
+                Factors(factor)
+            )
+            kernel = trial.kernels[0].with_slots(whole(slots))
+            kernel = change.deepened(kernel, problem.step.rule, problem.rtol)  # pyright: ignore
+            lattice = kernel.functional.lattice.around(change.shape, change.margin)  # pyright: ignore
+            kernel = eqx.tree_at(lambda s: s.functional.lattice, kernel, lattice)
+            counts, status = fixed_sample(kernel, 2 * paths, self.budget)
+            found = counts.values.mean * on_host(lattice.spacing).prod()
+            found = raise_or_nan(found, status, self.budget.throw)
+            return left & ~group, xp.where(group, found, volumes)
+
+        first = xp.ones(runs.shape[1], bool), xp.zeros(runs.shape[1])
+        return while_loop(lambda state: state[0].any(), add_latest, first)[1]

@@ -1,13 +1,14 @@
 """The hit-or-miss estimator of a sausage's volume: the lattice sites that a path hits."""
 
 import math
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree, UInt32
 
 from .._core.monte_carlo import PILOT
 from .._core.positions import TiledPoint
+from .._core.transforms import has_tracers, namespace
 from .._sde.integrate import Block, Simulation
 from .._sde.stepper import Stepper
 from .lattice import Lattice
@@ -55,12 +56,18 @@ class SiteCount(AbstractSiteCount):
         return Counts(saved, state.table.used)
 
 
-def pilot_paths(blocks: float, needed: float = math.inf) -> int:
-    """Enough paths to know their spread, and fewer if each is long and few are `needed`.
+def pilot_paths(blocks: Any, needed: Any = math.inf) -> Any:
+    """Return enough paths to know their spread: fewer if they are long and few `needed`."""
+    xp = namespace(blocks, needed)
+    paths = xp.where(blocks < 4096, PILOT, PILOT / 4)
+    for _ in range(2):
+        is_ample = (
+            (paths > _LEAST_PATHS) & (needed <= paths / 4) & (paths * blocks > _COSTLY)
+        )
+        paths = xp.where(is_ample, paths / 4, paths)
+    return paths[()]
 
-    Each size has its own batch width, and so its own compiled loop.
-    """
-    paths = PILOT if blocks < 4096 else PILOT // 4
-    while paths > _LEAST_PATHS and needed <= paths // 4 and paths * blocks > _COSTLY:
-        paths //= 4
-    return paths
+
+def cpu_width(pilot: Any, most: int) -> int:
+    """Return a batch for each of two cores. On the host, each width compiles anew."""
+    return most if has_tracers(pilot) else min(int(pilot) // 2, most)

@@ -1,19 +1,20 @@
-"""The planner: which step to take, how steps fit the output times, and what they cost."""
+"""Which step to take, and how steps fit the output times."""
 
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int32
+from jaxtyping import Array, ArrayLike, Bool, Float, Int32, PyTree
 
-from .._core.checks import LimitError, all_finite, as_positive
+from .._core.checks import all_finite, as_positive
 from .._core.compiling import brief_jit
-from .._core.monte_carlo import Budget, Cost, allowed_bias, extrapolated_bias
+from .._core.monte_carlo import Budget, allowed_bias, extrapolated_bias
 from .._core.positions import RESOLVED, rounding
-from .._core.status import Status, first_failure, raise_or_nan, warn
+from .._core.status import Status, first_failure, has_failed, has_status, raise_or_nan, warn
 from .._core.transforms import has_tracers, namespace, on_host, under_jit_or_vmap
 from .._core.types import Numbers, Scalar, ScalarLike
 from .._shapes.base import AbstractShape
+from .diffusion import Diffusion
 from .step_size import StepRule
 from .stepper import BLOCK, Stepper
 
@@ -34,6 +35,7 @@ class Step(NamedTuple):
     refused: Scalar
     rule: StepRule
     status: Status
+    is_given: bool
 
 
 def choose_step(
@@ -41,66 +43,73 @@ def choose_step(
     shape: AbstractShape | None,
     budget: Budget,
     dt: Numbers | None,
-    factor: float = 1.0,
     extrapolated: bool = True,
 ) -> Step:
-    """`factor` times the first guess at the step for hits on `shape`, or for ā.
+    """Return the first guess at the step for hits on `shape`, or else for ā.
 
     A user's `dt` takes its place, and is checked if it can be read.
     """
     given = None if dt is None else as_positive("dt", dt)
-    step = step_for(stepper, shape, budget.rtol, given, factor, extrapolated)
-    if under_jit_or_vmap(step):
-        return step
-    if step.status == Status.step_too_long:
+    step = step_for(stepper, shape, budget.rtol, given, 1.0, extrapolated)
+    if not under_jit_or_vmap(step):
+        check_step(step, budget)
+    return step
+
+
+def check_step(step: Step, budget: Budget) -> None:
+    """Raise if a step that is not traced has failed, and warn if a given one is biased."""
+    if has_status(step.status, Status.step_too_long):
         raise ValueError(
             f"dt = {step.dt:.3g} is too long for this problem, which needs a step of about "
             f"{step.needed:.2g} and allows at most {step.refused:.2g}. "
             "Shorten dt, or leave it out."
         )
-    raise_or_nan(None, step.status, budget.throw)
-    most = 4 * extrapolated_bias(budget.rtol)
-    if dt is not None and step.rule.biases(step.dt).max() > most:
+    if has_failed(step.status):
+        raise_or_nan(None, step.status, budget.throw)
+    elif step.is_given and step.rule.biases(step.dt).max() > 4 * extrapolated_bias(
+        budget.rtol
+    ):
         warn_of_bias("dt", float(step.dt), float(step.needed), budget)
-    return step
 
 
+@np.errstate(all="ignore")  # The status tells of NaN.
 def step_for(
     stepper: Stepper,
     shape: AbstractShape | None,
-    rtol: float,
+    rtol: Any,
     dt: ScalarLike | None,
-    factor: float,
+    factor: Any,
     extrapolated: bool,
 ) -> Step:
-    """`choose_step` with no message, which works under `jit`."""
-    (rule, valid), dt = on_host((_rule(stepper, shape), dt))
-    xp, bias = namespace(rule, dt), allowed_bias(rtol)
-    with np.errstate(all="ignore"):  # The status tells of NaN.
-        needed, refused = rule.longest(bias, bias)
-        aims = extrapolated_bias(rtol) if extrapolated else bias, bias
-        guess = rule.longest(*aims)[0] if extrapolated else needed
-        step = xp.asarray(factor * guess if dt is None else dt, needed.dtype)
-        rule = rule.halving(step / factor, *aims)
+    """Return `dt`, or else `factor` times the first guess. It gives no message."""
+    (rule, valid), dt = on_host(
+        (_rule(stepper.process, stepper.solver, stepper.starts, shape), dt)
+    )
+    xp, bias = namespace(rule, dt), as_array(allowed_bias(rtol))
+    needed, refused = rule.longest(bias, bias)
+    aims = as_array(extrapolated_bias(rtol)) if extrapolated else bias, bias
+    guess = rule.longest(*aims)[0] if extrapolated else needed
+    step = xp.asarray(factor * guess if dt is None else dt, needed.dtype)
     status = first_failure(
         (~valid | (dt is not None and ~(step > 0)), Status.invalid_input),
         (~(needed > 0) | (shape is not None and xp.isinf(needed)), Status.not_finite),
         (step > refused, Status.step_too_long),
     )
-    return Step(step, needed, refused, rule, status)
+    rule = rule.halving(as_array(step / factor), *aims)
+    return Step(step, needed, refused, rule, status, dt is not None)
 
 
 @brief_jit
 def _rule(
-    stepper: Stepper, shape: AbstractShape | None
+    process: Diffusion, solver: Any, starts: PyTree, shape: AbstractShape | None
 ) -> tuple[StepRule, Bool[Array, ""]]:
-    valid = stepper.process.is_valid() & all_finite(stepper.starts)
+    valid = process.is_valid() & all_finite(starts)
     if shape is not None:  # A shape of a user's own class may be far from the origin.
         (low, high), size = shape.bounds(), shape.feature_size()
         valid &= shape.is_valid() & (
             abs(low + high).max() * rounding(size) <= 2 * RESOLVED * size
         )
-    return StepRule.of(stepper.process, shape, stepper.solver), valid
+    return StepRule.of(process, shape, solver), valid
 
 
 def warn_of_bias(name: str, given: float, needed: float, budget: Budget) -> None:
@@ -111,12 +120,12 @@ def warn_of_bias(name: str, given: float, needed: float, budget: Budget) -> None
 
 
 def as_array(x: Any) -> Any:
-    """An array of JAX's float type: data to `jit`, where a Python float is static."""
+    """Return an array of JAX's floats, since `jit` would take a Python float as static."""
     return None if x is None else namespace(x).asarray(x, jnp.result_type(float))
 
 
 def step_count(duration: Any, dt: Any) -> Any:
-    """The fewest steps no longer than `dt`, forgiving the rounding in their ratio."""
+    """Return the fewest steps no longer than `dt`, forgiving the ratio's rounding."""
     xp = namespace(dt)
     ratio = duration / (dt if has_tracers(dt) else np.float64(dt))
     whole = xp.round(ratio)
@@ -144,26 +153,26 @@ class Schedule(NamedTuple):
     depth: Int32[Array | np.ndarray, ""]
 
     @classmethod
-    def through(cls, times: np.ndarray, dt: ScalarLike, depth: Any = 0) -> Self:
-        """Through increasing `times`, in steps of at most `dt`."""
+    def over(cls, gaps: Any, dt: ScalarLike, depth: Any = 0) -> Self:
+        """Return a schedule for intervals of these lengths, in steps of at most `dt`."""
         xp, dtype = namespace(dt), jnp.result_type(float)
-        gaps = np.diff(times, prepend=0)
         blocks = xp.nan_to_num(step_count(gaps / BLOCK, dt), nan=1)
         ends = xp.minimum(blocks.cumsum(), MAX_BLOCKS).astype(np.int32)
         instant = xp.asarray(_INSTANT * dt, dtype)
         dts = (gaps / BLOCK / blocks).astype(dtype)
-        lengths = np.full(len(times), BLOCK, np.int32)
+        lengths = np.full(len(gaps), BLOCK, np.int32)
         return cls(ends, dts, lengths, instant, namespace(depth).asarray(depth, np.int32))
 
     @classmethod
-    def even(cls, blocks: int, intervals: int, dt: ScalarLike, depth: Any = 0) -> Self:
-        """So many `blocks` of one step, in nearly equal `intervals`."""
-        ends = (np.arange(1, intervals + 1) * blocks // intervals).astype(np.int32)
-        dts, lengths = dt * as_array(np.ones(intervals)), np.full_like(ends, BLOCK)
+    def even(cls, blocks: Any, intervals: int, dt: ScalarLike, depth: Any = 0) -> Self:
+        """Return so many `blocks` of one step, in nearly equal `intervals`."""
+        xp, parts = namespace(blocks), np.arange(1, intervals + 1, dtype=np.int32)
+        ends = parts * xp.asarray(xp.fmin(blocks, MAX_BLOCKS), np.int32) // intervals
+        dts, lengths = dt * as_array(np.ones(intervals)), np.full_like(parts, BLOCK)
         return cls(ends, dts, lengths, dt, namespace(depth).asarray(depth, np.int32))
 
     def coarsened(self, ratio: ScalarLike, merged: ScalarLike) -> Self:
-        """The same times, in steps `ratio` times as long. A block spans up to `merged`."""
+        """Return the same times in steps `ratio` times as long, `merged` blocks in one."""
         xp, dtype = namespace(self, ratio, merged), self.dts.dtype
         blocks = xp.diff(self.ends, prepend=0).astype(dtype)
         # Blocks of few steps are not merged, since rounding would spoil their ratio.
@@ -186,11 +195,14 @@ class Schedule(NamedTuple):
         return xp.cumsum(blocks * self.lengths.astype(dtype) * self.dts)
 
     @property
-    def steps(self) -> int:
-        return int(np.diff(self.ends, prepend=0) @ np.asarray(self.lengths, np.int64))
+    def steps(self) -> Any:
+        xp = namespace(self)
+        return (
+            xp.diff(self.ends, prepend=0).astype(float) * self.lengths.astype(float)
+        ).sum()
 
     def unless(self, failed: Bool[ArrayLike, ""]) -> Self:
-        """No step at all if the run has `failed`.
+        """Return a schedule with no step at all, if the run has `failed`.
 
         Under `vmap` it is dragged along by the other runs. NaN keeps it from searching.
         """
@@ -198,13 +210,3 @@ class Schedule(NamedTuple):
         return self._replace(
             ends=xp.where(failed, 0, self.ends), dts=xp.where(failed, np.nan, self.dts)
         )
-
-
-def check_cost(
-    budget: Budget, steps: float, cost: Cost, expected: float, what: str = ""
-) -> None:
-    """Refuse a run whose paths take so many `steps`, if it is beyond a limit."""
-    request = f"{budget.request}{what} and {steps:.2g} steps a path"
-    budget.check(request, cost, expected)
-    if steps >= MAX_BLOCKS * BLOCK:
-        raise LimitError(f"{request} is beyond 2³² steps a path. Pass a shorter time.")

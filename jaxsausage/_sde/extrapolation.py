@@ -14,7 +14,7 @@ from jaxtyping import ArrayLike, Float
 
 from .._core.random import Stream
 from .._core.status import Status, first_failure
-from .._core.transforms import detached, namespace
+from .._core.transforms import detached, has_tracers, namespace
 from .._core.types import ScalarLike
 from .integrate import Simulation
 from .step_size import StepRule
@@ -38,7 +38,7 @@ class Mean(NamedTuple):
     noise: Any
     scale: Any
     bias_scale: Any
-    paths: int
+    paths: Any
 
 
 class Checked(NamedTuple):
@@ -49,6 +49,7 @@ class Checked(NamedTuple):
         of_step: The part of `bias` that is due to the step, and that more paths would not
             lessen.
         of_horizon: The same for the horizon.
+        details: Whatever else a problem found.
     """
 
     value: Any
@@ -57,36 +58,45 @@ class Checked(NamedTuple):
     tolerance: Any
     of_step: Any
     of_horizon: Any
-    paths: int
+    paths: Any
+    details: Any = None
+
+    @classmethod
+    def unbiased(cls, value: Any, noise: Any, tolerance: Any, paths: Any) -> Self:
+        zero = namespace(noise).zeros_like(noise)
+        return cls(value, noise, zero, tolerance, zero, zero, paths)
 
     @property
     def error(self) -> Any:
         return namespace(self).hypot(self.noise, self.bias)
 
-    def bias_ratios(self, floor: ArrayLike) -> list[float]:
-        """The two irreducible biases over their share of the tolerance, or of a `floor`."""
-        allowed = SHARE * np.maximum(self.tolerance, floor)
+    def bias_ratios(self, floor: ArrayLike) -> list[Any]:
+        """Return each irreducible bias over its share of the tolerance, or of a `floor`."""
+        allowed = SHARE * namespace(self).maximum(self.tolerance, floor)
         return [_worst(x, allowed) for x in (self.of_step, self.of_horizon)]
 
-    def error_ratio(self) -> float:
-        """The noise, over what the bias leaves of the tolerance."""
-        irreducible = np.hypot(self.of_step, self.of_horizon)
-        bias = np.where(self.noise < self.tolerance, self.bias, irreducible)
-        # A margin, so that rounding cannot put the error above the tolerance.
-        left = 0.9999 * math.sqrt(1 - min(_worst(bias, self.tolerance), 0.85) ** 2)
+    def error_ratio(self) -> Any:
+        """Return the noise, over what the bias leaves of the tolerance."""
+        xp = namespace(self)
+        irreducible = xp.hypot(self.of_step, self.of_horizon)
+        bias = xp.where(self.noise < self.tolerance, self.bias, irreducible)
+        # The margin keeps rounding from putting the error above the tolerance.
+        left = 0.9999 * xp.sqrt(1 - xp.minimum(_worst(bias, self.tolerance), 0.85) ** 2)
         return _worst(self.noise, self.tolerance) / left
 
-    def needs_more_than(self, paths: float) -> np.ndarray:
-        return self.noise > self.tolerance * math.sqrt(paths / self.paths)
+    def needs_more_than(self, paths: Any) -> Any:
+        return self.noise > self.tolerance * (paths / self.paths) ** 0.5
 
     def eased(self, entries: ArrayLike, tolerance: ArrayLike = np.inf) -> Self:
-        """With some `entries` held only to another `tolerance`, if that is wider."""
-        wider = np.maximum(self.tolerance, np.where(entries, tolerance, 0))
-        return self._replace(tolerance=wider)
+        """Return this with some `entries` held to another `tolerance`, if that is wider."""
+        xp = namespace(self, entries, tolerance)
+        return self._replace(
+            tolerance=xp.maximum(self.tolerance, xp.where(entries, tolerance, 0))
+        )
 
     def status(self, strict: bool) -> Status:
-        """A bias beyond its share is told. If `strict`, a gross one is a failure."""
-        _, noise, bias, tolerance, of_step, of_horizon, _ = parts = detached(self)
+        """Return a caveat for a bias beyond its share. If `strict`, a gross one fails."""
+        noise, bias, tolerance, of_step, of_horizon = parts = detached(self[1:6])
         xp = namespace(parts)
         gross, told = (
             xp.maximum(tolerance, 3 * noise),
@@ -102,15 +112,18 @@ class Checked(NamedTuple):
         )
 
 
-def _worst(x: ArrayLike, allowed: ArrayLike) -> float:
-    with np.errstate(all="ignore"):
-        ratios = np.where(np.equal(x, 0) | np.isinf(allowed), 0, np.divide(x, allowed))
-    return float(ratios.max())
+@np.errstate(all="ignore")
+def _worst(x: Any, allowed: Any) -> Any:
+    xp = namespace(x, allowed)
+    return xp.where(xp.equal(x, 0) | xp.isinf(allowed), 0, xp.divide(x, allowed)).max()
 
 
-def significance(comparisons: int, paths: int) -> float:
-    """The errors that chance passes once in 400 looks, and more if few paths give them."""
-    return math.sqrt(2 * math.log(100 * comparisons)) + 30 / max(paths - 1, 1)
+def significance(comparisons: int, paths: Any) -> Any:
+    """Return the errors that chance passes once in 400 looks, or more for few `paths`."""
+    few = 30 / namespace(paths).maximum(paths - 1.0, 1.0)
+    return math.sqrt(2 * math.log(100 * comparisons)) + (
+        few if has_tracers(few) else float(few)
+    )
 
 
 class StepCheck(NamedTuple):
@@ -139,9 +152,9 @@ class StepCheck(NamedTuple):
         )
 
     def extrapolate(
-        self, fine: Mean, coarse: Mean, rtol: float, remove: float = 1
+        self, fine: Mean, coarse: Mean, rtol: Any, remove: float = 1
     ) -> Checked:
-        """With `remove=0` the bias is only counted."""
+        """Return the mean less its bias. With `remove=0` the bias is only counted."""
         difference = fine.value - coarse.value
         (_, noise, scale, bias_scale, paths), other = detached((fine, coarse.noise))
         xp, measured = namespace(self, noise, other), abs(detached(difference))

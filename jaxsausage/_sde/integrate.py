@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int32, PyTree, UInt32
 
-from .._core.compiling import brief_jit, kernel_jit
+from .._core.compiling import brief_jit, kernel_jit, opaque
 from .._core.monte_carlo import AbstractKernel
 from .._core.parallel import batch_width, stop_if_interrupted
 from .._core.positions import TiledPoint
@@ -72,7 +72,7 @@ class Block:
 def carried(
     path: Coordinates, velocity: Point | None, dt: Scalar, steps: Int32[Array, ""]
 ) -> Coordinates:
-    """A block's `path`, plus a uniform motion."""
+    """Return a block's `path`, plus a uniform motion."""
     if velocity is None:
         return path
     taken = jnp.minimum(jnp.arange(len(path[0]), dtype=jnp.int32), steps)
@@ -85,43 +85,46 @@ class AbstractFunctional(eqx.Module):
 
     @abc.abstractmethod
     def init(self, stepper: Stepper, index: UInt32[Array, " paths"]) -> Any:
-        """The state of the paths `index` at time zero."""
+        """Return the state of the paths `index` at time zero."""
 
     @abc.abstractmethod
     def update(self, state: Any, *blocks: Block) -> Any:
-        """The state after one more block, or after one of each path of a pair."""
+        """Return the state after one more block, or after one of each path of a pair."""
 
     def save(self, state: Any) -> PyTree:
-        """What to keep at the end of each interval, with a row for each path."""
+        """Return what to keep at the end of each interval, with a row for each path."""
         return None
 
     def finalize(
         self, simulation: "Simulation", index: Array, state: Any, saved: PyTree
     ) -> PyTree:
-        """The rows, from the last state and what was `saved`, by path and interval."""
+        """Return the rows, from the last state and what was `saved` in each interval."""
         return saved
 
     def is_active(self, state: Any) -> Bool[ArrayLike, "#paths"]:
-        """Which paths still need steps. `update` must keep the state of the others."""
+        """Return which paths still need steps. `update` must keep the others' state."""
         return True
 
     @property
     def is_paired(self) -> bool:
-        """Whether each sample is two independent paths from one start."""
+        """Return whether each sample is two independent paths from one start."""
         return False
 
     @property
     def table_bytes(self) -> float:
-        """The memory that a path's state takes, if that is much."""
+        """Return the memory that a path's state takes, if that is much."""
         return 0
 
-    def overflowed(self, rows: PyTree) -> Bool[ArrayLike, ""]:
-        """Whether a table filled up, so that the `rows` are wrong."""
-        return False
+    @property
+    def slots(self) -> Any:
+        """Return the size of a path's table, as in `AbstractKernel`."""
+        return 0
 
-    def enlarged(self) -> Self:
-        """The same functional with larger tables."""
-        raise NotImplementedError
+    def with_slots(self, slots: Any) -> Self:
+        return self
+
+    def overflowed(self, rows: PyTree) -> Bool[ArrayLike, ""]:
+        return False
 
 
 class Simulation(AbstractKernel):
@@ -159,11 +162,26 @@ class Simulation(AbstractKernel):
         row_bytes = 2 * self.functional.table_bytes + 64 * BLOCK * self.stepper.process.dim
         return batch_width(width, row_bytes + 32 * self.schedule.ends.size, rows)
 
+    @property
+    def length(self) -> Any:
+        return self.schedule.steps
+
+    @property
+    def steps(self) -> Any:
+        return (1 + self.functional.is_paired) * self.length
+
+    def unless(self, failed: Bool[ArrayLike, ""]) -> Self:
+        return dataclasses.replace(self, schedule=self.schedule.unless(failed))
+
+    @property
+    def slots(self) -> Any:
+        return self.functional.slots
+
+    def with_slots(self, slots: Any) -> Self:
+        return dataclasses.replace(self, functional=self.functional.with_slots(slots))
+
     def overflowed(self, rows: PyTree) -> Bool[ArrayLike, ""]:
         return self.functional.overflowed(rows)
-
-    def enlarged(self) -> Self:
-        return dataclasses.replace(self, functional=self.functional.enlarged())
 
 
 class _Paths(NamedTuple):
@@ -180,17 +198,11 @@ class _Loop(NamedTuple):
     intervals: Int32[Array, ""]
 
 
-def _opaque(tree: PyTree) -> PyTree:
-    """Keeps a user's `jit` from folding constants, which would change the rounding."""
-    arrays, rest = eqx.partition(tree, eqx.is_inexact_array)
-    return eqx.combine(jax.lax.optimization_barrier(arrays), rest)
-
-
 @brief_jit
 def _begin(
     simulation: Simulation, index: UInt32[Array, " paths"]
 ) -> tuple[Schedule, _Loop]:
-    functional, stepper = _opaque((simulation.functional, simulation.stepper))
+    functional, stepper = opaque((simulation.functional, simulation.stepper))
     schedule, intervals = simulation.schedule, simulation.schedule.ends.size
     each = (jnp.pad(x, (0, -intervals % _INTERVALS), "edge") for x in schedule[:3])
     padded = Schedule._make((*each, *schedule[3:]))
@@ -211,8 +223,8 @@ def _continue(
     loop: _Loop,
     blocks: int,
 ) -> tuple[_Loop, Bool[Array, ""]]:
-    """Take at most so many more `blocks`, and say whether any are left."""
-    functional, stepper, schedule, index = _opaque(fixed)
+    """Return the loop after at most so many more `blocks`, and whether any are left."""
+    functional, stepper, schedule, index = opaque(fixed)
     steppers = [stepper, stepper.independent(Stream.SECOND_PATH)][
         : len(loop.paths.positions)
     ]

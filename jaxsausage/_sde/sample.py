@@ -11,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int32, UInt32
 
+from .._core.batching import at_once
 from .._core.checks import all_finite, as_count, as_setting
 from .._core.compiling import kernel_jit
-from .._core.monte_carlo import MAX_STEPS, AbstractKernel, Budget, Cost, progress_bar
+from .._core.monte_carlo import MAX_STEPS, Budget, Cost, progress_bar
 from .._core.parallel import batch_width, map_rows
 from .._core.positions import TiledPoint
 from .._core.printing import AbstractModel
@@ -85,23 +86,17 @@ def sample_paths(
     budget = Budget("sample_paths", 1.0, paths, max_steps, max_bytes, progress, throw)
     steps = int(step_count(horizon, as_setting("dt", dt)))
     cost = Cost(steps, (steps + 1.0) * process.dim)
-    budget.check(f"Storing {paths} paths of {steps:.3g} steps", cost)
+    budget.check(f"Storing {paths} paths of {steps:.3g} steps", cost, paths)
     kernel = _Positions(stepper, jnp.asarray(horizon / steps, float), steps)
     if has_tracers(kernel) or under_jit_or_vmap():
-        if isinstance(stepper.solver, diffrax.AbstractRungeKutta):
-            # A Runge–Kutta solver's own loop allows both modes of autodiff only if bounded.
-            solver = dataclasses.replace(stepper.solver, scan_kind="bounded")
-            kernel = eqx.tree_at(lambda k: k.stepper.solver, kernel, solver)
-        xs = stepper.placed(kernel(jnp.arange(paths, dtype=jnp.uint32))[0])
+        xs, status = _in_one_piece(kernel, paths)
     else:
-        xs = _in_pieces(kernel, paths, budget)
-    status = _status(process, xs)
-    return Paths(
-        jnp.linspace(0, horizon, steps + 1), raise_or_nan(xs, status, throw), status
-    )
+        status = _status(process, xs := _in_pieces(kernel, paths, budget))
+    times = jnp.linspace(0, horizon, steps + 1)
+    return Paths(times, raise_or_nan(xs, status, throw), status)
 
 
-class _Positions(AbstractKernel):
+class _Positions(eqx.Module):
     """Every point of each path. It is a scan and no functional, for reverse mode's sake.
 
     Attributes:
@@ -122,7 +117,7 @@ class _Positions(AbstractKernel):
     def __call__(
         self, index: UInt32[Array, " paths"]
     ) -> tuple[Float[Array, "paths times d"], _State]:
-        """Also gives the state at the end of the last block."""
+        """Return the positions, and the state at the end of the last block."""
         stepper, period = self.stepper, self.stepper.process.flow.period
         start = stepper.start(index, period)
         first, origin = np.int32(0), (start, stepper.first_phase(index))
@@ -144,8 +139,19 @@ class _Positions(AbstractKernel):
         return jnp.concatenate([x0[None], xs]).swapaxes(0, 1), end
 
 
+@at_once
+def _in_one_piece(kernel: _Positions, paths: int) -> tuple[Array, Status]:
+    stepper = kernel.stepper
+    if isinstance(stepper.solver, diffrax.AbstractRungeKutta):
+        # A Runge–Kutta solver's own loop allows both modes of autodiff only if bounded.
+        solver = dataclasses.replace(stepper.solver, scan_kind="bounded")
+        kernel = eqx.tree_at(lambda k: k.stepper.solver, kernel, solver)
+    xs = stepper.placed(kernel(jnp.arange(paths, dtype=jnp.uint32))[0])
+    return xs, _status(stepper.process, xs)
+
+
 def _in_pieces(whole: _Positions, paths: int, budget: Budget) -> Any:
-    """Written into the result piece by piece, so that little else is ever held."""
+    """Return the positions, written piece by piece so that little else is ever held."""
     stepper, steps, dim = whole.stepper, whole.steps, whole.stepper.process.dim
     xs = _aligned_empty((paths, steps + 1, dim), whole.dt.dtype)
     # Equal pieces of whole blocks, so that one kernel serves them all.
@@ -173,13 +179,13 @@ def _in_pieces(whole: _Positions, paths: int, budget: Budget) -> Any:
         return jax.device_put(xs, may_alias=True)
     if stepper.starts.blurs(xs):
         budget.check(
-            "Storing paths so far from the origin, in float64,", Cost(0, 3 * xs[0].size)
+            "Storing paths so far from the origin, in float64,", Cost(0, 3 * xs.size)
         )
     return stepper.starts.placed(xs, in_place=True)
 
 
 def _aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """On a CPU, JAX takes over such an array with no copy."""
+    """Return an array that JAX takes over with no copy, on a CPU."""
     size = math.prod(shape) * dtype.itemsize
     memory = np.empty(size + _ALIGNMENT, np.uint8)
     return memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)

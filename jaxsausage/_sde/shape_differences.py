@@ -16,9 +16,8 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._core.checks import within_limit
 from .._core.compiling import brief_jit
-from .._core.monte_carlo import Budget
+from .._core.monte_carlo import Budget, Cost
 from .._core.transforms import (
     NoDerivativeError,
     detached,
@@ -53,34 +52,27 @@ class Change(NamedTuple):
     margin: Scalar
     in_thickness: Bool[Array, ""]
 
+    def deepened(self, simulation: Simulation, rule: StepRule, rtol: float) -> Simulation:
+        """Return paths whose steps are halved as often as this change needs."""
+        if rule.overall is None:
+            return simulation
+        depth = rule.for_thickness(simulation.schedule.dts.max(), rtol).depth
+        depth = namespace(self, depth).where(self.in_thickness, depth, rule.depth)
+        return eqx.tree_at(lambda s: s.schedule.depth, simulation, depth.astype(np.int32))
+
 
 class AbstractRerun(eqx.Module):
-    """A finished run, which can be repeated for another shape.
+    """A finished run, which can be repeated for another shape in so many `steps`."""
 
-    Attributes:
-        depth: How many times steps are halved, for a derivative in a thickness.
-    """
-
-    simulation: Simulation
-    depth: Any
     budget: Budget = eqx.field(static=True)
-    steps: float = eqx.field(static=True)  # Of one repeat, over all its paths.
+    steps: Any
 
     @abc.abstractmethod
     def __call__(self, change: Change) -> Float[Array | np.ndarray, "..."]: ...
 
-    def deepened(self, change: Change) -> Simulation:
-        xp, depth = namespace(change, self.depth), self.simulation.schedule.depth
-        depth = xp.where(change.in_thickness, self.depth, depth).astype(np.int32)
-        return eqx.tree_at(lambda s: s.schedule.depth, self.simulation, depth)
-
-
-def thickness_depth(rule: StepRule, dt: ScalarLike, rtol: float) -> Any:
-    return rule.depth if rule.overall is None else rule.for_thickness(dt, rtol).depth
-
 
 def in_place(shape: AbstractShape, moves: bool) -> AbstractShape:
-    """`centred(shape)`. If it `moves`, with the derivative of its shift."""
+    """Return `centred(shape)`, with the derivative of its shift if it `moves`."""
     if (moved := shape.as_transformed()).shape is shape:
         return shape
     zero = jnp.zeros(shape.dim)
@@ -89,7 +81,7 @@ def in_place(shape: AbstractShape, moves: bool) -> AbstractShape:
 
 
 def with_shape_derivative(value: Any, shape: AbstractShape, rerun: AbstractRerun) -> Any:
-    """`value`, as a function of `shape`. Only differentiation runs anything."""
+    """Return `value`, as a function of `shape`. Only differentiation runs anything."""
     return (
         _of_shape(shape, jnp.asarray(value, float), rerun) if has_tracers(shape) else value
     )
@@ -115,7 +107,8 @@ def _of_shape_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
             "fixed, and differentiate through mesh.scaled(r) or a rotation."
         )
     request = f"The derivative of {budget.caller} in {size} numbers of the shape"
-    within_limit(request, 2 * size * rerun.steps, "steps", "max_steps", budget.max_steps)
+    if not has_tracers(rerun.steps):
+        budget.check(request, Cost(float(rerun.steps), 0), 2 * size)
     # A volume is cubic in a size, so that its central difference errs by rtol at most.
     share = as_array(min(0.1, math.sqrt(3 * budget.rtol)))
 
@@ -131,7 +124,7 @@ def _of_shape_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 
 def difference(value: Any, low: Any, high: Any, span: ScalarLike) -> Any:
-    """Of logarithms where there are any, since a survival falls exponentially."""
+    """Return a slope, from logarithms if possible: a survival falls exponentially."""
     xp = namespace(value, low, high, span)
     positive = (low > 0) & (high > 0)
     ratio = xp.where(positive, high, 1) / xp.where(positive, low, 1)
@@ -140,7 +133,7 @@ def difference(value: Any, low: Any, high: Any, span: ScalarLike) -> Any:
 
 @brief_jit
 def _steps(varied: PyTree, fixed: PyTree, share: ScalarLike) -> Float[Array, " entries"]:
-    """Those that move the surface by about this `share` of the feature size."""
+    """Return the changes that move the surface by this `share` of the feature size."""
     shape, random = eqx.combine(varied, fixed), np.random.default_rng(0)
     (low, high), feature = shape.bounds(), shape.feature_size()
     fractions = as_array(random.random((_PROBES, shape.dim)))
@@ -165,7 +158,7 @@ def _steps(varied: PyTree, fixed: PyTree, share: ScalarLike) -> Float[Array, " e
 def _changes(
     varied: PyTree, fixed: PyTree, steps: Array, entry: Array, share: Scalar
 ) -> tuple[list[Change], Scalar]:
-    """The shape with one `entry` lowered and raised, and the gap between the two."""
+    """Return the shape with one `entry` lowered and raised, and the gap between."""
     (numbers, unravel), step = ravel_pytree(varied), steps[entry]
     unit = jnp.zeros_like(numbers).at[entry].set(1)
 

@@ -54,6 +54,7 @@ class StepRule(NamedTuple):
         depth: How many times they are.
         rim: The width of the shape's narrowest known rim, over its size.
         in_thickness: Whether the biases are those of a derivative in the thickness.
+        capacity_share: As the shape gives it. It bears on a run's cost alone.
     """
 
     flow: WhiteFlow
@@ -64,12 +65,13 @@ class StepRule(NamedTuple):
     depth: Any = np.int32(0)
     rim: ScalarLike = 1.0
     in_thickness: bool = False
+    capacity_share: ScalarLike = 1.0
 
     @classmethod
     def of(
         cls, process: Diffusion, shape: AbstractShape | None, solver: diffrax.AbstractSolver
     ) -> Self:
-        """For the rate of hits on `shape`, or else for ā."""
+        """Return the rule for the rate of hits on `shape`, or else for ā."""
         flow, high_order = white_flow(process), _is_second_order(solver)
         # The flow turns over in 1/strain, and the noise crosses an eddy in Pe times that.
         peclet = flow.energy / jnp.where(flow.strain > 0, flow.strain, 1)
@@ -94,12 +96,12 @@ class StepRule(NamedTuple):
         rims, thickness = shape.rims()[1] / shape.feature_size(), rule.shape.thickness
         rim = jnp.where(rims > 0, rims, 1).min()
         rim = jnp.where(thickness > 0, jnp.minimum(rim, thickness), rim)
-        return rule._replace(overall=ball, rim=rim)
+        return rule._replace(overall=ball, rim=rim, capacity_share=shape.capacity_share())
 
     def biases(self, dt: Float[ArrayLike, "*n"]) -> Float[Any, "*n orders"]:
-        """The bias of each order in `dt`. The last is that of edges."""
+        """Return the bias of each order in `dt`. The last is that of edges."""
         xp, (size, thickness, asphericity, speed) = namespace(self, dt), self.shape
-        turn, finest = self.flow.strain * dt, xp.ldexp(dt, -self.depth)
+        turn, finest = self.flow.strain * dt, self.finest_piece(dt)
         drift, length = speed * finest, xp.sqrt(finest) / size
         first, second, third = (x * turn ** (n + 1) for n, x in enumerate(self.solver))
         stride = xp.maximum(length, drift)
@@ -110,8 +112,11 @@ class StepRule(NamedTuple):
             edge = _RIM * (length / self.rim) ** (4 / 3)
         return xp.stack([first, second + _CHORD * drift**2, third, *ball, edge], -1)
 
+    def finest_piece(self, dt: Any) -> Any:
+        return dt if self.overall is None else namespace(self, dt).ldexp(dt, -self.depth)
+
     def longest(self, bias: float, at_edges: float) -> tuple[Scalar, Scalar]:
-        """The longest step within these biases, and the longest within `MAX_BIAS`."""
+        """Return the longest step within these biases, and that within `MAX_BIAS`."""
         if self.overall is None:
             return self._longest(bias, at_edges)
         whole = self._replace(shape=self.overall)._longest(bias, at_edges)
@@ -119,14 +124,14 @@ class StepRule(NamedTuple):
         return tuple(namespace(self).minimum(x, y * 2.0**MAX_DEPTH) for x, y in pairs)  # pyright: ignore
 
     def halving(self, dt: ScalarLike, bias: float, at_edges: float) -> Self:
-        """With the depth at which the finest pieces of `dt` are within these biases."""
+        """Return a rule whose depth puts the finest pieces of `dt` within these biases."""
         if self.overall is None:
             return self
         xp, ratio = namespace(self, dt), dt / self._finest(bias, at_edges)[0]
         return self._replace(depth=xp.clip(xp.frexp(0.999 * ratio)[1], 0, MAX_DEPTH))
 
     def for_thickness(self, dt: ScalarLike, bias: float) -> Self:
-        """With the depth at which a derivative in the thickness is within this bias."""
+        """Return a rule whose depth puts a derivative in thickness within this bias."""
         xp, length = namespace(self, dt), rim_share(bias) * self.rim * self.shape.size
         depth = xp.clip(xp.frexp(dt / length**2)[1], self.depth, MAX_DEPTH)
         return self._replace(depth=depth, in_thickness=True)
@@ -139,14 +144,14 @@ class StepRule(NamedTuple):
         rate = xp.maximum(xp.maximum(self.flow.strain, speed), size**-2)
         # Rungs of a fixed ladder. Chaos would blow up a last digit that differed under jit.
         dt = xp.ldexp(xp.asarray(_LADDER, rate.dtype), -xp.frexp(rate)[1])
-        biases = self._replace(depth=np.int32(0)).biases(dt)
+        biases = self._replace(overall=None).biases(dt)
         excess = ((biases[:, :-1] / bias) ** 2).sum(1) + (biases[:, -1] / at_edges) ** 2
         within = (excess <= 1) & (dt <= (_LONGEST * size) ** 2), biases.max(1) <= MAX_BIAS
         longest, refused = (dt.max(where=x, initial=0) for x in within)
         return xp.where(rate == 0, np.inf, longest), xp.where(rate == 0, np.inf, refused)
 
     def coarsening(self, dt: ScalarLike) -> tuple[Any, Self]:
-        """How many times longer the step that checks `dt` is, and its rule.
+        """Return how many times longer the step that checks `dt` is, and its rule.
 
         It has about 16 times the bias. Beyond a factor of 4, halvings are left out first.
         """
@@ -163,20 +168,20 @@ class StepRule(NamedTuple):
         return coarser(xp.where(suitable, _DOUBLINGS, 1).max())
 
 
-def rim_share(bias: float) -> float:
-    """The finest piece's spread over a rim's width, for this bias."""
+def rim_share(bias: Any) -> Any:
+    """Return the finest piece's spread over a rim's width, for this bias."""
     return (bias / _RIM) ** (3 / 4)
 
 
 def step_reach(process: Diffusion, dt: Scalar, deviations: ScalarLike = 3.5) -> Point:
-    """How far a step goes along each axis, if its noise is within so many `deviations`."""
+    """Return how far a step goes along each axis, for noise within so many `deviations`."""
     spread = jnp.sqrt(jnp.diag(process.noise_covariance) * dt)
     speed, u = process.flow.scales().max_speed, process.relative_velocity
     return spread * deviations + (speed if u is None else speed + abs(u)) * dt
 
 
 def _is_second_order(solver: diffrax.AbstractSolver) -> bool:
-    """Whether `solver` is known to have weak order 2 for additive noise."""
+    """Return whether `solver` is known to have weak order 2 for additive noise."""
     if isinstance(solver, diffrax.AbstractSRK):
         return (solver.order(None) or 1) >= 2  # pyright: ignore
     return isinstance(solver, Splitting | diffrax.Heun)

@@ -98,6 +98,10 @@ class AbstractShape(AbstractModel):
         """Return each part's thickness, and the rim's width for a derivative in it."""
         return self.thickness()[None], self.thickness()[None]
 
+    def capacity_share(self) -> Scalar:
+        """Return a rough bound on the capacity, over that of a ball as wide as K."""
+        return jnp.ones(())
+
     def bounds(self) -> tuple[Point, Point]:
         """Return the lowest and highest corners of a box that holds K."""
         axes = jnp.eye(self.dim)
@@ -293,6 +297,9 @@ class Transformed(AbstractShape):
 
     def thickness(self) -> Scalar:
         return self.scale * self.shape.thickness()
+
+    def capacity_share(self) -> Scalar:
+        return self.shape.capacity_share()
 
     def rims(self) -> tuple[Float[Array, " parts"], Float[Array, " parts"]]:
         scale = jax.lax.stop_gradient(self.scale)  # It leaves the proportions alone.

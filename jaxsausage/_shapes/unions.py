@@ -80,6 +80,15 @@ class AbstractUnion(AbstractShape):
         stacks = [each(lambda part: part.rims(), s) for s in self._stacks()]
         return jax.tree.map(lambda *x: jnp.concatenate([y.ravel() for y in x]), *stacks)
 
+    def capacity_share(self) -> Scalar:
+        def width(shape: AbstractShape) -> Scalar:
+            low, high = shape.bounds()
+            return norm(tuple(high - low))
+
+        # A union's capacity is at most the sum of its parts'.
+        shares = (self._of_each_part(width) / width(self)) ** max(self.dim - 2, 1)
+        return jnp.minimum(shares.sum(), 1)
+
     def is_valid(self) -> Bool[Array, ""]:
         return self._of_each_part(lambda part: part.is_valid()).all()
 

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int32, PyTree
 
-from .._core.parallel import map_locally, stop_if_interrupted, worker_devices
+from .._core.parallel import stop_if_interrupted, worker_devices, workers
 from .._core.transforms import has_tracers, namespace
 from .._core.types import Coordinates
 
@@ -75,7 +75,8 @@ def on_cores(fn: Callable[[Any], PyTree], items: Int32[Array, " n"]) -> PyTree:
     if has_tracers(items):
         return jax.lax.map(fn, items)
     if free_cores(len(items)) > 1:
-        return map_locally(fn, list(items), None)
+        with workers(fn) as on_each:
+            return _stacked(list(on_each(items)))
     return _stacked([fn(item) for item in items])
 
 
@@ -91,7 +92,8 @@ def each_path(fn: Callable[[int], PyTree], count: int) -> PyTree:
 
     # Each worker learns its device from its copy of this array.
     marker = jax.device_put(np.zeros(()))
-    return map_locally(jax.tree_util.Partial(work, marker), range(count), None)
+    with workers(jax.tree_util.Partial(work, marker)) as on_each:
+        return _stacked(list(on_each(range(count))))
 
 
 def _stacked(results: list[PyTree]) -> PyTree:

@@ -33,13 +33,14 @@ def test_an_estimate_prints_the_digits_that_it_knows(value, error, text):
 @pytest.mark.parametrize(
     "make",
     [
-        lambda x: make_estimate(x, 0.1, **{f"setting_{x}": x}),
+        lambda x: js.capacity([js.Ball(), js.Box([1, 1, 1])][x - 1], key=0, rtol=0.05),
         lambda x: rate(1, 0.25, 1 / x, key=x),
+        lambda x: rate(1, 0.25, 100, key=x) if x == 1 else rate(1, 0.25, 1, dt=0.1),
         lambda x: {
             "nested": [js.effective_diffusivity(js.Diffusion(js.Shear(), 1), rtol=x / 1e3)]
         },
     ],
-    ids=["other names", "other plans", "nested"],
+    ids=["other methods", "other plans", "other routes", "nested"],
 )
 def test_results_with_different_settings_can_be_stacked(make):
     def estimate(tree):

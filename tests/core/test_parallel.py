@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxsausage._core.parallel import PADDING, Total, batch_width, map_rows
+from jaxsausage._core.parallel import PADDING, batch_width, map_rows
+from jaxsausage._core.statistics import Total
 
 
 def multiples(factor, index):

@@ -9,7 +9,7 @@ import pytest
 
 import jaxsausage as js
 from experiments.validation import known
-from jaxsausage._growth import plan as planning
+from jaxsausage._growth import problem as planning
 from jaxsausage._growth.finite_time import limiting_rate, variation
 
 from ..support.assertions import assert_agrees
@@ -77,19 +77,19 @@ def test_the_bias_of_an_override_is_counted_and_told(epsilon, override):
 def test_a_refinement_beyond_the_limits_is_told(lengthen_first_step):
     lengthen_first_step(16)
     with pytest.warns(RuntimeWarning, match="leaves a bias beyond its share"):
-        estimate = rate(1, 0.25, 1, paths=1024, max_steps=1024 * 4096)
+        estimate = rate(1, 0.25, 1, paths=1024, max_steps=1.25 * 1024 * 4096)
     assert_agrees(estimate, *RATE, rtol=0.15)
 
 
-def test_a_plan_carries_the_checked_step_and_tells_when_it_lacks_it(lengthen_first_step):
+def test_a_plan_carries_the_checked_step_and_a_run_finds_it_if_not(lengthen_first_step):
     lengthen_first_step(4)
     plan = js.plan(CELLS, BALL)
     assert plan.step_factor < 0.6
     assert_agrees(rate(1, 0.25, 1, plan=plan), *RATE)
     unchecked = dataclasses.replace(plan, step_factor=1.0, most_dt=2.0, paths=1024)
     outgrown = jax.jit(lambda a: rate(a, 0.25, 1, plan=unchecked, throw=False))(1.0)
-    assert outgrown.status in (js.Status.step_too_long, js.Status.biased)
-    assert not outgrown.error < 0.01
+    assert outgrown.settings["plan"].step_factor < 0.6
+    assert_agrees(outgrown, *RATE)
 
 
 def test_the_checks_cost_no_more_steps_than_the_first_release_took():

@@ -1,6 +1,7 @@
 """`growth_rate_gradient`. The validation experiment tries many more cases."""
 
 import math
+from types import SimpleNamespace
 
 import equinox as eqx
 import jax
@@ -11,8 +12,8 @@ import pytest
 import jaxsausage as js
 from experiments.validation import known
 from jaxsausage._growth import gradient
-from jaxsausage._growth.direct import Rate
 from jaxsausage._growth.gradients import parts
+from jaxsausage._growth.problem import Rate
 
 from ..support.assertions import assert_agrees
 from ..support.growth import (
@@ -66,13 +67,20 @@ def test_the_differences_of_a_rate_that_has_no_noise(at, monkeypatch):
 
     def stand_in(stepper, shape, budget, overrides):
         value = float(exact(stepper.process))
-        return Rate(value, 1e-6 * value, 0, js.Status.successful, {"paths": 0})
+        return Rate(
+            value,
+            1e-6 * value,
+            0,
+            js.Status.successful,
+            SimpleNamespace(paths=0),
+            *[None] * 3,
+        )
 
     def build(at):
         return js.Diffusion(js.ChildressSoward(at[0], at[2]), at[1]), BALL
 
     for module in (parts, gradient):
-        monkeypatch.setattr(module, "unplanned_rate", stand_in)
+        monkeypatch.setattr(module, "find_rate", stand_in)
     at = jnp.array(at)
     slopes = js.growth_rate_gradient(build, at, key=0, rtol=0.005, floor=1e-6)
     np.testing.assert_allclose(
@@ -212,8 +220,8 @@ def test_a_failed_run_for_a_large_shape_is_told(scored, monkeypatch):
     def build(x):
         return (cats_eyes(x), js.Ball(100)) if scored else cells(radius=200 * x)
 
-    failed = Rate(math.nan, math.nan, math.nan, js.Status.table_full, {})
-    monkeypatch.setattr(parts, "direct_rate", lambda *_: failed)
+    failed = Rate(math.nan, math.nan, math.nan, js.Status.table_full, *[None] * 4)
+    monkeypatch.setattr(parts.Problem, "_direct_rate", lambda *_: failed)
     monkeypatch.setattr(parts.Problem, "_prefers_score", lambda *_: scored)
     slope = js.growth_rate_gradient(build, 0.5, key=0, rtol=0.2, throw=False)
     assert slope.status == js.Status.table_full

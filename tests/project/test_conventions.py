@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 
 import jaxsausage as js
+from jaxsausage._core.status import NAMES
 
 from ..support.growth import BALL, CELLS, RATE
 
@@ -82,7 +83,13 @@ def statuses(tree):
 
 def test_every_public_function_is_listed():
     public = {name for name, x in vars(js).items() if inspect.isfunction(x)}
-    assert public - {"__getattr__"} == {*CALLS, "read_bod", "read_shape", "sde_terms"}
+    assert public - {"__getattr__"} == {
+        *CALLS,
+        "compiler_options",
+        "read_bod",
+        "read_shape",
+        "sde_terms",
+    }
 
 
 def test_functions_that_step_paths_share_their_arguments():
@@ -243,8 +250,9 @@ def test_a_refusal_names_only_arguments_that_the_function_takes(name):
 
 
 def test_no_status_names_a_limit_that_some_function_lacks():
-    for status in js.Status._name_to_item.values():
-        assert remedies(js.Status[status]) <= {"max_steps"}
+    assert len(NAMES) == len(js.Status)
+    for name in NAMES:
+        assert remedies(js.Status[getattr(js.Status, name)]) <= {"max_steps"}
 
 
 class Stepped(Exception):

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxsausage._sausage.site_table import SiteTable, is_full, look_up, site_hash
+from jaxsausage._sausage.site_table import SiteTable, is_full, site_hash
 
 update = jax.jit(SiteTable.update)
 
@@ -30,7 +30,7 @@ def test_the_table_is_a_dictionary(seed):
     slots, last = table.locate(jnp.asarray(names))
     same = names[:, None] == names[None]
     np.testing.assert_array_equal(last, (same * np.arange(16)[None, :, None]).max(1))
-    found = look_up(table.survival, slots)
+    found = table.look_up(table.survival, slots)
     expected = [
         [d.get(n, 1) for d, n in zip(dictionaries, row, strict=True)] for row in names
     ]

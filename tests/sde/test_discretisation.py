@@ -10,7 +10,7 @@ from jaxsausage._sde.stepper import BLOCK
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["eager", "jit"])
 def test_a_schedule_lands_on_each_time_in_the_fewest_blocks(wrap):
     times, dt = np.array([0, 1e-3, 1, 1 + 3 * BLOCK * 0.01]), np.float32(0.01)
-    schedule = wrap(lambda dt: Schedule.through(times, dt))(dt)
+    schedule = wrap(lambda dt: Schedule.over(np.diff(times, prepend=0), dt))(dt)
     assert_array_equal(schedule.ends, [1, 2, 4, 7])
     assert_allclose(schedule.times, times, rtol=1e-6)
     assert np.all(schedule.dts <= dt * (1 + 1e-6))

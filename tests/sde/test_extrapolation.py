@@ -80,7 +80,7 @@ def test_a_coarser_schedule_has_the_same_times(seed):
     random = np.random.default_rng(seed)
     times = np.cumsum(np.r_[0, 10 ** random.uniform(-2, 3, 5)])
     ratio, merged = 2.0 ** random.integers(1, 7), random.choice([1.0, 4.0, 64.0])
-    fine = Schedule.through(times, np.float32(0.1))
+    fine = Schedule.over(np.diff(times, prepend=0), np.float32(0.1))
     coarse = fine.coarsened(ratio, merged)
     assert_allclose(coarse.times, times, rtol=1e-5)
     assert np.all(coarse.lengths <= 64)

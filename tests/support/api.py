@@ -9,6 +9,7 @@ import inspect
 from inspect import Parameter
 
 import jaxsausage as js
+from jaxsausage._core.status import NAMES
 
 # The members that are promised besides constructors, fields and properties.
 METHODS = [
@@ -155,7 +156,7 @@ def describe():
     for name in sorted(x for x in dir(js) if not x.startswith("_") and x != "plot"):
         thing = getattr(js, name)
         if thing is js.Status:
-            yield from (f"Status.{member}" for member in thing._name_to_item)
+            yield from (f"Status.{member}" for member in NAMES)
         elif isinstance(thing, type):
             yield f"{name}{signature_of(thing.__init__)}"
             yield from _describe_class(name, thing)

@@ -11,7 +11,7 @@ from ..._core.checks import LimitError
 from ..._core.random import subkey
 from ..._core.status import Status, has_failed, worst
 from ..._sde.diffusion import Diffusion
-from ..direct import Rate
+from ..problem import Rate
 from .lines import STEP, Family
 from .slopes import Allowed, Entries, Slopes
 from .stencil import Stencil
@@ -72,7 +72,7 @@ class Difference(NamedTuple):
 
     def _slope(self, allowed: Allowed, key: PRNGKeyArray) -> _Slope:
         def tolerance(*slopes: float) -> float:
-            """For the slope, at whichever of these is the most demanding."""
+            """Return that of the slope, at whichever of these is the most demanding."""
             limit = np.min([allowed(self.slopes(slope, 0, 0)) for slope in slopes], 0)
             scale, moved = float(self.rate.value) * abs(self.speed), self.speed != 0
             return math.sqrt(1 - _OWN_SHARE**2) * np.min(limit[moved] / scale[moved])
@@ -96,7 +96,7 @@ class Difference(NamedTuple):
             error, bias = (
                 math.hypot(*weights * x / values, truncation) for x in (errors, biases)
             )
-            paths = sum(x.settings["paths"] for x in rates)
+            paths = int(sum(x.sizes.paths for x in rates))
             result = _Slope(slope, error, bias, status, paths)
             if error <= tolerance(slope) or status != Status.successful:
                 return result
@@ -110,7 +110,7 @@ class Difference(NamedTuple):
         return result._replace(status=Status.short_of_rtol)
 
     def _rates(self, stencil: Stencil, error: float, key: PRNGKeyArray) -> list[Rate]:
-        """At the least cost for this `error`: the paths in proportion to the weights."""
+        """Return γ at the nodes. Paths in proportion to the weights cost the least."""
         weights = np.maximum(abs(stencil.weights), abs(stencil.weights).max() / 8)
         rtols = np.minimum(error / np.sqrt(weights * weights.sum()), _ROUGHEST)
         nodes = enumerate(zip(stencil.nodes, rtols.tolist(), strict=True))

@@ -1,13 +1,14 @@
 """The derivative of γ, as JAX sees it.
 
 The gradient is a plain vector of numbers, so it serves forward and reverse mode alike. Its
-spread follows the plan's rtol.
+spread follows the value's rtol.
 """
 
+import functools
 import itertools
 import math
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,25 +16,31 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
+from ..._core.batching import in_turn
 from ..._core.monte_carlo import Budget
 from ..._core.random import Stream
-from ..._core.statistics import mean, mean_and_error
+from ..._core.statistics import mean, mean_and_error, means
 from ..._core.status import first_failure, has_failed, raise_or_nan, warn
 from ..._core.transforms import (
     has_tracers,
+    namespace,
+    on_host,
     outside_autodiff,
     under_jit_or_vmap,
     with_flags,
     without_derivative,
 )
-from ..._core.types import Scalar
 from ..._sausage.site_table import Counts
 from ..._sde.diffusion import Diffusion
 from ..._sde.discretisation import as_array
+from ..._sde.estimate import estimate, fixed_sample
+from ..._sde.extrapolation import Checked
+from ..._sde.problem import AbstractProblem, Factors, Trial
 from ..._sde.stepper import Stepper
 from ..._shapes.base import AbstractShape
-from ..plan import Plan
-from .finite_difference import planned_slopes
+from ..plan import Sizes
+from ..problem import Rate
+from .finite_difference import log_slopes
 from .leaves import Leaves, any_of, either, flagged, leaves_and_gaps
 from .lines import Direction, Strength
 from .motion import coordinates
@@ -54,50 +61,66 @@ _GROUPS = 16  # Enough to know their spread.
 _GRAZES = 30  # Enough for the spread to show at all.
 # With a plan, the paths over those for γ are these over the finest piece's relative size.
 _SHAPE_PATHS, _THICKNESS_PATHS = 0.45, 0.04
-_PATIENCE = 256  # The most paths for the shape, over those for γ.
+_MOST_PATHS = 256  # The most paths for the shape, over those for γ.
 
 
 def with_derivative(
-    process: Diffusion,
+    stepper: Stepper, shape: AbstractShape, rate: Rate, budget: Budget
+) -> Any:
+    """Return the value of a direct `rate`, as a function of the process and the shape."""
+    return with_gradient(_gradient, stepper, shape, rate, budget)
+
+
+def with_gradient(
+    gradient: Callable[..., PyTree],
+    stepper: Stepper,
     shape: AbstractShape,
-    value: Scalar,
-    key: PRNGKeyArray,
-    plan: Plan,
+    rate: Rate,
     budget: Budget,
-) -> Scalar:
-    """`value`, as the γ of `process` and `shape`. Only differentiation runs anything."""
-    if not has_tracers(process, shape):
-        return value
-    planned = not budget.regrow or plan.fixed_paths
-    budget = budget.but(count=plan.paths if planned else None, progress=False, regrow=True)
-    model, value = (process, shape), jnp.asarray(value)
-    return _growth_rate(model, value, key, plan=plan.plain(), budget=budget)
+) -> Any:
+    """Return the value of a `rate`. Only differentiation calls its `gradient`."""
+    if not has_tracers(stepper.process, shape):
+        return rate.value
+    model, rule = (stepper.process, shape), functools.partial(gradient, budget=budget)
+    return _growth_rate(model, stepper.key, rate, gradient=rule)
 
 
 @eqx.filter_custom_jvp
-def _growth_rate(
-    model: _Model, value: Scalar, key: PRNGKeyArray, *, plan: Plan, budget: Budget
-):
-    return value
+def _growth_rate(model: _Model, key: PRNGKeyArray, rate: Rate, *, gradient: Callable):
+    return jnp.asarray(rate.value, float)
 
 
 @_growth_rate.def_jvp
-def _growth_rate_jvp(primals: tuple, tangents: tuple, *, plan: Plan, budget: Budget):
-    model, value, key = without_derivative(
+def _growth_rate_jvp(primals: tuple, tangents: tuple, *, gradient: Callable):
+    model, key, rate = without_derivative(
         primals, "growth_rate has a first derivative only. Take differences of that."
     )
     (process, shape), varies = with_flags(model, tangents[0])
-    with outside_autodiff(model, value, key):
-        run = _Run(Stepper(process, plan.solver, key), shape, as_array(value), plan, budget)
-        gradients = list(run.in_process(varies[0])), list(run.in_shape(varies[1]))
-    terms = [
-        jnp.sum(g * t)
-        for parts, tangent in zip(gradients, tangents[0], strict=True)
-        for part in parts
-        for g, t in zip(leaves_and_gaps(part), leaves_and_gaps(tangent), strict=True)
-        if g is not None and t is not None
-    ]
-    return value, sum(terms, jnp.zeros_like(value))
+    with outside_autodiff(model, key, rate):
+        stepper = Stepper(process, rate.sizes.solver, key)
+        found = gradient(stepper, shape, varies, on_host(rate))
+    terms = jax.tree.map(lambda g, t: jnp.sum(g * t), found, tangents[0])
+    value = jnp.asarray(rate.value, float)
+    return value, sum(jax.tree.leaves(terms), jnp.zeros_like(value))
+
+
+@in_turn
+def _gradient(
+    stepper: Stepper, shape: AbstractShape, varies: PyTree, rate: Rate, budget: Budget
+) -> PyTree:
+    run = _Run(stepper, shape, as_array(rate.value), rate.sizes.unextrapolated(), budget)
+
+    def total(model: PyTree, varies: PyTree, parts: Iterator[PyTree]) -> PyTree:
+        leaves, structure = jax.tree.flatten(eqx.filter(model, varies), lambda x: x is None)
+        return structure.unflatten(
+            x if x is None else sum((y for y in terms if y is not None), jnp.zeros_like(x))
+            for x, *terms in zip(leaves, *map(leaves_and_gaps, parts), strict=True)
+        )
+
+    return (
+        total(stepper.process, varies[0], run.in_process(varies[0])),
+        total(shape, varies[1], run.in_shape(varies[1])),
+    )
 
 
 class _Run(NamedTuple):
@@ -106,7 +129,7 @@ class _Run(NamedTuple):
     stepper: Stepper
     shape: AbstractShape
     value: Any
-    plan: Plan
+    sizes: Sizes
     budget: Budget
 
     def in_process(self, varies: Any) -> Iterator[PyTree]:
@@ -129,8 +152,8 @@ class _Run(NamedTuple):
             yield self._in_flow_parameters(leaves.flow_parameters)
 
     def _slopes(self, lines: list, stream: Stream, spread: float) -> Any:
-        stepper, (_, shape, _, plan, budget) = self.stepper.independent(stream), self
-        return planned_slopes(lines, stepper, shape, plan, budget, spread)
+        stepper, (_, shape, _, sizes, budget) = self.stepper.independent(stream), self
+        return log_slopes(lines, stepper, shape, sizes, budget, spread)
 
     def _in_strength(self, varies: PyTree, spread: float) -> PyTree:
         line, slope = Strength.of(self.stepper.process, varies), 0
@@ -149,31 +172,35 @@ class _Run(NamedTuple):
             yield jax.tree.map(lambda x, share=share: share * x, line.tangent)
 
     def _in_flow_parameters(self, varies: PyTree) -> PyTree:
-        plan = self.plan.shortened(_SCORE_SHORTENING)
-        score = Score.of(plan, self.stepper, self.shape, varies)
-        return self._mean(score, _SCORE_STEPS * plan.paths)
+        sizes = self.sizes.shortened(_SCORE_SHORTENING)
+        score = Score.of(sizes, self.stepper, self.shape, varies)
+        return self._mean(score, _SCORE_STEPS * sizes.paths)
 
     def in_shape(self, varies: PyTree) -> Iterator[PyTree]:
-        stepper, shape, _, plan, budget = self
+        stepper, shape, _, sizes, budget = self
         if not any_of(varies):
             return
-        for group in leaf_groups(shape, varies, plan, plan.rtol):
-            sampler = Pathwise.of(plan, stepper, shape, group)
+        for group in leaf_groups(shape, varies, sizes, sizes.rtol):
+            sampler, xp = Pathwise.of(sizes, stepper, shape, group), namespace(sizes, group)
             # Only the hits that graze the shape count, and their share goes as `finest`.
             if budget.count or under_jit_or_vmap(stepper, shape):
-                share = _THICKNESS_PATHS if group.bias else _SHAPE_PATHS
-                needed = share / group.finest
-                if needed > _PATIENCE:
-                    _warn_of_noise(_SPREAD * plan.rtol * math.sqrt(needed / _PATIENCE))
-                yield self._mean(sampler, plan.paths * min(needed, _PATIENCE))
+                needed = (
+                    _SHAPE_PATHS if group.bias is None else _THICKNESS_PATHS
+                ) / group.finest
+                if not has_tracers(needed) and needed > _MOST_PATHS:
+                    _warn_of_noise(_SPREAD * budget.rtol * math.sqrt(needed / _MOST_PATHS))
+                paths = sizes.paths * xp.minimum(needed, _MOST_PATHS)
+                yield self._mean(sampler, xp.where(group.is_empty, 0, paths))
             else:
-                yield self._settled(sampler, _GRAZES * plan.rtol**2 / group.finest)
+                yield self._settled(sampler, _GRAZES * sizes.rtol**2 / group.finest)
 
-    def _mean(self, sampler: Pathwise | Score, paths: float) -> PyTree:
+    def _mean(self, sampler: Pathwise | Score, paths: Any) -> PyTree:
         kernel = sampler.kernel(sampler.estimator.simulation)
-        budget = self.budget.but(count=math.ceil(paths / kernel.group))
-        sample = budget.sample(kernel, sampler.cost)
-        return self._of_rows(sampler, sample.rows, sample.status)
+        groups = namespace(paths).ceil(paths / kernel.group)
+        tally, status = fixed_sample(kernel, groups, self.budget)
+        # The gradients are linear in the rows, so their mean may stand for them all.
+        row = jax.tree.map(lambda x: as_array(x)[None], means(tally))
+        return self._of_rows(sampler, row, status)
 
     def _of_rows(self, sampler: Pathwise | Score, rows: Counts, status: Any) -> PyTree:
         leaves, _ = sampler.gradients(rows, sampler.estimator.window)
@@ -181,28 +208,51 @@ class _Run(NamedTuple):
         return raise_or_nan(jax.tree.map(mean, leaves), status, self.budget.throw)
 
     def _settled(self, sampler: Pathwise, least: float) -> PyTree:
-        """From at `least` so many times γ's paths, and more until the spread is met."""
-        kernel, rtol = sampler.kernel(sampler.estimator.simulation), self.plan.rtol
-        groups, found = self.plan.paths / kernel.group, []
-
-        def excess(rows: Counts) -> float:
-            leaves, reference = sampler.gradients(rows, sampler.estimator.window)
-            columns = [x.reshape(len(x), -1) for x in jax.tree.leaves(leaves)]
-            value, noise = mean_and_error(np.concatenate(columns, 1))
-            with np.errstate(all="ignore"):
-                own = np.max(noise / np.maximum(abs(value), 1e-30))
-                found.append(min(own, mean_and_error(reference)[1] / self.value) / rtol)
-            ratio = found[-1] / _SPREAD
-            return 0 if ratio**2 * len(reference) > 4 * _PATIENCE * groups else ratio
-
-        # Beforehand, since this run is the longest that is allowed.
-        if (expected := _SPREAD * math.sqrt(least / _PATIENCE)) > _SPREAD:
+        """Return the gradient from at `least` so many times γ's paths, or from more."""
+        rtol, groups = (
+            self.sizes.rtol,
+            self.sizes.paths / sampler.estimator.simulation.cpu_width,
+        )
+        # This warning comes first, since the run is then the longest that is allowed.
+        if (expected := _SPREAD * math.sqrt(least / _MOST_PATHS)) > _SPREAD:
             _warn_of_noise(rtol * expected)
-        pilot = max(2 * math.ceil(min(least, _PATIENCE) * groups / 2), _GROUPS)
-        sample = self.budget.sample(kernel, sampler.cost, excess, pilot)
-        if found and found[-1] > max(expected, _SPREAD):
-            _warn_of_noise(rtol * found[-1])
-        return self._of_rows(sampler, sample.rows, sample.status)
+        pilot = max(2 * math.ceil(min(least, _MOST_PATHS) * groups / 2), _GROUPS)
+        problem = _ShapeGradient(
+            sampler, self.value, _SPREAD * rtol, pilot, 4 * _MOST_PATHS * groups
+        )
+        run = estimate(problem, self.budget.but(progress=False))
+        if run.result.noise > rtol * max(expected, _SPREAD):
+            _warn_of_noise(run.result.noise)
+        return self._of_rows(sampler, run.tallies[0], run.status)
+
+
+class _ShapeGradient(AbstractProblem):
+    """The relative noise of a gradient, lowered to `spread` if `most` groups can do it."""
+
+    sampler: Pathwise
+    rate: Any
+    spread: float
+    pilot: int
+    most: float
+
+    keeps_rows: ClassVar[bool] = True
+
+    def discretise(self, factors: Factors) -> Trial:
+        kernel = self.sampler.kernel(self.sampler.estimator.simulation)
+        return Trial((kernel,), self.sampler.cost, self.sampler.status, None, self.pilot, 0)
+
+    def result(self, trial: Trial, *tallies: Counts) -> Checked:
+        leaves, reference = self.sampler.gradients(
+            tallies[0], self.sampler.estimator.window
+        )
+        columns = [x.reshape(len(x), -1) for x in jax.tree.leaves(leaves)]
+        value, noise = mean_and_error(np.concatenate(columns, 1))
+        own = np.max(noise / np.maximum(abs(value), 1e-30))
+        noise = min(own, mean_and_error(reference)[1] / self.rate)
+        return Checked.unbiased(1.0, noise, self.spread, len(reference))
+
+    def error_ratio(self, trial: Trial, result: Checked, limit: Any) -> Any:
+        return result.eased(result.needs_more_than(self.most)).error_ratio()
 
 
 def _warn_of_noise(spread: float) -> None:

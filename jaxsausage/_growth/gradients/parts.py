@@ -19,11 +19,10 @@ from ..._sde.diffusion import Diffusion
 from ..._sde.discretisation import step_for
 from ..._sde.stepper import Stepper
 from ..._shapes.base import AbstractShape
-from ..direct import Rate, direct_rate
 from ..homogenized_limit import homogenized, limit_diffusivity
-from ..interpolation import Interpolation
-from ..large_shapes import unplanned_rate
-from ..plan import Plan
+from ..large_shapes import Interpolation, find_rate
+from ..plan import Overrides, Sizes
+from ..problem import Rate
 from .checked_difference import Difference
 from .checked_groups import checked_slopes
 from .leaves import Leaves, any_of, either, leaves_and_gaps
@@ -73,10 +72,11 @@ class Problem(NamedTuple):
         if not any_of(pattern):
             return False
         count = self.process.moving(pattern).sum()
-        if count > _MOST_DIFFERENCES or count <= 1 or "copies" in self.rate.settings:
+        if count > _MOST_DIFFERENCES or count <= 1 or self.rate.scale < 1:
             return count > _MOST_DIFFERENCES
-        plan, rate = self.rate.settings["plan"], float(self.rate.value)
-        cost = relative_cost(plan, self.stepper, self.shape.tree, rate)
+        cost = relative_cost(
+            self.rate.sizes, self.stepper, self.shape.tree, self.rate.value
+        )
         return count * _DIFFERENCE_COST > cost
 
     def _difference(
@@ -85,9 +85,7 @@ class Problem(NamedTuple):
         def rate_of(process: Diffusion, key: PRNGKeyArray, rtol: float) -> Rate:
             stepper, budget = Stepper(process, self.stepper.solver, key), self.budget
             dt = self.dt and self.dt * _step_ratio(self.stepper, stepper, self.shape.tree)
-            return unplanned_rate(
-                stepper, self.shape.tree, budget.but(rtol=rtol), {"dt": dt}
-            )
+            return find_rate(stepper, self.shape.tree, budget.but(rtol=rtol), Overrides(dt))
 
         run = Difference(line, rate_of, self.rate, exact, speed, parameter_scale)
         return Part((exact != 0) | (speed != 0), run)
@@ -99,7 +97,7 @@ class Problem(NamedTuple):
         return self._difference(line, exact, speed, np.hypot(in_flow, exact / 2))
 
     def _along_directions(self, flags: PyTree) -> Iterator[Part]:
-        """LeafGroup that move the process alike share a run, as aᵢⱼ and aⱼᵢ do."""
+        """Yield a part for each direction. Numbers such as aᵢⱼ and aⱼᵢ share one."""
         size, found = self.process.size, {}
         for i in np.flatnonzero(self.process.moving(flags)):
             tangent = self.process.tangent(np.arange(size) == i, flags)
@@ -123,23 +121,23 @@ class Problem(NamedTuple):
             if line.matters and not line.at(STEP).is_valid():
                 return Slopes.zeros(size, Status.invalid_input)
         model = dataclasses.replace(self.stepper, key=key), self.shape.tree
-        rate = self._direct_rate(*model) if "copies" in self.rate.settings else self.rate
+        rate = self._direct_rate(*model) if self.rate.scale < 1 else self.rate
 
-        def score(plan: Plan) -> Score:
-            return Score.of(plan, *model, varies)
+        def score(sizes: Sizes) -> Score:
+            return Score.of(sizes, *model, varies)
 
         return checked_slopes(score, self.process, rate, allowed, self.budget)
 
     @property
     def _rate_budget(self) -> Budget:
-        return self.budget.but(rtol=self.rate.settings["rtol"])
+        return self.budget.but(rtol=self.rate.sizes.rtol)
 
     def _direct_rate(self, stepper: Stepper, shape: AbstractShape) -> Rate:
-        return direct_rate(stepper, shape, self._rate_budget, None, {})
+        return find_rate(stepper, shape, self._rate_budget, Overrides(is_direct=True))
 
     def _in_shape(self, allowed: Allowed, key: PRNGKeyArray) -> Slopes:
         stepper = dataclasses.replace(self.stepper, key=key)
-        if "copies" in self.rate.settings:
+        if self.rate.scale < 1:
             return self._in_large_shape(stepper, allowed)
         return self._pathwise(stepper, self.shape, allowed, self.rate)
 
@@ -153,12 +151,12 @@ class Problem(NamedTuple):
         rate = rate or self._direct_rate(stepper, shape.tree)
         if has_failed(rate.status):
             return Slopes.zeros(shape.size, rate.status)
-        first, found = rate.settings["plan"].plain(), Slopes.zeros(shape.size)
+        first, found = rate.sizes.unextrapolated(), Slopes.zeros(shape.size)
         kinds = leaf_groups(shape.tree, shape.varies, first, self.budget.rtol / 8)
 
-        def pathwise(group: LeafGroup, plan: Plan) -> Pathwise:
-            bias = group.bias and group.bias * plan.step_factor / first.step_factor
-            return Pathwise.of(plan, stepper, shape.tree, group._replace(bias=bias))
+        def pathwise(group: LeafGroup, sizes: Sizes) -> Pathwise:
+            bias = group.bias and group.bias * sizes.step_factor / first.step_factor
+            return Pathwise.of(sizes, stepper, shape.tree, group._replace(bias=bias))
 
         def left(found: Slopes, share: float, own: Slopes) -> Entries:
             whole = allowed(found.plus(own))
@@ -171,8 +169,8 @@ class Problem(NamedTuple):
         return found
 
     def _in_large_shape(self, stepper: Stepper, allowed: Allowed) -> Slopes:
-        """The interpolation is linear in the rates, so it serves their slopes too."""
-        interpolation = Interpolation(self.rate.settings["copies"][-1], self.shape.tree.dim)
+        """Return the interpolation of the slopes, since it is linear in the rates."""
+        interpolation = Interpolation(float(self.rate.scale), self.shape.tree.dim)
         weights = interpolation.terms(1.0, 1.0, 1.0)
         limit = self._of_limit(stepper, lambda own: 0.5 * allowed(own) / abs(weights[0]))
         if has_failed(limit.status):
@@ -220,6 +218,6 @@ class Problem(NamedTuple):
 
 
 def _step_ratio(old: Stepper, new: Stepper, shape: AbstractShape) -> float:
-    """So that a step that was given is no more biased at a node than where it was meant."""
+    """Return the factor that keeps a given step from being more biased at a node."""
     before, after = (step_for(x, shape, RTOL, None, 1.0, False).needed for x in (old, new))
     return min(float(after / before), 1)

@@ -21,7 +21,7 @@ from ..._core.transforms import namespace
 from ..._core.types import Coordinates, Point, Scalar
 from ..._sausage.lattice import Lattice
 from ..._sausage.site_count import SitesHit
-from ..._sausage.site_table import Counts, SiteTable, look_up, relevant
+from ..._sausage.site_table import Counts, SiteTable, relevant
 from ..._sde.bisection import Pieces, bisect
 from ..._sde.bridge import NEGLIGIBLE, is_round, miss_chances
 from ..._sde.integrate import AbstractFunctional, Block, Simulation
@@ -29,7 +29,7 @@ from ..._sde.stepper import Stepper
 from ..._shapes.base import AbstractShape
 from ..estimator import RateEstimator, Window
 from ..observables import GrowthCount
-from ..plan import Plan
+from ..plan import Sizes
 from .thickness import LeafGroup
 from .two_passes import AbstractTwoPasses, Gradients, through_hits
 
@@ -39,20 +39,19 @@ class Pathwise(NamedTuple):
 
     estimator: RateEstimator
     group: LeafGroup
-    steps: int
 
     @classmethod
     def of(
-        cls, plan: Plan, stepper: Stepper, shape: AbstractShape, group: LeafGroup
+        cls, sizes: Sizes, stepper: Stepper, shape: AbstractShape, group: LeafGroup
     ) -> Self:
         stream = Stream.PATHWISE if group.bias is None else Stream.THICKNESS
-        estimator = RateEstimator.of(plan, stepper.independent(stream), shape)
+        estimator = RateEstimator.of(sizes, stepper.independent(stream), shape)
         if group.bias is not None:
             rule = estimator.rule.for_thickness(estimator.dt, group.bias)
             where = estimator.simulation
             simulation = eqx.tree_at(lambda s: s.schedule.depth, where, rule.depth)
             estimator = estimator._replace(rule=rule, simulation=simulation)
-        return cls(estimator, group, plan.steps)
+        return cls(estimator, group)
 
     @property
     def status(self) -> Status:
@@ -61,7 +60,7 @@ class Pathwise(NamedTuple):
     @property
     def cost(self) -> Cost:
         kernel = self.kernel(self.estimator.simulation)
-        return kernel.cost(self.steps, self.estimator.lattice.shape)
+        return kernel.cost(self.estimator.lattice.shape)
 
     def kernel(self, simulation: Simulation) -> AbstractTwoPasses:
         count: GrowthCount = simulation.functional  # pyright: ignore
@@ -169,7 +168,7 @@ class _SecondPass(AbstractFunctional):
         x: Coordinates,
         parts: Float[Array, "1 n"] | None = None,
     ) -> _Change:
-        """Adds the gradient of Σ weights · log miss, for the steps between points `x`."""
+        """Return `total` plus the gradient of Σ weights · log miss, between points `x`."""
 
         def surrogate(change: _Change) -> Scalar:
             shape = eqx.combine(change.leaves, self.lattice.shape)
@@ -186,9 +185,9 @@ class _SecondPass(AbstractFunctional):
     def _adjoint(
         self, hashes: UInt32[Array, "steps paths"], block: Block
     ) -> Float[Array, "steps paths"]:
-        """The count's derivative in the logarithm of each step's chance of a miss."""
+        """Return the count's derivative in the log of each step's chance of a miss."""
         slots, _ = self.table.locate(hashes)
-        at_start, at_end = (look_up(column, slots) for column in self.survivals)
+        at_start, at_end = (self.table.look_up(column, slots) for column in self.survivals)
         adjoint = jnp.where(block.interval == 0, at_start, 0) - at_end
         return jnp.where(hashes != 0, adjoint, 0)
 

@@ -12,9 +12,9 @@ from jaxtyping import Array, Float, PyTree, UInt32
 from ..._core.monte_carlo import Cost
 from ..._core.random import Stream
 from ..._core.status import Status, first_failure, has_failed
-from ..._core.transforms import namespace, on_host, under_jit_or_vmap
+from ..._core.transforms import namespace, on_host
 from ..._core.types import Scalar
-from ..._diffusivity.effective_diffusivity import effective_diffusivity
+from ..._diffusivity.effective_diffusivity import adaptive_diffusivity
 from ..._flows.oscillating import pattern_of
 from ..._flows.perturbed import in_own_cell
 from ..._sausage.site_count import AbstractSiteCount
@@ -26,7 +26,7 @@ from ..._shapes.base import AbstractShape
 from ..estimator import RateEstimator, Window
 from ..finite_time import limiting_rate
 from ..observables import Observables
-from ..plan import Plan
+from ..plan import Sizes
 from .girsanov import beside_the_noise, log_ratio
 from .lines import Strength
 from .score_weights import FirstPass
@@ -43,40 +43,36 @@ class Score(NamedTuple):
 
     estimator: RateEstimator
     varies: PyTree
-    steps: int
     of_log_det: PyTree
     of_log_peclet: PyTree
     status: Status
 
     @classmethod
-    def of(cls, plan: Plan, stepper: Stepper, shape: AbstractShape, varies: PyTree) -> Self:
+    def of(
+        cls, sizes: Sizes, stepper: Stepper, shape: AbstractShape, varies: PyTree
+    ) -> Self:
         process, stepper = stepper.process, stepper.independent(Stream.SCORE)
         varies = eqx.tree_at(lambda p: p.flow.amplitude, varies, True)
-        fixed = plan.solves_cell or under_jit_or_vmap(process)
-        cell = {
-            "rtol": plan.diffusivity_rtol,
-            "resolution": plan.resolution if fixed else None,
-        }
 
         @eqx.filter_grad(has_aux=True)
         def log_det(varied: PyTree) -> tuple[Scalar, tuple[Array, Status]]:
-            found = effective_diffusivity(_varied(varied, process), **cell, throw=False)
+            found = adaptive_diffusivity(_varied(varied, process), sizes.diffusivity_rtol)
             unit = found.value / jax.lax.stop_gradient(process.variance)
             return jnp.linalg.slogdet(unit)[1], (found.value, found.status)
 
         of_log_det, (solved, status) = log_det(eqx.filter(process, varies))
-        estimator = RateEstimator.of(plan, stepper, shape, on_host(solved))
+        estimator = RateEstimator.of(sizes, stepper, shape, (solved, True))
         strength = Strength.of(process, varies)
         square = namespace(strength.square).where(strength.square > 0, strength.square, 1)
         of_log_peclet = jax.tree.map(lambda x: x / (2 * square), strength.of_square)
         status = first_failure(estimator.status, (has_failed(status), status))
         gradients = on_host((of_log_det, of_log_peclet))
-        return cls(estimator, varies, plan.steps, *gradients, status)
+        return cls(estimator, varies, *gradients, status)
 
     @property
     def cost(self) -> Cost:
         simulation = self.estimator.simulation
-        return self.kernel(simulation).cost(self.steps, simulation.stepper.process)
+        return self.kernel(simulation).cost(simulation.stepper.process)
 
     def kernel(self, simulation: Simulation) -> AbstractTwoPasses:
         count: AbstractSiteCount = simulation.functional  # pyright: ignore
@@ -98,10 +94,12 @@ class Score(NamedTuple):
         return Gradients(jax.tree.map(across, leaves, self.of_log_peclet), reference)
 
 
-def relative_cost(plan: Plan, stepper: Stepper, shape: AbstractShape, rate: float) -> float:
-    """About that of the score in the amplitude, over that of γ to the same error."""
-    _, window, rule, dt, _ = RateEstimator.of(plan, stepper, shape)
-    if window.solved is None:
+def relative_cost(
+    sizes: Sizes, stepper: Stepper, shape: AbstractShape, rate: float
+) -> float:
+    """Return about the cost of the score in the amplitude, over that of γ."""
+    _, window, rule, dt, _ = RateEstimator.of(sizes, stepper, shape)
+    if not window.is_solved:
         return math.inf
     opening, horizon = window.times
     hits = rate * (horizon - opening) / window.spacing.prod()
@@ -111,7 +109,7 @@ def relative_cost(plan: Plan, stepper: Stepper, shape: AbstractShape, rate: floa
 
 
 def _varied(leaves: PyTree, process: Diffusion) -> Diffusion:
-    """The `process` with these `leaves`. A change of period is left to a difference."""
+    """Return `process` with these `leaves`. A change of period is left to a difference."""
     varied = eqx.combine(leaves, process)
     if leaves.flow.period is None:
         return varied

@@ -4,7 +4,9 @@ A derivative in a thickness needs steps as fine as the rim, however narrow that 
 would only add noise to the others, so each kind has a run of its own.
 """
 
-from typing import NamedTuple
+import functools
+import operator
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,12 +14,12 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from ..._core.compiling import brief_jit
-from ..._core.transforms import has_tracers, on_host
+from ..._core.transforms import has_tracers, namespace, on_host
 from ..._core.types import Scalar, ScalarLike
 from ..._sde.discretisation import as_array
 from ..._sde.step_size import rim_share
 from ..._shapes.base import AbstractShape
-from ..plan import Plan
+from ..plan import Sizes
 
 
 class LeafGroup(NamedTuple):
@@ -31,24 +33,29 @@ class LeafGroup(NamedTuple):
 
     varies: PyTree
     mask: PyTree | None
-    bias: float | None
-    finest: float
+    bias: Any
+    finest: Any
+
+    @property
+    def is_empty(self) -> Any:
+        masks = jax.tree.leaves(self.mask)
+        return bool(masks) and ~functools.reduce(operator.or_, [x.any() for x in masks])
 
 
 def leaf_groups(
-    shape: AbstractShape, varies: PyTree, plan: Plan, bias: float
+    shape: AbstractShape, varies: PyTree, sizes: Sizes, bias: Any
 ) -> list[LeafGroup]:
-    if (finest := rim_share(bias) * plan.rim) >= plan.finest or plan.rim >= 0.5:
-        return [LeafGroup(varies, None, None, plan.finest)]
-    widest = as_array(min(plan.finest / rim_share(bias), 0.5))
-    thin = on_host(_is_thickness(*eqx.partition(shape, varies), widest))
+    xp, finest = namespace(sizes, bias), rim_share(bias) * sizes.rim
+    is_thin = not shape.is_ball and (finest < sizes.finest) & (sizes.rim < 0.5)
+    if not (has_tracers(is_thin) or is_thin):
+        return [LeafGroup(varies, None, None, sizes.finest)]
+    widest = xp.where(is_thin, xp.minimum(sizes.finest / rim_share(bias), 0.5), 0)
+    thin = on_host(_is_thickness(*eqx.partition(shape, varies), as_array(widest)))
     kinds = (
-        LeafGroup(varies, jax.tree.map(lambda x: ~x, thin), None, plan.finest),
+        LeafGroup(varies, jax.tree.map(lambda x: ~x, thin), None, sizes.finest),
         LeafGroup(varies, thin, bias, finest),
     )
-    if has_tracers(thin):
-        return list(kinds)
-    return [x for x in kinds if any(mask.any() for mask in jax.tree.leaves(x.mask))]
+    return [x for x in kinds if has_tracers(thin) or not x.is_empty]
 
 
 @brief_jit

@@ -43,7 +43,7 @@ class AbstractTwoPasses(AbstractKernel):
 
     @abc.abstractmethod
     def totals(self, index: UInt32[Array, " paths"]) -> Counts:
-        """Each path's `Observables`, and the `Gradients` of the sum of their hits."""
+        """Return each path's `Observables`, and the `Gradients` of their total hits."""
 
     @property
     def group(self) -> int:
@@ -65,20 +65,38 @@ class AbstractTwoPasses(AbstractKernel):
     def width(self, rows: float) -> int:
         return max(self.first.width(rows * self.group) // self.group, 1)
 
-    def cost(self, steps: int, model: PyTree) -> Cost:
-        """Of a row, where `model` is the tree that `varies` flags."""
+    def cost(self, model: PyTree) -> Cost:
+        """Return the cost of a row, where `model` is the tree that `varies` flags."""
         sizes = jax.tree.map(lambda x, v: v and x.size, model, self.varies)
-        return Cost(2 * steps * self.group, 16 + sum(jax.tree.leaves(sizes)))
+        return Cost(self.steps, 16 + sum(jax.tree.leaves(sizes)))
+
+    @property
+    def length(self) -> Any:
+        return self.first.length
+
+    @property
+    def steps(self) -> Any:
+        return 2 * self.group * self.length
+
+    def unless(self, failed: Bool[ArrayLike, ""]) -> Self:
+        return dataclasses.replace(self, first=self.first.unless(failed))
+
+    @property
+    def slots(self) -> Any:
+        return self.first.slots
+
+    def with_slots(self, slots: Any) -> Self:
+        return dataclasses.replace(self, first=self.first.with_slots(slots))
+
+    def most_slots(self, width: int) -> int:
+        return self.first.most_slots(1)  # A group has no lane to spare.
 
     def overflowed(self, rows: Counts) -> Bool[ArrayLike, ""]:
         return self.first.overflowed(rows)
 
-    def enlarged(self) -> Self:
-        return dataclasses.replace(self, first=self.first.enlarged())
-
 
 def through_hits(rows: Counts, window: Window) -> tuple[Gradients, Any]:
-    """γ's gradients at a fixed ā, and γ's derivative in log det ā."""
+    """Return γ's gradients at a fixed ā, and γ's derivative in log det ā."""
     observables, gradients = rows.values
     means: Observables = jax.tree.map(mean, observables)
     rate, slope = window.rate(means)

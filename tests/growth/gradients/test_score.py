@@ -128,7 +128,7 @@ def scored():
     """The score in δ in much noise and a short time, where it is precise, and its rows."""
     process = noisy_eyes(0.5)
     with warnings.catch_warnings(action="ignore"):
-        plan = js.plan(process, BALL, dt=0.1, horizon=25.6, paths=256).plain()
+        plan = js.plan(process, BALL, dt=0.1, horizon=25.6, paths=256).unextrapolated()
     varies = eqx.tree_at(lambda p: p.flow.delta, flagged(process, False), True)
     score = Score.of(plan, Stepper.of(process, None, 0), BALL, varies)
     kernel = score.kernel(score.estimator.simulation)

@@ -1,0 +1,236 @@
+"""γ of one shape, from paths past the shape itself, as a problem for the sampling loop."""
+
+import dataclasses
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from .._core.checks import quote
+from .._core.estimate import Outcome
+from .._core.monte_carlo import Budget, allowed_bias
+from .._core.settings import Derived, count_if_any, real, stored_real, whole
+from .._core.status import Status, first_failure, has_failed
+from .._core.transforms import is_abstract, namespace, on_host, under_jit_or_vmap
+from .._diffusivity.resolution import RoughDiffusivity, rough_diffusivity
+from .._sausage.lattice import lattice_for
+from .._sausage.site_count import pilot_paths
+from .._sausage.site_table import Counts, slots_for
+from .._sde.discretisation import (
+    Step,
+    as_array,
+    check_step,
+    step_count,
+    step_for,
+    warn_of_bias,
+)
+from .._sde.estimate import Run
+from .._sde.extrapolation import Checked
+from .._sde.problem import AbstractProblem, Factors, Trial
+from .._sde.stepper import BLOCK, Stepper
+from .._shapes.base import AbstractShape
+from .estimator import RateEstimator
+from .horizon import WINDOW, required_horizon
+from .plan import Overrides, Sizes, diffusivity_rtol
+
+_LEAST_BLOCKS = 64  # A shorter batch would spend its time in Python.
+_FIRST_SITES = 2e4  # A larger table is slow, so it waits until this one has filled up.
+_HEADROOM = 1.5  # Fewer and longer paths cost no more, and serve nearby values too.
+# A run needs about this many hits over rtol², by the guess at their rate, which errs high.
+_HITS = 3
+
+
+class Rate(NamedTuple):
+    """γ, and how it was found.
+
+    Attributes:
+        sizes: The sizes that repeat the run, or that of a large shape's larger copy.
+        steps: The steps of all paths, in every trial.
+        copies: If γ may have been interpolated, the larger copy's scale and each copy's
+            own rate. At a scale of 1 that copy is the shape itself.
+    """
+
+    value: Any
+    error: Any
+    bias: Any
+    status: Status
+    sizes: Sizes
+    dt: Any
+    spacing: Any
+    steps: Any
+    copies: "tuple[Any, Rate, Rate] | None" = None
+
+    @property
+    def scale(self) -> Any:
+        return 1.0 if self.copies is None else self.copies[0]
+
+    def outcome(self) -> Outcome:
+        sizes, scale, dt = self.sizes, stored_real(self.scale), stored_real(self.dt)
+        copies = namespace(scale).where(scale < 1, scale, 0.0)
+        settings = {
+            "plan": dataclasses.replace(sizes, copies=copies).as_setting(),
+            "rtol": real(sizes.rtol),
+            "paths": whole(sizes.paths),
+            "steps": Derived(count_if_any, (real(sizes.steps),)),
+            "dt": dt,
+            "horizon": stored_real(dt * sizes.steps),
+            "spacing": tuple(map(stored_real, self.spacing)),
+            "total_steps": Derived(count_if_any, (real(self.steps),)),
+            "copies": Derived(_scales, (scale,)),
+        }
+        return Outcome(self.value, self.error, self.bias, self.status, settings)
+
+
+def _scales(scale: Any) -> tuple[Any, Any] | None:
+    return (scale / 2, scale) if is_abstract(scale) or np.any(scale < 1) else None
+
+
+class RateProblem(AbstractProblem):
+    """One model, and the first guess at its `sizes`.
+
+    Attributes:
+        status: Whether the model is valid, and the overrides suit it.
+    """
+
+    stepper: Stepper
+    shape: AbstractShape
+    step: Step
+    diffusivity: RoughDiffusivity
+    sizes: Sizes
+    pilot: Any
+    expected: Any
+    status: Status
+    overrides: Overrides
+
+    leeway: ClassVar[float] = 4
+
+    @classmethod
+    @np.errstate(all="ignore")  # The status tells of NaN.
+    def of(
+        cls,
+        stepper: Stepper,
+        shape: AbstractShape,
+        budget: Budget,
+        overrides: Overrides = Overrides(),  # noqa: B008
+        rtol: Any = None,
+        diffusivity: RoughDiffusivity | None = None,
+    ) -> Self:
+        """Return the problem with a step, a lattice and a horizon fitted to its values.
+
+        A large shape's copy has an `rtol` of its own, and shares the shape's `diffusivity`.
+        """
+        (dt, horizon, spacing, plan, *_), process = overrides, stepper.process
+        rtol = budget.rtol if rtol is None else rtol
+        bias, factor = allowed_bias(rtol), plan.step_factor if plan else 1.0
+        extrapolated = dt is None and horizon is None
+        step = step_for(stepper, shape, rtol, as_array(dt), factor, extrapolated)
+        if can_raise := plan is None and not under_jit_or_vmap(step):
+            check_step(step, budget)
+        lattice, least = lattice_for(
+            process, shape, step.dt, as_array(bias), as_array(spacing)
+        )
+        is_crowded = (on_host(lattice.spacing) < on_host(least)).any()
+        if can_raise and is_crowded:
+            raise ValueError(
+                f"spacing = {quote(lattice.spacing)} lets one step reach two sites. "
+                f"Pass at least {quote(least)}, or leave it out."
+            )
+        grid = plan.resolution if plan and plan.solves_cell else None
+        diffusivity = diffusivity or rough_diffusivity(
+            process, diffusivity_rtol(rtol), grid
+        )
+        model = step.rule, lattice, on_host(process).noise_covariance, diffusivity.value
+        needed, hit_rate = map(real, required_horizon(*model, bias))
+
+        xp, length = namespace(step), dt or real(step.dt)
+        blocks = xp.maximum(step_count(_HEADROOM * needed / BLOCK, length), _LEAST_BLOCKS)
+        if horizon is not None:
+            blocks = xp.maximum(step_count(horizon / BLOCK, length), 2 * WINDOW)
+            length = dt = real(horizon / (blocks * BLOCK))
+            if can_raise and horizon < needed / 3:
+                warn_of_bias("horizon", horizon, needed, budget)
+        paths, status = 0.0, first_failure(step.status, (is_crowded, Status.outside_plan))
+        if plan is not None:
+            suits = plan.steps * length >= plan.least_horizon * needed
+            status = first_failure(
+                step.status,
+                (dt is not None and dt > plan.most_dt * step.needed, Status.step_too_long),
+                (
+                    is_crowded | plan.fixed_horizon & xp.logical_not(suits),
+                    Status.outside_plan,
+                ),
+            )
+            keeps = (plan.fixed_horizon | suits) & (plan.copies is None)
+            blocks = xp.where(keeps, plan.steps / BLOCK, blocks)
+            paths = xp.where(keeps, float(plan.paths), 0.0)
+        steps = BLOCK * xp.where(has_failed(status), WINDOW, blocks)
+        sites = xp.minimum(hit_rate * steps * length, steps)
+        pilot = pilot_paths(steps / BLOCK, budget.count or 2 * _HITS / sites / rtol**2)
+        fixed_horizon = horizon is not None or bool(plan and plan.fixed_horizon)
+        relaxation = length / factor / real(step.needed)
+        finest = xp.sqrt(step.rule.finest_piece(length)) / step.rule.shape.size
+        sizes = Sizes(
+            rtol=rtol,
+            paths=xp.maximum(paths, pilot),
+            steps=steps,
+            slots=plan.slots
+            if plan
+            else slots_for(xp.minimum(xp.minimum(sites, steps / 32), _FIRST_SITES)),
+            resolution=diffusivity.resolution,
+            solver=stepper.solver,
+            dt=dt,
+            spacing=spacing,
+            fixed_paths=budget.count is not None,
+            # An override may be as biased as the user chose, but no other value much more.
+            most_dt=1.5 * xp.maximum(length / step.needed, 1),
+            least_horizon=xp.minimum(steps * length / needed, 1) / (1 + fixed_horizon),
+            solves_cell=diffusivity.is_solved & (plan is None or plan.solves_cell),
+            step_factor=factor,
+            plain_steps=BLOCK * xp.ceil(steps / BLOCK * relaxation)
+            if extrapolated
+            else None,
+            finest=plan.finest if plan else finest,
+            rim=plan.rim if plan else step.rule.rim,
+            fixed_horizon=fixed_horizon,
+        )
+        expected = xp.maximum(_HITS / sites / rtol**2, pilot)
+        return cls(
+            stepper, shape, step, diffusivity, sizes, pilot, expected, status, overrides
+        )
+
+    @property
+    def refines(self) -> Factors:
+        return Factors(self.overrides.dt is None, not self.sizes.fixed_horizon)
+
+    def discretise(self, factors: Factors) -> Trial:
+        sizes = self.sizes.refined(factors)
+        solved = self.diffusivity.value, sizes.solves_cell
+        dt = self.step.dt * factors.step if sizes.dt is None else sizes.dt
+        known = solved, self.pilot, self.step._replace(dt=as_array(dt))
+        estimator = RateEstimator.of(sizes, self.stepper, self.shape, *known)
+        kernels = estimator.simulation, estimator.coarsened(sizes.bias)
+        counts = self.pilot, self.expected, sizes.paths
+        return Trial(kernels, sizes.cost, self.status, (sizes, estimator), *counts)
+
+    def result(self, trial: Trial, *tallies: Counts) -> Checked:
+        return trial.details[1].result(*tallies, trial.kernels[1], self.sizes.rtol)
+
+    def error_ratio(self, trial: Trial, result: Checked, limit: Any) -> Any:
+        ratio = result.error_ratio() / self.overrides.roughness
+        return namespace(ratio).where(result.value == 0, np.inf, ratio)
+
+    def rate(self, run: Run) -> Rate:
+        """Return what a `run` of this problem found."""
+        result, (sizes, estimator) = run.result, run.trial.details
+        status = first_failure(
+            (has_failed(run.status), run.status),
+            (result.value == 0, Status.no_hits),
+            (~(result.error < np.inf), Status.not_finite),
+            result.status(strict=False),
+            (
+                not sizes.fixed_paths and result.error > result.tolerance,
+                Status.short_of_rtol,
+            ),
+        )
+        sizes = dataclasses.replace(sizes, paths=run.paths, slots=run.slots)
+        found = sizes, estimator.dt, estimator.window.spacing, run.steps
+        return Rate(result.value, result.error, result.bias, status, *found)

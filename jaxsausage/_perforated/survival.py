@@ -1,0 +1,239 @@
+"""The chance of survival, and its derivatives in the obstacles' shape and intensity."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PyTree
+
+from .._core.batching import in_turn
+from .._core.checks import as_times
+from .._core.estimate import Outcome
+from .._core.monte_carlo import Budget
+from .._core.random import Stream
+from .._core.settings import real, whole
+from .._core.statistics import Moments
+from .._core.status import Status, first_failure, raise_or_nan
+from .._core.transforms import (
+    detached,
+    has_tracers,
+    namespace,
+    outside_autodiff,
+    without_derivative,
+)
+from .._core.types import Numbers, Scalar
+from .._sde.discretisation import as_array, choose_step
+from .._sde.estimate import Run, estimate, fixed_sample
+from .._sde.extrapolation import Checked, Mean
+from .._sde.integrate import AbstractFunctional, Simulation
+from .._sde.problem import Trial
+from .._sde.shape_differences import (
+    AbstractRerun,
+    Change,
+    difference,
+    in_place,
+    with_shape_derivative,
+)
+from .._sde.stepper import Stepper
+from .._shapes.base import centred
+from .averages import FAINT, FEW
+from .environment import AbstractAmongObstacles, Environment, checked_model
+from .obstacles import AbstractField, Obstacles
+from .survival_weights import OVERSAMPLING, ExplicitSurvival, SausageSurvival, Weighted
+
+_STEP = 0.02  # This is in the intensity, of which each path's weight is a smooth function.
+
+
+class AbstractSurvivors(AbstractAmongObstacles):
+    """Paths weighted by their chance of survival, in one field or over all of them.
+
+    Attributes:
+        times: The times that are wanted, in any order.
+        columns: The output of the paths at which each of them falls.
+        moment: How many independent paths in one field must survive.
+    """
+
+    times: Float[Any, " times"]
+    columns: Any
+    moment: int
+
+    @staticmethod
+    def model(stepper: Stepper, obstacles: Any, dt: Any, budget: Budget) -> dict[str, Any]:
+        """Return the fields that do not depend on the times."""
+        if isinstance(obstacles, Obstacles):
+            # With one key, the two routes share no draw. These points measure the sausage
+            # of K̂ = −K, which must miss every centre.
+            stepper = stepper.independent(Stream.SAUSAGE_ROUTE)
+            tests = obstacles.shape.reflected(), OVERSAMPLING * obstacles.intensity
+            obstacles = eqx.tree_at(
+                lambda law: (law.shape, law.intensity), obstacles, tests
+            )
+        step = choose_step(stepper, centred(obstacles.shape), budget, dt)
+        return {
+            "stepper": stepper,
+            "obstacles": obstacles,
+            "step": step,
+            "rtol": budget.rtol,
+        }
+
+    @staticmethod
+    def at(times: np.ndarray, model: dict[str, Any]) -> dict[str, np.ndarray]:
+        """Return the fields that do. Time zero shows whether a start is in an obstacle."""
+        outputs = np.union1d(
+            times, [0.0] * _has_fixed_starts(model["stepper"], model["obstacles"])
+        )
+        columns = np.searchsorted(outputs, times)
+        return {"times": times, "gaps": np.diff(outputs, prepend=0), "columns": columns}
+
+    @property
+    def points(self) -> int:
+        return 1 if self.stepper.starts is None else len(self.stepper.starts.rest)
+
+    @property
+    def floats(self) -> int:
+        return len(self.gaps) * (self.moment * self.stepper.process.dim + 2)
+
+    def functional(self, environment: Environment) -> AbstractFunctional:
+        if isinstance(self.obstacles, AbstractField):
+            return ExplicitSurvival(environment)
+        return SausageSurvival(environment, self.moment, as_array(OVERSAMPLING))
+
+    def weighted(self, drawn: PyTree) -> Any:
+        return drawn if isinstance(drawn, Weighted) else drawn.values
+
+    def is_exact(self, first: Float[Any, " points"]) -> Bool[Any, "times points"]:
+        """Return where a fixed start settles the value, given its `first` weight."""
+        is_fixed = _has_fixed_starts(self.stepper, self.obstacles)
+        return is_fixed & ((self.times == 0)[:, None] | (first == 0)[None])
+
+    def settings(self, run: Run, budget: Budget) -> dict[str, Any]:
+        return {
+            "method": "explicit"
+            if isinstance(self.obstacles, AbstractField)
+            else "sausage",
+            "paths": whole(run.result.paths),
+            "rtol": None if budget.count else budget.rtol,
+            "dt": real(run.trial.details[1]),
+        }
+
+
+def _has_fixed_starts(stepper: Stepper, obstacles: object) -> bool:
+    return isinstance(obstacles, AbstractField) and stepper.starts is not None
+
+
+class _Survival(AbstractSurvivors):
+    def result(self, trial: Trial, *tallies: PyTree) -> Checked:
+        fine, coarse = (self._mean(self.weighted(x).weight) for x in tallies)
+        result = trial.details[0].extrapolate(fine, coarse, self.rtol)
+        return result._replace(
+            tolerance=self.rtol * namespace(result).maximum(result.value, FAINT)
+        )
+
+    def _mean(self, weights: Moments) -> Mean:
+        """Return the mean, whose error counts one more path, as heavy as is plausible."""
+        xp, (count, alive, squares, heaviest) = namespace(weights), weights
+        shares = count * alive / xp.where(heaviest > 0, heaviest, 1)
+        is_few = shares**2 <= FEW * (squares + shares**2 / count)
+        noise = weights.error(xp.where(is_few, 1, heaviest))[self.columns]
+        alive, is_exact = alive[self.columns], self.is_exact(heaviest[:1])[:, 0]
+        # A relative bias b in the hit rate moves S by b S log S.
+        bias_scale = -alive * xp.log(xp.maximum(alive, 1e-30))
+        noise, bias_scale = (xp.where(is_exact, 0, x) for x in (noise, bias_scale))
+        return Mean(alive, noise, alive, bias_scale, count)
+
+
+def surviving_share(
+    stepper: Stepper,
+    obstacles: Obstacles | AbstractField,
+    times: Numbers,
+    dt: Numbers | None,
+    budget: Budget,
+) -> Outcome:
+    parts = detached(_differentiable_parts(obstacles))
+    fixed = eqx.tree_at(_differentiable_parts, obstacles, parts)
+    stepper, fixed, dt = checked_model(stepper, fixed, dt, budget)
+    at = _Survival.at(as_times("times", times), {"stepper": stepper, "obstacles": fixed})
+    return _survival(stepper, fixed, obstacles, at, np.shape(times), dt, budget)  # pyright: ignore
+
+
+@in_turn
+def _survival(
+    stepper: Stepper,
+    fixed: Obstacles | AbstractField,
+    varied: Obstacles | AbstractField,
+    at: dict[str, np.ndarray],
+    axes: tuple[int, ...],
+    dt: Numbers | None,
+    budget: Budget,
+) -> Outcome:
+    problem = _Survival(**_Survival.model(stepper, fixed, dt, budget), **at, moment=1)
+    run = estimate(problem, budget)
+    value, error, bias, status, _ = run.outcome(strict=dt is None)
+    is_short = not budget.count and (error > run.result.tolerance).any()
+    status = first_failure(status, (is_short, Status.short_of_rtol))
+    if has_tracers(_differentiable_parts(varied)):
+        rerun = _Rerun(budget, run.paths * run.kernel.steps, problem, run.kernel, run.paths)
+        if isinstance(varied, AbstractField):
+            value = with_shape_derivative(value, in_place(varied.shape, moves=True), rerun)
+        else:
+            shape = in_place(varied.shape.reflected(), moves=False)
+            value = jnp.asarray(with_shape_derivative(value, shape, rerun), float)
+            value = _of_intensity(varied.intensity, value, rerun)
+    parts = (x.reshape(axes) for x in (value, error, bias))
+    return Outcome(*parts, status, problem.settings(run, budget))  # pyright: ignore
+
+
+def _differentiable_parts(obstacles: Obstacles | AbstractField) -> tuple[Any, ...]:
+    """Return the shape and a law's intensity. One field's centres would jump with that."""
+    if isinstance(obstacles, Obstacles):
+        return obstacles.shape, obstacles.intensity
+    return (obstacles.shape,)
+
+
+class _Rerun(AbstractRerun):
+    problem: _Survival
+    simulation: Simulation
+    paths: Any
+
+    def __call__(self, change: Change) -> Float[Array, " times"]:
+        simulation = change.deepened(
+            self.simulation, self.problem.step.rule, self.problem.rtol
+        )
+        low, high = simulation.functional.environment.bounds  # pyright: ignore
+        new = change.shape, (low - change.margin, high + change.margin)
+
+        def where(s: Any) -> tuple:
+            return s.functional.environment.shape, s.functional.environment.bounds
+
+        return self._survival(eqx.tree_at(where, simulation, new))
+
+    def denser(self, factor: float) -> Float[Array, " times"]:
+        """Return the survival if each test point stands for more of an obstacle."""
+        share = as_array(OVERSAMPLING / factor)
+        return self._survival(
+            eqx.tree_at(lambda s: s.functional.oversampling, self.simulation, share)
+        )
+
+    def _survival(self, simulation: Simulation) -> Float[Array, " times"]:
+        tally, status = fixed_sample(simulation, self.paths, self.budget)
+        alive = self.problem.weighted(tally).weight.mean[self.problem.columns]
+        return raise_or_nan(as_array(alive), status, self.budget.throw)
+
+
+@eqx.filter_custom_jvp
+def _of_intensity(intensity: Scalar, value: Array, rerun: _Rerun) -> Array:
+    return value
+
+
+@_of_intensity.def_jvp
+def _of_intensity_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    message = "survival has a first derivative only. Take differences of that."
+    intensity, value, rerun = without_derivative(primals, message)
+    passed = jnp.zeros_like(value) if tangents[1] is None else tangents[1]
+    if tangents[0] is None:
+        return value, passed
+    with outside_autodiff(intensity, value, rerun):
+        ends = rerun.denser(1 - _STEP), rerun.denser(1 + _STEP)
+        slope = difference(value, *ends, 2 * _STEP * intensity)
+    return value, passed + slope * tangents[0]

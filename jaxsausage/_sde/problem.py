@@ -1,0 +1,137 @@
+"""What the sampling loop asks of a Monte Carlo problem, and two general problems."""
+
+import abc
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import ArrayLike, Float, PyTree
+
+from .._core.monte_carlo import PILOT, AbstractKernel, Cost
+from .._core.statistics import Moments
+from .._core.status import Status
+from .._core.transforms import namespace
+from .._core.types import ScalarLike
+from .discretisation import Schedule, Step, as_array
+from .extrapolation import Checked, Mean, StepCheck
+from .integrate import AbstractFunctional, Simulation
+from .stepper import Stepper
+
+
+class Factors(NamedTuple):
+    """The step and the horizon, as multiples of their first guesses."""
+
+    step: Any = 1.0
+    horizon: Any = 1.0
+
+
+class Trial(NamedTuple):
+    """One choice of step and horizon, ready to run. Its paths are counted for each point.
+
+    Attributes:
+        kernels: The paths at that step, and perhaps those at the step that checks it.
+        cost: That of a row of the first kernel.
+        status: On a failure, no step is taken.
+        details: Whatever else the problem needs for its result.
+        pilot: Enough paths to know their spread.
+        expected: The paths that the tolerance should call for, if more than a `pilot`.
+        least: The fewest paths to draw, if more than a `pilot`.
+    """
+
+    kernels: tuple[AbstractKernel, ...]
+    cost: Cost
+    status: Status = Status.successful
+    details: Any = None
+    pilot: Any = PILOT
+    expected: Any = None
+    least: Any = 0
+
+
+class AbstractProblem(eqx.Module):
+    """A quantity that `estimate` can sample until it meets a tolerance.
+
+    Its methods are pure, and no array's shape depends on a value. So the same methods run
+    in NumPy for an eager call, and inside `lax.while_loop` for a traced one.
+
+    Attributes:
+        keeps_rows: Whether `result` needs every row. Otherwise it gets their `tally`. Rows
+            cannot grow under `jit`, where such a problem needs a fixed count.
+        leeway: How many times too high the `expected` paths may be.
+    """
+
+    keeps_rows: ClassVar[bool] = False
+    leeway: ClassVar[float] = 1
+
+    @abc.abstractmethod
+    def discretise(self, factors: Factors) -> Trial:
+        """Return the paths to draw."""
+
+    @abc.abstractmethod
+    def result(self, trial: Trial, *tallies: PyTree) -> Checked:
+        """Return the quantity and its errors, from what each of the kernels drew."""
+
+    def error_ratio(self, trial: Trial, result: Checked, limit: Any) -> Any:
+        """Return the noise over that at which to stop, if `limit` paths are the most."""
+        return result.error_ratio()
+
+    @property
+    def refines(self) -> Factors:
+        """Return whether the loop may change the step, and the horizon."""
+        return Factors(False, False)
+
+    @property
+    def points(self) -> int:
+        """Return the number of points. Row i belongs to point i modulo this."""
+        return 1
+
+
+class FixedSample(AbstractProblem):
+    """So many `rows` of one kernel, with no check. Only their tally is of use."""
+
+    kernel: AbstractKernel
+    rows: Any
+
+    def discretise(self, factors: Factors) -> Trial:
+        return Trial((self.kernel,), Cost(self.kernel.steps, 0), pilot=self.rows)
+
+    def result(self, trial: Trial, *tallies: PyTree) -> Checked:
+        return Checked.unbiased(np.zeros(()), np.zeros(()), np.ones(()), self.rows)
+
+
+class PathMean(AbstractProblem):
+    """The mean of a functional's rows, with the bias of the step measured and removed.
+
+    Attributes:
+        durations: The lengths of the intervals, after each of which the functional saves.
+        floats: How many numbers a row has.
+    """
+
+    functional: AbstractFunctional
+    stepper: Stepper
+    step: Step
+    durations: Float[ArrayLike, " intervals"]
+    rtol: float
+    floats: int
+
+    @property
+    def refines(self) -> Factors:
+        return Factors(not self.step.is_given, False)
+
+    def scale(self, mean: Any) -> ScalarLike:
+        """Return what each entry's tolerance and bias are relative to."""
+        return abs(mean)
+
+    def discretise(self, factors: Factors) -> Trial:
+        longest = as_array(factors.step * self.step.dt)
+        schedule = Schedule.over(self.durations, longest, self.step.rule.depth)
+        fine = Simulation(self.functional, self.stepper, schedule, PILOT // 2)
+        check = StepCheck.of(self.step.rule, schedule.dts.max())
+        steps = namespace(schedule).maximum(schedule.steps, self.durations.sum() / longest)  # pyright: ignore
+        kernels = fine, check.coarsened(fine)
+        return Trial(kernels, Cost(steps, self.floats), self.step.status, check, PILOT // 2)
+
+    def result(self, trial: Trial, *tallies: Moments) -> Checked:
+        fine, coarse = (
+            Mean(x.mean, x.error(), *[self.scale(x.mean)] * 2, x.count) for x in tallies
+        )
+        return trial.details.extrapolate(fine, coarse, self.rtol)

@@ -1,0 +1,89 @@
+"""What a run of γ expects to cost, and what it says about that."""
+
+import re
+
+import jax
+import numpy as np
+import pytest
+
+import jaxsausage as js
+from experiments.validation import known
+
+from ..support.assertions import assert_agrees
+from ..support.growth import BALL, CELLS, STILL
+
+
+def pair(gap):
+    return js.Balls([[0, 0, 0], [gap, 0, 0]], 1)
+
+
+def expected_steps(process, shape, **options):
+    with pytest.raises(ValueError, match="beyond max_steps") as refusal:
+        js.growth_rate(process, shape, key=0, max_steps=1, **options)
+    return float(re.search(r"about (\S+) steps, beyond", str(refusal.value))[1])
+
+
+@pytest.mark.parametrize(
+    ("process", "shape", "rtol"),
+    [
+        (STILL, BALL, 0.003),
+        (CELLS, js.Ball(0.1), 0.003),
+        (CELLS, js.Ball(3), 0.003),
+        (STILL, pair(100), 0.01),
+        pytest.param(STILL, pair(1e3), 0.01, marks=pytest.mark.slow),
+        pytest.param(CELLS, js.Ellipsoid([1, 0.01, 0.01]), 0.004, marks=pytest.mark.slow),
+        pytest.param(
+            js.Diffusion(js.ABC(), 0.3), js.Box([1, 2, 0.1]), 0.004, marks=pytest.mark.slow
+        ),
+    ],
+)
+def test_the_estimate_is_within_a_small_factor(process, shape, rtol):
+    taken = js.growth_rate(process, shape, key=0, rtol=rtol).settings["total_steps"]
+    assert 1 / 4 < expected_steps(process, shape, rtol=rtol) / taken < 4
+
+
+def test_the_estimate_follows_the_gap_between_two_balls():
+    near, far = (expected_steps(STILL, pair(x)) for x in (1e3, 1e5))
+    assert far / near == pytest.approx(100, rel=0.2)
+
+
+def test_max_steps_holds_for_all_the_copies_of_a_large_shape():
+    with pytest.warns(RuntimeWarning, match="short of its rtol"):
+        found = js.growth_rate(CELLS, js.Ball(12), key=0, rtol=0.002, max_steps=1e8)
+    assert found.settings["total_steps"] <= 1e8
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: (
+            js.Diffusion(js.TaylorGreen(), 0.25, obstacle_velocity=[0, 0, 1e-5]),
+            js.Ball(500),
+        ),
+        lambda: (js.Diffusion(js.TaylorGreen().oscillating([1, 0, 0], 1000), 0.25), BALL),
+        lambda: (STILL, pair(1e5)),
+    ],
+    ids=["a large ball that settles", "a fast oscillation", "two far balls"],
+)
+def test_a_long_run_first_says_what_it_expects_to_cost(make):
+    with pytest.raises(
+        RuntimeWarning, match="expects to take .*minutes.* steps, in .* samples"
+    ):
+        js.growth_rate(*make(), key=0)
+
+
+def test_a_negligible_velocity_costs_nothing():
+    process = js.Diffusion(js.TaylorGreen(), 0.25, obstacle_velocity=[0, 0, 1e-9])
+    slow, still = (js.growth_rate(x, js.Ball(1000), key=0) for x in (process, CELLS))
+    assert slow.settings["total_steps"] < 1.5 * still.settings["total_steps"]
+    assert_agrees(slow, known.large_ball(1000), 0.02)
+
+
+def test_the_derivative_in_a_negligible_velocity_is_not_interpolated():
+    def rate(speed):
+        process = js.Diffusion(js.TaylorGreen(), 0.25, obstacle_velocity=[0, 0, speed])
+        return js.growth_rate(process, js.Ball(1000), key=0, max_steps=1e9).value
+
+    with pytest.raises(ValueError, match="beyond max_steps"):
+        jax.grad(rate)(np.float32(1e-9))
