@@ -45,7 +45,7 @@ _THIN_SHELL = 0.01  # Of the least half-width.
 def unit_with_log_gradient(
     shape: AbstractShape, covariance: Matrix | None, walks: Walks, batches: int
 ) -> Scalar:
-    """cap / stop_gradient(cap): its value is 1, and its derivative is ∂ log cap."""
+    """Return cap / stop_gradient(cap), which is 1 and has the derivative ∂ log cap."""
     if isinstance(shape, AbstractSolid | Balls):
         return _unit((shape, covariance), walks, batches=batches)
     fixed = without_derivative(
@@ -104,7 +104,7 @@ def _unit_jvp(primals: tuple, tangents: tuple, *, batches: int) -> tuple[Scalar,
 
 
 def _in_covariance(moments: Matrix, root: Matrix | None) -> Matrix:
-    """∂ log cap / ∂a, up to a factor."""
+    """Return ∂ log cap / ∂a, up to a factor."""
     dim = len(moments)
     gradient = jnp.eye(dim) - (dim - 2) * (moments + moments.T) / (2 * jnp.trace(moments))
     if root is None:
@@ -172,7 +172,7 @@ class _Forces(eqx.Module):
 
 
 def _repulsions(y: Float[Array, "n d"], charged: Bool[Array, " n"]) -> Float[Array, "n d"]:
-    """Σ Δ/|Δ|ᵈ on each point, over the others."""
+    """Return Σ Δ/|Δ|ᵈ on each point, over the others."""
     axes, dim = tuple(y.T), y.shape[1]
 
     # Source by source, since XLA vectorises over the points but not within a sum.
@@ -194,7 +194,7 @@ def _repulsions(y: Float[Array, "n d"], charged: Bool[Array, " n"]) -> Float[Arr
 def _for_thickness(
     kernel: _Forces, shape: AbstractSolid, change: PyTree
 ) -> tuple[_Forces, Bool[Array, " d"]]:
-    """With enough batches for the half-widths that change, and which are resolved."""
+    """Return a kernel fit for the half-widths that change, and which it resolves."""
     flags = jax.tree.map(lambda _, x: x is not None, shape, change)
     ones = jax.tree.map(jnp.ones_like, eqx.filter(shape, flags))
     widths, rates = eqx.filter_jvp(type(shape).half_widths, (shape,), (ones,))

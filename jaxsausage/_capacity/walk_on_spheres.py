@@ -51,7 +51,7 @@ class LaunchSphere(eqx.Module):
     bias: Scalar
 
     def placed(self, y: Coordinates) -> Point:
-        """The point x that `y` stands for."""
+        """Return the point x that `y` stands for."""
         offset = y if self.root is None else matvec(self.root, y)
         return jnp.stack([self.centre[i] + self.radius * c for i, c in enumerate(offset)])
 
@@ -68,7 +68,7 @@ class WalkCounts(NamedTuple):
 def launch_sphere(
     shape: AbstractShape, covariance: Matrix | None, bias: Scalar
 ) -> LaunchSphere:
-    """The launch sphere, with an ε-shell of that `bias`, if rounding allows."""
+    """Return the launch sphere, with an ε-shell of that `bias`, if rounding allows."""
     dim = shape.dim
     if covariance is None:
         root, inverse, stretch = None, jnp.eye(dim), 1.0
@@ -88,7 +88,7 @@ def launch_sphere(
 
 
 def _bounding_ball(shape: AbstractShape, matrix: Matrix) -> tuple[Point, Scalar]:
-    """A ball around `matrix` K. The tighter it is, the fewer walks are needed."""
+    """Return a ball around `matrix` K. The tighter it is, the fewer walks are needed."""
     dim = shape.dim
     net, sine = _net(dim)
     directions = jnp.asarray(np.concatenate([np.eye(dim), -np.eye(dim), net]), matrix.dtype)
@@ -104,7 +104,7 @@ def _bounding_ball(shape: AbstractShape, matrix: Matrix) -> tuple[Point, Scalar]
 
 
 def _net(dim: int) -> tuple[np.ndarray, float]:
-    """Unit vectors, and the sine of an angle within which every direction has one."""
+    """Return unit vectors, and the sine of an angle within which every direction has one."""
     affordable = min(8**dim, 2**15)
     ticks = max(int((affordable / (2 * dim)) ** (1 / (dim - 1))), 1)
     line = (2 * np.arange(ticks) + 1) / ticks - 1
@@ -167,7 +167,7 @@ def _walk(walks: Walks, index: UInt32[Array, " rows"]) -> WalkCounts:
 def _step(
     launch: LaunchSphere, lanes: _Lanes, direction: Coordinates, uniform: Array
 ) -> _Lanes:
-    """Step to a sphere that misses K or, from outside, back to the launch sphere."""
+    """Return the walks after a step to a sphere that misses K, or back from outside."""
     y, dim = lanes.y, len(lanes.y)
     gap = stored(lambda: jax.vmap(lambda y: _gap(launch, y))(y))
     square = dot(y, y)
@@ -199,7 +199,7 @@ def _gap(launch: LaunchSphere, y: Coordinates) -> Scalar:
 
 
 def _exit_along(source: Coordinates, direction: Coordinates, uniform: Array) -> Array:
-    """How far along a uniform `direction` a walk from `source` leaves the unit ball.
+    """Return how far along a uniform `direction` a walk from `source` leaves the unit ball.
 
     In any dimension it leaves as a walk along that chord would (Malmheden's theorem).
     """

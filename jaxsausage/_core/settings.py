@@ -128,7 +128,7 @@ def stored_real(x: Any) -> Any:
 
 
 def count_if_any(count: Any) -> Any:
-    """Return a count as an integer, or `None` for zero. Its leaf is a float, to be large."""
+    """Return a count as an integer, or `None` for zero. Its leaf is a float, for size."""
     if not isinstance(count, float) or not np.isfinite(count):
         return count
     return int(count) or None

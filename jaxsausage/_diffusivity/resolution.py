@@ -137,7 +137,7 @@ def _rough_grid(flow: AbstractFlow, factor: float) -> Grid:
 
 
 def _coarse_grid(flow: AbstractFlow, least: Grid | None = None) -> Grid:
-    """Return the first static grid. It cannot be refined, so it is finer than the host's."""
+    """Return the first static grid, which is finer than the host's first."""
     grid = _rough_grid(flow, 2 if len(Domain.of(flow).axes) < 3 else 1)
     return as_resolution(np.maximum(grid, least or 1).tolist(), flow)
 

@@ -142,7 +142,7 @@ class _Trial(NamedTuple):
 
     @property
     def step(self) -> float:
-        """Newton's step, in the parameter's logarithm."""
+        """Return Newton's step, in the parameter's logarithm."""
         return -self.residual / self.elasticity
 
     def is_within(self, slack: float) -> bool:
@@ -150,11 +150,11 @@ class _Trial(NamedTuple):
 
     @property
     def is_decisive(self) -> bool:
-        """Whether γ changes enough here to fix the parameter."""
+        """Return whether γ changes enough here to fix the parameter."""
         return abs(self.elasticity) >= max(3 * self.elasticity_error, 5 * self.noise)
 
     def error_of_root(self, uncertainty: float) -> float:
-        """The relative error of the root that lies one Newton step away."""
+        """Return the relative error of the root that lies one Newton step away."""
         slope, step = self.elasticity, self.step
         # A step s is out by s δ(slope), and by slope · s²/2 for the curvature.
         terms = self.noise, uncertainty, step * self.elasticity_error, slope * step**2 / 2
@@ -186,7 +186,7 @@ def _try(run: _Run, vary: str, at: float, target: float, rtol: float, n: int) ->
 def _search_range(
     vary: str, start: float, bounds: Sequence[float] | None
 ) -> tuple[float, float, float, float]:
-    """The parameter's sign, and the logarithms of its first, least and greatest size."""
+    """Return the parameter's sign, and the logs of its first, least and greatest size."""
     if bounds is None:
         first, reach = math.log(abs(start) or 1.0), math.log(_RANGE)
         return math.copysign(1, start), first, first - reach, first + reach

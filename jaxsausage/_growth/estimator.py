@@ -114,7 +114,7 @@ class RateEstimator(NamedTuple):
         pilot: Any = None,
         step: Step | None = None,
     ) -> Self:
-        """Return the estimator. The last arguments are worked out, unless they are known."""
+        """Return the estimator. The last arguments are worked out if not known."""
         process, blocks = stepper.process, sizes.steps / BLOCK
         choice = as_array(sizes.dt), sizes.step_factor, sizes.plain_steps is not None
         dt, _, _, rule, status, _ = step or step_for(stepper, shape, sizes.rtol, *choice)

@@ -30,14 +30,14 @@ _NODES = 64
 def tile_over_spread(
     sides: Point, diffusivity: Float[Array, "d d"], time: ScalarLike
 ) -> Scalar:
-    """A box's volume over √det(ā t)."""
+    """Return a box's volume over √det(ā t)."""
     xp, scale = namespace(sides, diffusivity, time), diffusivity.trace()
     lengths = sides / (xp.sqrt(scale) * xp.sqrt(time))
     return xp.exp(xp.log(lengths).sum() - xp.linalg.slogdet(diffusivity / scale)[1] / 2)
 
 
 def variation(places: Float[Array, "2 bins"]) -> tuple[Scalar, Scalar]:
-    """The relative variance of the hit rate over the cell, and its error.
+    """Return the relative variance of the hit rate over the cell, and its error.
 
     The product of two sets of paths is free of each bin's own noise. Even so, few paths say
     little: the sites of one lie on a lattice, so their noise gathers in a few modes.
@@ -58,7 +58,7 @@ def limiting_rate(
     variation: ScalarLike,
     decay: ScalarLike | None = None,
 ) -> tuple[Scalar, Scalar]:
-    """γ over the mean number of sites first hit between two `times`, and a slope s.
+    """Return γ over the mean number of sites first hit between two `times`, and a slope s.
 
     With it, d log γ = (1 − s) d log hits + (s/2) d log det ā. `decay` is λ.
     """
@@ -87,7 +87,7 @@ def limiting_rate(
 
 
 def _damping(early: Scalar, decay: Any, half: float) -> Scalar:
-    """The mean of ∫ s^(−d/2) exp(−λs) ds in a window that ends at 1, over that at λ = 0."""
+    """Return the mean of ∫ s^(−d/2) exp(−λs) ds in a window up to 1, over that at λ = 0."""
     xp, dtype = namespace(early, decay), early.dtype
     y, weights = (x.astype(dtype) / 2 for x in np.polynomial.legendre.leggauss(_NODES))
     within, beyond = early ** (y + 0.5), (y + 0.5) ** -2

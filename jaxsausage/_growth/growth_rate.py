@@ -130,7 +130,7 @@ def plan(
     from compiling the interpolation.
 
     It draws a few paths, to check the step and the horizon and to learn the spread. The
-    process and the shape may be stacks of models, as `jax.tree.map` makes with `jnp.stack`,
+    process and the shape may be stacks of models, as from `jax.tree.map` and `jnp.stack`,
     and one plan then covers them all. The other arguments are `growth_rate`'s. With
     `throw=False` a failure gives a plan with which every run fails.
     """

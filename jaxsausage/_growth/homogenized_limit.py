@@ -46,7 +46,7 @@ _LEAST_WORK = 2e7  # It takes about as long as compiling does.
 
 
 class Limit(NamedTuple):
-    """The limit of a large shape's γ. Its `size` is zero for a traced shape that has none."""
+    """The limit of a large shape's γ. Its `size` is zero if a traced shape has none."""
 
     value: Any
     error: Any

@@ -79,7 +79,7 @@ class Interpolation(NamedTuple):
 
     @property
     def _laws(self) -> tuple[Any, Any]:
-        """Return how far y goes on to change under each law, over the copies' difference."""
+        """Return each law's further change in y, over the copies' difference."""
         return 1 - self.scale, -namespace(self.scale).log2(self.scale)
 
     @property
@@ -112,7 +112,7 @@ class Interpolation(NamedTuple):
 
 
 class _Search(NamedTuple):
-    """The larger copy's next `scale`, whether the smaller copy is due, and the last runs."""
+    """The larger copy's next `scale`, whether the smaller is due, and the last runs."""
 
     scale: Any
     wants_smaller: Any

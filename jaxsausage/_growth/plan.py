@@ -60,7 +60,7 @@ class Sizes:
         return dataclasses.replace(self, paths=paths, steps=steps, plain_steps=None)
 
     def shortened(self, factor: int) -> Self:
-        """Return sizes with paths up to `factor` times shorter, and as many steps in all."""
+        """Return sizes with paths up to `factor` times shorter, and as many steps."""
         xp = namespace(self)
         steps = BLOCK * xp.maximum(self.steps // BLOCK // factor, 2 * WINDOW)
         paths = xp.ceil(self.paths * self.steps / steps)

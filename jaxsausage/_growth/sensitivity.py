@@ -43,22 +43,22 @@ class _AbstractByParameter(eqx.Module):
 
     @property
     def amplitude(self) -> Estimate:
-        """In the flow's amplitude."""
+        """Return the derivative in the flow's amplitude."""
         return self._get("amplitude")
 
     @property
     def epsilon(self) -> Estimate:
-        """In ε = √(2κ). Not for a full covariance."""
+        """Return the derivative in ε = √(2κ). A full covariance has none."""
         return self._get("epsilon")
 
     @property
     def scale(self) -> Estimate:
-        """In the factor of `shape.scaled`, at 1."""
+        """Return the derivative in the factor of `shape.scaled`, at 1."""
         return self._get("scale")
 
     @property
     def radius(self) -> Estimate:
-        """In the radius of a `Ball`."""
+        """Return the derivative in the radius of a `Ball`."""
         return self._get("radius")
 
     def __repr__(self) -> str:
@@ -103,7 +103,7 @@ def sensitivity(
     progress: bool | None = None,
     throw: bool = True,
 ) -> Sensitivity:
-    """How γ and ā change with the amplitude, ε and the obstacle's size, with errors.
+    """Return how γ and ā change with the amplitude, ε and the shape's size, with errors.
 
     It is `growth_rate_gradient` in those parameters, and does not run under `jit` or
     `vmap` either. The arguments that are not listed are `growth_rate`'s, but `max_points`
@@ -143,7 +143,7 @@ def sensitivity(
 def named_slopes(
     process: Diffusion, shape: AbstractShape, names: list[str], *options: Any
 ) -> tuple[Rate, dict[str, Slopes]]:
-    """γ and its slope in each parameter. The `options` are those of `rate_and_slopes`."""
+    """Return γ and its slope in each parameter, for the `options` of `rate_and_slopes`."""
 
     def build(changes: list[Scalar]) -> tuple[Diffusion, AbstractShape]:
         model = process, shape
@@ -160,7 +160,7 @@ def named_slopes(
 def _changed(
     process: Diffusion, shape: AbstractShape, name: str, change: Scalar
 ) -> tuple[Diffusion, AbstractShape]:
-    """With no check of the values, since an invalid model must end in a status."""
+    """Return the changed model unchecked, since an invalid one must end in a status."""
     value = parameter(process, shape, name) + change
     if name == "scale":
         return process, shape.scaled(value)
@@ -174,7 +174,7 @@ def _changed(
 
 
 def elasticity(slope: Slopes, at: float, rate: Rate) -> tuple[float, float, float]:
-    """∂ log γ/∂ log θ, its error and its bias."""
+    """Return ∂ log γ/∂ log θ, its error and its bias."""
     with np.errstate(all="ignore"):  # A failed run has its status.
         gamma, *spreads = np.array(rate[:3], float)
         value, *errors = at * np.array(slope[:3], float) / gamma

@@ -60,7 +60,7 @@ def sample_paths(
     progress: bool | None = None,
     throw: bool = True,
 ) -> Paths:
-    """Sample paths of a diffusion at equally spaced times.
+    """Return sampled paths of a diffusion, at equally spaced times.
 
     Path i depends on `key` and i alone, so asking for more paths keeps the first ones.
     Autodiff gives each path's own derivative. In a chaotic flow that grows

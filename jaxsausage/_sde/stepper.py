@@ -63,17 +63,17 @@ class Stepper(eqx.Module):
         paths: int | None = 1,
         name: str = "start",
     ) -> Self:
-        """From a user's arguments. `start` is one point, or one for each of the `paths`."""
+        """Return the stepper for a user's `start`: one point, or one for each path."""
         check_process(process)
         starts = None if start is None else _as_starts(name, start, process.flow, paths)
         return cls(process, choose_solver(process, solver), as_key(key), starts)
 
     def independent(self, stream: Stream) -> Self:
-        """Other paths of the same process."""
+        """Return other paths of the same process."""
         return dataclasses.replace(self, key=subkey(self.key, stream))
 
     def start(self, index: UInt32[Array, " paths"], size: Point) -> TiledPoint:
-        """Where the paths `index` start, among tiles of sides `size`."""
+        """Return where the paths `index` start, among tiles of sides `size`."""
         if self.starts is not None:
             rounded, rest = (tuple(x[index % len(x)].T) for x in self.starts[:2])
             return TiledPoint.exactly(rounded, rest, size)
@@ -82,23 +82,23 @@ class Stepper(eqx.Module):
         return TiledPoint.of(x, size)
 
     def first_phase(self, index: UInt32[Array, " paths"]) -> Float[Array, " paths"] | None:
-        """Of a flow that varies in time: uniform, or zero if a start was given."""
+        """Return an unsteady flow's phase, which is uniform unless a start was given."""
         if self.process.flow.turn_rate is None:
             return None
         (phase,) = uniforms(self.key, index, 1, Stream.PHASES)
         return phase if self.starts is None else 0 * phase
 
     def later(self, phase: Any, time: ScalarLike) -> Any:
-        """The phase after some `time`. It is kept below one, and so keeps its digits."""
+        """Return the phase after some `time`. It stays below one, to keep its digits."""
         rate = self.process.flow.turn_rate
         return None if rate is None else (phase + rate * time % 1) % 1
 
     def moves(self, x: TiledPoint, start: TiledPoint, size: Point) -> Array:
-        """`x` as kernels report it: from a `start` that was given, since it may be far."""
+        """Return `x` as kernels report it: from a given `start`, which may be far."""
         return jnp.stack((x if self.starts is None else x.since(start)).position(size), -1)
 
     def placed(self, moves: Float[ArrayLike, "paths ... d"]) -> Any:
-        """The positions that `moves` stand for."""
+        """Return the positions that `moves` stand for."""
         return jnp.asarray(moves) if self.starts is None else self.starts.placed(moves)
 
     def advance(
@@ -110,7 +110,7 @@ class Stepper(eqx.Module):
         length: Integer[ArrayLike, ""] = BLOCK,
         phase: Float[Array, " paths"] | None = None,
     ) -> tuple[Coordinates, Coordinates, TiledPoint]:
-        """Block `number` of the paths `index`: their displacements, noise and ends.
+        """Return the displacements, noise and ends of block `number` of paths `index`.
 
         The paths stand still after `length` steps.
         """
@@ -194,7 +194,7 @@ def _as_starts(name: str, start: Numbers, flow: AbstractFlow, paths: int | None)
 
 
 def _increment_type(solver: diffrax.AbstractSolver) -> tuple[type, tuple[float, ...]]:
-    """The increment that `solver` reads, and its parts' variances per unit time."""
+    """Return the increment that `solver` reads, and its parts' variances per unit time."""
     while isinstance(solver, diffrax.AbstractWrappedSolver):
         solver = solver.solver
     needed = getattr(solver, "minimal_levy_area", diffrax.AbstractBrownianIncrement)
@@ -208,7 +208,7 @@ def _increment_type(solver: diffrax.AbstractSolver) -> tuple[type, tuple[float, 
 def choose_solver(
     process: Diffusion, solver: diffrax.AbstractSolver | None
 ) -> diffrax.AbstractSolver:
-    """`solver` once checked, or else `Splitting` where it applies and Heun's elsewhere."""
+    """Return the checked `solver`, or else `Splitting` where it applies, or Heun's."""
     if solver is None:
         splits = isinstance(pattern_of(process.flow), AbstractShearSum)
         return Splitting() if splits else diffrax.Heun()
@@ -227,7 +227,7 @@ def choose_solver(
 
 
 def _takes_additive_noise(solver: diffrax.AbstractSolver) -> bool:
-    """Whether our drift is a term that `solver` declares. Langevin solvers want others."""
+    """Return whether `solver` takes our drift. Langevin solvers want other terms."""
     while isinstance(solver, diffrax.AbstractWrappedSolver):
         solver = solver.solver
     wanted = solver.term_structure
