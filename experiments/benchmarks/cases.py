@@ -256,9 +256,38 @@ def in_coefficients(with_gradient, quick):
     return Case(call, sampled=False)
 
 
+def study(count, compiled, tuned, quick):
+    """The mean γ of unlike problems, with no plan. A single problem is the paper's."""
+    ranges = np.log([[0.1, 0.1, 0.05], [4, 1, 10]])
+    draws = np.random.default_rng(0).uniform(
+        *ranges, (min(count, 2) if quick else count, 3)
+    )
+    problems = np.float32(np.exp(draws) if count > 1 else [[1, EPSILON, 1]])
+
+    def rate(amplitude, epsilon, radius, key):
+        process = js.Diffusion(js.TaylorGreen(amplitude), epsilon)
+        found = js.growth_rate(process, js.Ball(radius), key=key)
+        return found.value, found.error
+
+    def loop(*columns):
+        return np.array(list(map(rate, *columns))).T
+
+    options = js.compiler_options() if tuned else None
+    rates = jax.jit(jax.vmap(rate), compiler_options=options) if compiled else loop
+
+    def call(seed):
+        keys = np.arange(len(problems), dtype=np.int32) + seed * count
+        values, errors = np.asarray(rates(*problems.T, keys))
+        return values.mean(), np.linalg.norm(errors) / len(errors)
+
+    return Case(call, sampled=False)
+
+
 # A row's name is "task: method". `--against` runs the rows in COMPARED.
 CASES, COMPARED, PEERS = {}, [], []
 SHAPES, LARGE, SCRIPT = "γ to 0.3%", "γ of a large ball to 0.3%", "a whole script"
+STUDY, FIRST = "64 unlike problems to 1%", "one problem to 1%"
+TUNED = "jit(vmap) with compiler_options"
 COEFFICIENTS = "102 Fourier coefficients, after plan"
 VOLUMES = {
     f"volume, N = 1e{n}, J = 1e{j}": (10**n, 10**j) for n, j in [(6, 4), (7, 4), (6, 5)]
@@ -291,6 +320,10 @@ for method, build, truth in [
 for r in (3, 100, 10_000):
     truth = true_rate(r) if r == 3 else known.large_ball(r)
     add(f"{LARGE}: r = {r:,}", at_equal_rtol, of_shape("Ball", r), truth)
+for task, count in ((STUDY, 64), (FIRST, 1)):
+    add(f"{task}: a Python loop", study, count, False, False)
+    add(f"{task}: {TUNED}", study, count, True, True)
+    add(f"{task}: jit(vmap)", study, count, True, False)
 add(f"{SCRIPT}: import jax", script, "import jax", None, to=PEERS)
 add(f"{SCRIPT}: print γ", script, _SCRIPT + "print(rate(1.0))", true_rate(1))
 code = _SCRIPT + "print(jax.grad(rate)(1.0))"

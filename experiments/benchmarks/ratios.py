@@ -2,7 +2,18 @@
 
 from typing import Literal, NamedTuple
 
-from .cases import C_RUNS, COEFFICIENTS, LARGE, PECLET, SCRIPT, SHAPES, VOLUMES
+from .cases import (
+    C_RUNS,
+    COEFFICIENTS,
+    FIRST,
+    LARGE,
+    PECLET,
+    SCRIPT,
+    SHAPES,
+    STUDY,
+    TUNED,
+    VOLUMES,
+)
 
 
 class Ratio(NamedTuple):
@@ -10,7 +21,7 @@ class Ratio(NamedTuple):
 
     ours: str
     peer: str
-    time: Literal["first", "warm", "scaled"]
+    time: Literal["first", "warm", "cpu", "scaled"]
     goal: float | None = None
 
 
@@ -27,6 +38,10 @@ RATIOS = [
     _within(SHAPES, "needle a tenth as thick", "needle", "warm", 2),
     _within(SHAPES, "ball in a CustomFlow", "ball", "warm", 3),
     *(_within(LARGE, f"r = {r}", "r = 3", "warm", 4) for r in ("100", "10,000")),
+    _within(STUDY, TUNED, "a Python loop", "cpu", 1.1),
+    _within(STUDY, "jit(vmap)", "a Python loop", "cpu", 2.2),
+    *(_within(STUDY, x, "a Python loop", "first", 4) for x in (TUNED, "jit(vmap)")),
+    *(_within(FIRST, x, "a Python loop", "first", 4) for x in (TUNED, "jit(vmap)")),
     *(_within(x, "effective_diffusivity", "sparse LU", "first", 1.5) for x in PECLET),
     _within("ā to 1e-8", "effective_diffusivity", "sparse LU", "warm"),
     _within(SCRIPT, "print γ", "import jax", "warm", 3.5),

@@ -16,6 +16,7 @@ import itertools
 import math
 import os
 import platform
+import re
 import statistics
 from importlib.metadata import version
 from pathlib import Path
@@ -50,6 +51,7 @@ class Summary(NamedTuple):
     """One contestant's calls.
 
     Attributes:
+        cpu: The CPU time of a warm call, over all threads.
         scaled: The warm time at an error of `TARGET`, if the error sets the cost.
         value: The mean over the calls.
         error: Its error.
@@ -58,6 +60,7 @@ class Summary(NamedTuple):
 
     first: float
     warm: float
+    cpu: float
     scaled: float | None
     value: float
     error: float
@@ -82,6 +85,7 @@ def summarise(calls):
     return Summary(
         first=calls[0]["seconds"],
         warm=warm,
+        cpu=statistics.median(call["cpu"] for call in calls[1:]),
         scaled=scaled,
         value=value,
         error=error,
@@ -213,6 +217,15 @@ def against_a_checkout(names, args):
         raise SystemExit(f"The two checkouts disagree on: {'; '.join(apart)}")
 
 
+def processor():
+    """The CPU's name, since ratios differ with its vector instructions."""
+    with contextlib.suppress(OSError, TypeError):
+        facts = Path("/proc/cpuinfo").read_text()
+        name = re.search(r"model name\s*: (.*)", facts)[1]
+        return f"{name}, {'with' if 'avx512f' in facts else 'without'} AVX-512"
+    return platform.machine()
+
+
 def main(argv=None):
     options = parser(__doc__)
     options.add_argument("--only", help="of all the rows, run those whose name holds this")
@@ -242,7 +255,7 @@ def main(argv=None):
     names = [name for name in names if args.molecule or not name.endswith("molecule")]
     if not (names := without_c_if_no_compiler(names)):
         return
-    print(f"Python {platform.python_version()}, jax {version('jax')}, {platform.machine()}")
+    print(f"Python {platform.python_version()}, jax {version('jax')}, {processor()}")
     if args.quick:
         print("With --quick the tasks are smaller than named, and the times mean little.")
     (against_a_checkout if args.against else against_peers)(names, args)

@@ -20,12 +20,13 @@ def in_this_process(name, quick):
     case = CASES[name](quick)
 
     def timed(seed):
-        start = time.perf_counter()
+        start, cpu_start = time.perf_counter(), time.process_time()
         value, error = (x if x is None else float(x) for x in case.call(seed))
         seconds = time.perf_counter() - start
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
         return {
             "seconds": seconds,
+            "cpu": time.process_time() - cpu_start,
             "value": value,
             "error": error,
             "truth": case.truth,

@@ -3,14 +3,20 @@
 Each seeded problem runs at default settings, and is compared with an exact twin, an exact
 rate or the C program. About half have a drift, settling obstacles or an oscillation.
 A twin shares the problem's biases, so unless it is costly it runs with half the step and
-twice the horizon. If γ was interpolated, the twin runs directly. This exits with a failure
-unless 93% of the pairs lie within two errors and all within five.
+twice the horizon. If γ was interpolated, the twin runs directly. Every third problem runs
+under `jit`, with its whole model traced. This exits with a failure unless 93% of the pairs
+lie within two errors and all within five.
 """
 
+import contextlib
+import functools
 import math
+import multiprocessing
+import os
 import sys
 import warnings
 
+import equinox as eqx
 import jax
 import numpy as np
 from scipy import stats
@@ -49,15 +55,25 @@ def second_opinion(problem, rate, key, max_steps):
     return problem.factor * float(twin), problem.factor * float(twin.error)
 
 
-def compare(problem, key, max_steps):
+def growth_rate(model, key, max_steps, traced):
+    if not traced:
+        return js.growth_rate(*model, key=key, max_steps=max_steps)
+    compiled = eqx.filter_jit(js.growth_rate, compiler_options=js.compiler_options())
+    rate = compiled(*model, key=key, max_steps=max_steps, throw=False)
+    if rate.status == js.Status.invalid_input:  # Every model is valid.
+        raise ValueError("The traced run is beyond max_steps.")
+    return rate
+
+
+def compare(problem, key, max_steps, traced=False):
     """One row of the table. A problem that is refused for its cost has no score."""
     names = "pairing", "motion", "flow", "shape", "peclet", "size", "ratio"
     row = {name: getattr(problem, name) for name in names}
     row |= dict.fromkeys(("value", "error", "bias", "steps", "refined", "score"), math.nan)
-    row["interpolated"] = False
+    row |= {"interpolated": False, "traced": traced}
     try:
         with warnings.catch_warnings(action="ignore"):  # The errors must hold regardless.
-            rate = js.growth_rate(*problem.model, key=2 * key, max_steps=max_steps)
+            rate = growth_rate(problem.model, 2 * key, max_steps, traced)
             other, doubt = second_opinion(problem, rate, 2 * key + 1, max_steps)
     except programs.NoCompiler:
         return row | {"outcome": "no compiler"}
@@ -105,24 +121,54 @@ def verdict(scores, strict):
     return None
 
 
+def of_one_kind(numbers, seed, max_steps, quick):
+    """The rows of problems that share their compiled code, which is then let go."""
+    rows = {}
+    for number in numbers:
+        problem, traced = problems.draw(seed, number), number % 3 == 2
+        row = rows[number] = compare(problem, 1000 * seed + number, max_steps, traced)
+        cells = (f"{x:.3g}" if isinstance(x, float) else x for x in row.values())
+        print("  ".join(map(str, (number, *cells))), flush=True)
+    if not quick:
+        jax.clear_caches()
+    return rows
+
+
+def take_a_core(cores):
+    if hasattr(os, "sched_setaffinity"):
+        allowed = sorted(os.sched_getaffinity(0))
+        os.sched_setaffinity(0, [allowed[cores.get() % len(allowed)]])
+
+
+@contextlib.contextmanager
+def processes(jobs):
+    """Gives a `map` that runs on so many processes."""
+    if jobs == 1:
+        yield map
+        return
+    context = multiprocessing.get_context("spawn")
+    cores = context.Queue()
+    for core in range(jobs):
+        cores.put(core)
+    with context.Pool(jobs, take_a_core, (cores,)) as pool:
+        yield pool.imap_unordered
+
+
 def main(argv=None):
     options = parser(__doc__)
     options.add_argument("--count", type=int, help="problems (default 200, or 3 if quick)")
+    options.add_argument("--jobs", type=int, default=1, help="processes, each on one core")
     args = options.parse_args(argv)
     count, max_steps = args.count or (3 if args.quick else 200), 3e7 if args.quick else 1e9
-    drawn = [problems.draw(args.seed, number) for number in range(count)]
-    rows, last = {}, None
-    # Problems of one kind share their compiled code, which is then let go.
-    for number in sorted(range(count), key=lambda n: _kind(drawn[n])):
-        if last != (last := _kind(drawn[number])) and not args.quick:
-            jax.clear_caches()
-        row = rows[number] = compare(drawn[number], 1000 * args.seed + number, max_steps)
-        print(
-            number,
-            *(f"{x:.3g}" if isinstance(x, float) else x for x in row.values()),
-            sep="  ",
-            flush=True,
-        )
+    kinds, rows = {}, {}
+    for number in range(count):
+        kinds.setdefault(_kind(problems.draw(args.seed, number)), []).append(number)
+    run = functools.partial(
+        of_one_kind, seed=args.seed, max_steps=max_steps, quick=args.quick
+    )
+    with processes(args.jobs) as each:
+        for found in each(run, kinds.values()):
+            rows |= found
     rows = [{"number": number} | rows[number] for number in range(count)]
     save_table(rows, args.out / "random_problems.csv")
 
@@ -134,6 +180,7 @@ def main(argv=None):
         "size above 1": [x for x in rows if x["size"] > 1],
         "interpolated": [x for x in rows if x["interpolated"]],
         "ratio above 100": [x for x in rows if x["ratio"] > 100],
+        "under jit": [x for x in rows if x["traced"]],
         "all": rows,
     }
     table = [summary(*group) for group in groups.items()]

@@ -128,7 +128,13 @@ def effective_diffusivity(process, rtol):
 
 
 def summary(values, error, seconds=1.0):
-    fixed = {"seconds": seconds, "sampled": True, "truth": None, "memory": 1}
+    fixed = {
+        "seconds": seconds,
+        "cpu": seconds,
+        "sampled": True,
+        "truth": None,
+        "memory": 1,
+    }
     return run.summarise([fixed | {"value": x, "error": error} for x in values])
 
 

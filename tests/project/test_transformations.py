@@ -1,4 +1,4 @@
-"""Every function that adapts does so inside JAX's transformations, with no plan or count."""
+"""Every function that adapts does so inside JAX's transformations, with no plan."""
 
 import math
 import subprocess
@@ -230,23 +230,28 @@ import jaxsausage as js
 def cells(a):
     return js.Diffusion(js.TaylorGreen(a), 0.5)
 
+def law(a, intensity):
+    return js.Obstacles(js.Ball(a), intensity)
+
+SAMPLED = {"method": "monte-carlo", "key": 0, "rtol": 0.1}
 CALLS = {
     "paths": lambda a: js.sample_paths(cells(a), key=0, horizon=1, dt=0.1, paths=3).xs,
-    "spectral": lambda a: js.effective_diffusivity(cells(a), resolution=16, rtol=0.01).value,
+    "spectral": lambda a: js.effective_diffusivity(cells(a), resolution=32).value,
     "rate": lambda a: js.growth_rate(cells(a), js.Ball(a), key=0, paths=128).value,
     "adaptive": lambda a: js.growth_rate(cells(a), js.Ball(20 * a), key=0).value,
-    "sampled": lambda a: js.effective_diffusivity(cells(a), method="monte-carlo", key=0, rtol=0.1).value,
+    "sampled": lambda a: js.effective_diffusivity(cells(a), **SAMPLED).value,
     "capacity": lambda a: js.capacity(js.Cylinder(a, 1), key=0, rtol=0.02).value,
     "volume": lambda a: js.mean_volume(cells(a), js.Ball(a), 5, key=0, rtol=0.05).value,
-    "survival": lambda a: js.survival(cells(a), js.Obstacles(js.Ball(a), 0.01), 5, key=0).value,
-    "homogenize": lambda a: js.homogenize(cells(a), js.Obstacles(js.Ball(a), 1e-4), key=0).loss_rate.value,
+    "survival": lambda a: js.survival(cells(a), law(a, 0.01), 5, key=0).value,
+    "homogenize": lambda a: js.homogenize(cells(a), law(a, 1e-4), key=0).loss_rate.value,
 }
+shares = jax.P("problems")
 mesh, values = jax.make_mesh((2,), ("problems",)), jnp.array([0.5, 0.8, 1.0, 1.5])
-spread = jax.device_put(values, jax.NamedSharding(mesh, jax.P("problems")))
+spread = jax.device_put(values, jax.NamedSharding(mesh, shares))
 for name in sys.argv[1:]:
     each = jax.vmap(CALLS[name])
     plain = jax.jit(each)(values)
-    mapped = jax.shard_map(each, mesh=mesh, in_specs=jax.P("problems"), out_specs=jax.P("problems"))
+    mapped = jax.shard_map(each, mesh=mesh, in_specs=shares, out_specs=shares)
     for fn in (mapped, each):
         found = jax.jit(fn)(spread)
         assert len(found.sharding.device_set) == 2 and not found.is_fully_replicated
