@@ -23,7 +23,7 @@ nav:
       - The homogenized equation: homogenized.md
   - Tools:
       - Derivatives: derivatives.md
-      - Plans, jit and vmap: jit.md
+      - jit, vmap and devices: jit.md
       - Sweeps: sweeps.md
   - Reference:
       - Accuracy: accuracy.md
