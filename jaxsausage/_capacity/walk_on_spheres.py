@@ -104,7 +104,7 @@ def _bounding_ball(shape: AbstractShape, matrix: Matrix) -> tuple[Point, Scalar]
 
 
 def _net(dim: int) -> tuple[np.ndarray, float]:
-    """Return unit vectors, and the sine of an angle within which every direction has one."""
+    """Return unit vectors, and the sine of an angle within which any direction has one."""
     affordable = min(8**dim, 2**15)
     ticks = max(int((affordable / (2 * dim)) ** (1 / (dim - 1))), 1)
     line = (2 * np.arange(ticks) + 1) / ticks - 1

@@ -139,7 +139,7 @@ def plan(
     counts = stack_size(process), stack_size(shape)
     if all(counts) and counts[0] != counts[1]:
         raise ValueError(
-            f"There are {counts[0]} processes and {counts[1]} shapes. Stack as many of each."
+            f"There are {counts[0]} processes and {counts[1]} shapes. Make them equal."
         )
     plans = []
     for i in range(max(*counts, 1)):
