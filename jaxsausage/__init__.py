@@ -13,8 +13,8 @@ from ._diffusivity.effective_diffusivity import (
 from ._files.bod import read_bod as read_bod
 from ._files.read import read_shape as read_shape
 from ._flows.base import AbstractFlow as AbstractFlow
-from ._flows.custom import CustomFlow as CustomFlow
 from ._flows.fourier import FourierFlow as FourierFlow
+from ._flows.functions import CustomFlow as CustomFlow, UnsteadyFlow as UnsteadyFlow
 from ._flows.grid import GridFlow as GridFlow
 from ._flows.named import (
     ABC as ABC,
@@ -23,15 +23,16 @@ from ._flows.named import (
     Still as Still,
     TaylorGreen as TaylorGreen,
 )
-from ._flows.unsteady import UnsteadyFlow as UnsteadyFlow
 from ._growth.calibrate import calibrate as calibrate
-from ._growth.gradient import growth_rate_gradient as growth_rate_gradient
+from ._growth.gradient import (
+    Sensitivity as Sensitivity,
+    growth_rate_gradient as growth_rate_gradient,
+    sensitivity as sensitivity,
+)
 from ._growth.growth_rate import growth_rate as growth_rate, plan as plan
 from ._growth.plan import Plan as Plan
-from ._growth.sensitivity import Sensitivity as Sensitivity, sensitivity as sensitivity
 from ._perforated.hitting import Hits as Hits, hitting_times as hitting_times
-from ._perforated.homogenize import homogenize as homogenize
-from ._perforated.homogenized import Homogenized as Homogenized
+from ._perforated.homogenized import Homogenized as Homogenized, homogenize as homogenize
 from ._perforated.obstacles import (
     ObstacleField as ObstacleField,
     Obstacles as Obstacles,
@@ -45,7 +46,7 @@ from ._perforated.solutions import (
 from ._sausage.mean_volume import mean_overlap as mean_overlap, mean_volume as mean_volume
 from ._sde.diffusion import Diffusion as Diffusion
 from ._sde.sample import Paths as Paths, sample_paths as sample_paths
-from ._sde.splitting import Splitting as Splitting
+from ._sde.solvers import Splitting as Splitting
 from ._sde.terms import sde_terms as sde_terms
 from ._shapes.base import AbstractShape as AbstractShape
 from ._shapes.custom import CustomShape as CustomShape

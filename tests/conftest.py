@@ -57,7 +57,7 @@ def xla_accepts(flags):
 @pytest.fixture(autouse=True)
 def few_functions():
     """Each test counts its own functions, as a script would."""
-    from jaxsausage._core.eviction import forget
+    from jaxsausage._core.functions import forget
 
     forget()
 

@@ -14,8 +14,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import jaxsausage as js
-from jaxsausage._sausage.lattice import Lattice
-from jaxsausage._sausage.site_count import SiteCount
+from jaxsausage._sausage.lattice import Lattice, SiteCount
 from jaxsausage._sde.discretisation import Schedule
 from jaxsausage._sde.integrate import Simulation
 from jaxsausage._sde.stepper import BLOCK, Stepper

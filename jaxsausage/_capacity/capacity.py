@@ -11,16 +11,14 @@ from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray
 
 from .._core.batching import at_once, in_turn
 from .._core.checks import all_finite, as_count
-from .._core.estimate import Estimate, Outcome
+from .._core.estimate import Derived, Estimate, Outcome, count_if_any, real
 from .._core.monte_carlo import MAX_BYTES, Budget, Cost
 from .._core.random import as_key
-from .._core.settings import Derived, count_if_any, real
 from .._core.status import Status, first_failure, has_failed
 from .._core.transforms import detached, has_tracers, is_abstract, on_host
 from .._core.types import KeyLike, Matrix, Numbers, Scalar
 from .._flows.named import Still
-from .._sde.checks import check_shape, check_transient
-from .._sde.diffusion import Diffusion
+from .._sde.diffusion import Diffusion, check_shape, check_transient
 from .._sde.discretisation import as_array
 from .._sde.estimate import estimate
 from .._sde.extrapolation import Checked

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int32, PyTree, UInt32
 
+from .._core.arithmetic import dot
 from .._core.compiling import kernel_jit, stored, take
 from .._core.parallel import map_rows
 from .._core.statistics import Total
@@ -25,7 +26,6 @@ from .._core.transforms import (
     without_derivative,
 )
 from .._core.types import Coordinates, Matrix, Scalar
-from .._core.vectors import dot
 from .._shapes.base import AbstractShape
 from .._shapes.nearest import nearest_part
 from .._shapes.solids import AbstractSolid

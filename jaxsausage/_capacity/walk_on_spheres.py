@@ -14,12 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Int32, PRNGKeyArray, UInt32
 
+from .._core.arithmetic import dot, matvec, norm
 from .._core.compiling import stored
 from .._core.monte_carlo import AbstractKernel
 from .._core.parallel import batch_width
 from .._core.random import normals
 from .._core.types import Coordinates, Matrix, Point, Scalar
-from .._core.vectors import dot, matvec, norm
 from .._shapes.base import AbstractShape
 from .ellipsoid import unit_ball_capacity
 

@@ -1,4 +1,4 @@
-"""Compiling the inner loops, and the small programs round them."""
+"""Compiling the inner loops, and laying out the tables that they read."""
 
 import functools
 from collections.abc import Callable
@@ -8,10 +8,12 @@ import equinox as eqx
 import jax
 import jax.core
 import jax.numpy as jnp
+import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
-from jaxtyping import Array
+from jaxtyping import Array, Float32, Int32
 
 from .transforms import has_tracers, under_jit_or_vmap
+from .types import Numbers
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
@@ -114,3 +116,18 @@ def stored(compute: Callable[[], _R]) -> _R:
 def take(table: Array, index: Array | int) -> Array:
     """Return rows of a table. Idle lanes may ask for any row, and ignore the answer."""
     return jnp.asarray(table).at[index].get(mode="clip", wrap_negative_indices=False)
+
+
+def to_bits(floats: Numbers) -> Int32[np.ndarray, "..."]:
+    return np.asarray(floats, np.float32).view(np.int32)
+
+
+def from_bits(bits: Int32[Array, "*n"]) -> Float32[Array, "*n"]:
+    return jax.lax.bitcast_convert_type(bits, jnp.float32)
+
+
+def padded(table: np.ndarray) -> Int32[Array, "n ..."]:
+    """Return the table, edge-padded to 2ⁿ rows so that similar tables share kernels."""
+    widths = [(0, (1 << (len(table) - 1).bit_length()) - len(table))]
+    widths += [(0, 0)] * (table.ndim - 1)
+    return jnp.asarray(np.pad(table.astype(np.int32, copy=False), widths, "edge"))

@@ -1,10 +1,15 @@
-"""The result of every computation: a value, its error, and how it was obtained."""
+"""The result of every computation: a value, its error, and how it was obtained.
 
+Their numbers are leaves, so that `jit` may find them, and so that results which differ in
+them can be stacked. Names and strings belong to the tree's structure.
+"""
+
+import copy
 import dataclasses
 import functools
 import operator
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -13,9 +18,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .printing import plus_minus
-from .settings import Settings
 from .status import Status, name_of, raise_or_nan, worse_of_each
-from .transforms import detached, is_abstract, undefined
+from .transforms import detached, has_tracers, is_abstract, undefined
 
 # NumPy's functions that carry an error. The others see the value alone.
 _SMOOTH = {
@@ -23,6 +27,123 @@ _SMOOTH = {
     *("absolute", "reciprocal", "square", "sqrt", "cbrt", "hypot", "exp", "expm1"),
     *("log", "log1p", "log2", "log10", "sin", "cos", "tan", "tanh"),
 }
+
+
+class Derived(eqx.Module):
+    """A setting that is `read(*numbers, *fixed)`, or is absent where that gives `None`.
+
+    It lets a function's results share one structure, whichever settings they have.
+    """
+
+    read: Callable[..., Any] = eqx.field(static=True)
+    numbers: tuple[PyTree, ...]
+    fixed: tuple = eqx.field(static=True, default=())
+
+
+@jax.tree_util.register_pytree_node_class
+class Settings(Mapping[str, Any]):
+    """The choices behind a result, and its `"bias"`.
+
+    The bias is a result and no choice. Iteration leaves it out, so that `**settings` can
+    be passed as arguments.
+    """
+
+    def __init__(self, layout: tuple, has_bias: bool, bias: Any, found: Any, numbers: list):
+        # Bit i of `found` is set if setting i was traced, and so may vary over a batch.
+        self._layout, self._has_bias = layout, has_bias
+        self._bias, self._found, self._numbers = bias, found, numbers
+
+    @classmethod
+    def of(cls, items: Mapping[str, Any]) -> Self:
+        if isinstance(items, cls):
+            return items
+        layout, numbers = [], []
+        for name, value in sorted(items.items()):
+            own, rest = eqx.partition(value, _is_number)
+            leaves, structure = jax.tree.flatten(rest)
+            layout.append((name, tuple(leaves), structure))
+            numbers.append(own)
+        found = sum(has_tracers(x) << i for i, x in enumerate(numbers))
+        return cls(tuple(layout), False, None, found, numbers)
+
+    def with_bias(self, bias: Any, is_measured: bool) -> Self:
+        new = copy.copy(self)
+        new._bias, new._has_bias = bias, is_measured
+        return new
+
+    def tree_flatten(self) -> tuple[tuple, tuple]:
+        # A count of steps may be too large for JAX's integers.
+        numbers = jax.tree.map(
+            lambda x: float(x) if isinstance(x, int) and x >= 2**31 else x, self._numbers
+        )
+        return (self._bias, self._found, numbers), (self._layout, self._has_bias)
+
+    @classmethod
+    def tree_unflatten(cls, structure: tuple, leaves: tuple) -> Self:
+        return cls(*structure, *leaves)
+
+    def __getitem__(self, name: str) -> Any:
+        if name == "bias" and self._has_bias:
+            return self._bias
+        i = {entry[0]: i for i, entry in enumerate(self._layout)}[name]
+        _, leaves, structure = self._layout[i]
+        varies = is_abstract(self._found) or np.any(np.asarray(self._found, int) >> i & 1)
+        numbers = jax.tree.map(lambda x: _read(x, bool(varies)), self._numbers[i])
+        value = eqx.combine(numbers, structure.unflatten(leaves))
+        if not isinstance(value, Derived):
+            return value
+        if (value := value.read(*value.numbers, *value.fixed)) is None:
+            raise KeyError(name)
+        return value
+
+    def __iter__(self) -> Iterator[str]:
+        return (name for name, *_ in self._layout if name in self)
+
+    def __len__(self) -> int:
+        return sum(1 for _ in self)
+
+    def __hash__(self) -> int:
+        return hash(frozenset(self))
+
+    def __repr__(self) -> str:
+        return repr({name: self[name] for name in (*self, "bias") if name in self})
+
+
+def _is_number(x: object) -> bool:
+    return isinstance(x, int | float) or has_tracers(x)
+
+
+def _read(x: Any, varies: bool) -> Any:
+    """Return a Python number, unless it is traced or `varies` over a batch."""
+    return x if is_abstract(x) or varies and np.ndim(x) else first_number(x)
+
+
+def first_number(x: Any) -> Any:
+    """Return the first entry as a Python number, so that 0.01 comes back from float32."""
+    first = np.asarray(detached(x)).flat[0]
+    return float(str(first)) if first.dtype.kind == "f" else first.item()
+
+
+def whole(count: Any) -> Any:
+    """Return a count as a Python integer, or as a traced one."""
+    return count.astype(np.int32) if has_tracers(count) else int(count)
+
+
+def real(x: Any) -> Any:
+    """Return a number as a Python float, or as a traced one."""
+    return x.astype(float) if has_tracers(x) else float(x)
+
+
+def stored_real(x: Any) -> Any:
+    """Return `real(x)` with the digits that it would keep through `jit` or a stack."""
+    return x if has_tracers(x) else first_number(np.asarray(x, jnp.result_type(float)))
+
+
+def count_if_any(count: Any) -> Any:
+    """Return a count as an integer, or `None` for zero. Its leaf is a float, for size."""
+    if not isinstance(count, float) or not np.isfinite(count):
+        return count
+    return int(count) or None
 
 
 def _arithmetic(fn: Callable, reflected: bool = False) -> Callable[..., "Estimate"]:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
-from .sine import cos_turns, sin_turns
+from .arithmetic import cos_turns, sin_turns
 from .transforms import is_abstract, under_jit_or_vmap
 from .types import KeyLike
 

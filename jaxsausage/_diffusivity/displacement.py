@@ -16,9 +16,8 @@ from jaxtyping import Array, Float, UInt32
 
 from .._core.batching import in_turn
 from .._core.checks import as_setting
-from .._core.estimate import Outcome
+from .._core.estimate import Outcome, real, whole
 from .._core.monte_carlo import Budget
-from .._core.settings import real, whole
 from .._core.status import Status, first_failure
 from .._core.transforms import namespace, on_host, under_jit_or_vmap, without_derivative
 from .._sde.discretisation import choose_step

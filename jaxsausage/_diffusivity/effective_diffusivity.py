@@ -14,10 +14,8 @@ from .._core.transforms import detached, has_tracers, under_jit_or_vmap
 from .._core.types import KeyLike
 from .._flows.grid import GridFlow
 from .._flows.oscillating import pattern_of
-from .._sde.checks import check_process
-from .._sde.diffusion import Diffusion
+from .._sde.diffusion import Diffusion, check_process
 from .._sde.stepper import Stepper
-from .bounds import Solution
 from .cell_problem import solve_cell_problem
 from .displacement import sampled_diffusivity
 from .resolution import (
@@ -30,6 +28,7 @@ from .resolution import (
     refine,
 )
 from .sampling import Grid
+from .solvers import Solution
 
 
 def effective_diffusivity(

@@ -13,12 +13,10 @@ from .._core.status import Status, has_failed, has_status
 from .._core.transforms import detached, namespace, on_host, select, under_jit_or_vmap, when
 from .._flows.base import AbstractFlow
 from .._sde.diffusion import Diffusion
-from .bounds import ROUNDING, Solution
 from .cell_problem import solve_cell_problem
 from .cost import Survey, survey_of
-from .sampling import Grid
-from .solvers import MAX_ITERATIONS
-from .space_time import Domain
+from .sampling import Domain, Grid
+from .solvers import MAX_ITERATIONS, ROUNDING, Solution
 
 MAX_POINTS, MAX_WORK = 2**22, 1e10
 

@@ -12,8 +12,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._core.checks import all_finite, as_floats, as_positive, per_axis
-from .._core.closures import as_function
 from .._core.estimate import values_of
+from .._core.functions import as_function
 from .._core.printing import AbstractModel
 from .._core.transforms import detached, is_abstract
 from .._core.types import Coordinates, Numbers, Point, Scalar

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from .._core.arithmetic import cos_turns, sin_turns
 from .._core.checks import as_count, as_dim, as_floats, quote, rows_in, within_limit
 from .._core.random import as_key
-from .._core.sine import cos_turns, sin_turns
 from .._core.transforms import detached, is_abstract
 from .._core.types import Coordinates, KeyLike, Numbers, Point, Scalar
 from .base import AbstractFlow, AbstractShearSum, Carry, FlowScales, ShearStep, as_period

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._core.arithmetic import cos_turns, sin_turns
 from .._core.checks import as_dim, as_floats
-from .._core.sine import cos_turns, sin_turns
 from .._core.types import Coordinates, Numbers, Point, Scalar
 from .base import AbstractShearSum, Carry, FlowScales, ShearField, ShearStep, as_period
 from .spectral import Modes

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._core.arithmetic import sin_turns
 from .._core.checks import all_finite, as_floats, as_positive, as_vector
-from .._core.sine import sin_turns
 from .._core.types import Coordinates, Numbers, Point, Scalar
 from .base import AbstractFlow, AbstractUnsteadyFlow, FlowScales
 

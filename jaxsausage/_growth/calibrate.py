@@ -14,12 +14,11 @@ from .._core.monte_carlo import MAX_BYTES, MAX_STEPS, Budget
 from .._core.status import Status, has_failed, raise_or_nan, worst
 from .._core.transforms import without_derivative
 from .._core.types import KeyLike
-from .._sde.diffusion import Diffusion
-from .._sde.parameters import parameter, with_parameter
+from .._sde.diffusion import Diffusion, parameter, with_parameter
 from .._sde.stepper import Stepper
 from .._shapes.base import AbstractShape
+from .gradient import elasticity, named_slopes
 from .growth_rate import checked_shape, growth_rate
-from .sensitivity import elasticity, named_slopes
 
 _RANGE = 100.0  # By default the search stays within this factor of its start.
 _ROUGH = 0.01  # The rtol of γ while the root is still far.

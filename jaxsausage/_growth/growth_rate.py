@@ -10,15 +10,13 @@ import numpy as np
 
 from .._core.batching import in_turn
 from .._core.checks import as_positive, as_setting, expect, per_axis, require_concrete
-from .._core.estimate import Estimate, Outcome
+from .._core.estimate import Estimate, Outcome, Settings
 from .._core.monte_carlo import MAX_BYTES, MAX_STEPS, PILOT, RTOL, Budget
-from .._core.settings import Settings
 from .._core.status import Status, has_failed, has_status, raise_or_nan
 from .._core.transforms import detached, has_tracers, under_jit_or_vmap
 from .._core.types import KeyLike, Numbers
-from .._diffusivity.space_time import Domain
-from .._sde.checks import check_pair, check_transient, stack_size
-from .._sde.diffusion import Diffusion
+from .._diffusivity.sampling import Domain
+from .._sde.diffusion import Diffusion, check_pair, check_transient, stack_size
 from .._sde.stepper import Stepper
 from .._shapes.base import AbstractShape, centred
 from .large_shapes import differentiable, find_rate

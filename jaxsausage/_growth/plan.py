@@ -9,12 +9,12 @@ import diffrax
 import jax
 import numpy as np
 
+from .._core.estimate import Derived, first_number, real, stored_real
 from .._core.monte_carlo import PILOT, Cost, allowed_bias
-from .._core.settings import Derived, first_number, real, stored_real
 from .._core.transforms import is_abstract, namespace
 from .._sde.problem import Factors
 from .._sde.stepper import BLOCK
-from .horizon import WINDOW
+from .finite_time import WINDOW
 
 
 def _static(**options: Any) -> Any:

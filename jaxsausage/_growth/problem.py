@@ -6,14 +6,12 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from .._core.checks import quote
-from .._core.estimate import Outcome
+from .._core.estimate import Derived, Outcome, count_if_any, real, stored_real, whole
 from .._core.monte_carlo import Budget, allowed_bias
-from .._core.settings import Derived, count_if_any, real, stored_real, whole
 from .._core.status import Status, first_failure, has_failed
 from .._core.transforms import is_abstract, namespace, on_host, under_jit_or_vmap
 from .._diffusivity.resolution import RoughDiffusivity, rough_diffusivity
-from .._sausage.lattice import lattice_for
-from .._sausage.site_count import pilot_paths
+from .._sausage.lattice import lattice_for, pilot_paths
 from .._sausage.site_table import Counts, slots_for
 from .._sde.discretisation import (
     Step,
@@ -29,7 +27,7 @@ from .._sde.problem import AbstractProblem, Factors, Trial
 from .._sde.stepper import BLOCK, Stepper
 from .._shapes.base import AbstractShape
 from .estimator import RateEstimator
-from .horizon import WINDOW, required_horizon
+from .finite_time import WINDOW, required_horizon
 from .plan import Overrides, Sizes, diffusivity_rtol
 
 _LEAST_BLOCKS = 64  # A shorter batch would spend its time in Python.

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._core.checks import as_floats, per_axis, quote
-from .._core.closures import as_function
+from .._core.functions import as_function
 from .._core.transforms import detached, under_jit_or_vmap
 from .._core.types import Numbers, Point
 

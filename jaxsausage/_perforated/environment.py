@@ -20,15 +20,15 @@ from .._core.transforms import (
     without_derivative,
 )
 from .._core.types import Coordinates, Numbers, Point, Scalar, ScalarLike
-from .._sde.bisection import bisect, near_steps
-from .._sde.bridge import is_round, miss_chances
 from .._sde.diffusion import Diffusion
 from .._sde.discretisation import Schedule, Step, as_array
 from .._sde.extrapolation import StepCheck
+from .._sde.hits import bisect, miss_chances, near_steps
 from .._sde.integrate import AbstractFunctional, Block, Simulation
 from .._sde.problem import AbstractProblem, Factors, Trial
 from .._sde.step_size import step_reach
 from .._sde.stepper import BLOCK, Stepper
+from .._sde.whitening import is_round
 from .._shapes.base import AbstractShape, centred
 from .cell_list import AbstractCells, Neighbour, Region, fold_neighbours
 from .obstacles import AbstractField, AbstractObstacles

@@ -23,9 +23,8 @@ from .._core.transforms import has_tracers, namespace, on_host
 from .._sde.extrapolation import Mean
 from .._sde.integrate import Simulation
 from .._sde.stepper import Stepper
-from .averages import FAINT
-from .sources import Draws, Source
-from .survival_weights import Weighted
+from .sources import FAINT, Draws, Source
+from .survival import Weighted
 
 
 class ForwardReverse(AbstractKernel):

@@ -23,8 +23,7 @@ from .._core.printing import AbstractModel
 from .._core.random import Stream, as_key, subkey
 from .._core.transforms import detached, without_derivative
 from .._core.types import KeyLike, Numbers, Point, Scalar, ScalarLike
-from .._sde.checks import check_pair, check_shape
-from .._sde.diffusion import Diffusion
+from .._sde.diffusion import Diffusion, check_pair, check_shape
 from .._shapes.base import AbstractShape
 from .cell_list import AbstractCells, ListedCells, PoissonCells, contents
 from .checks import as_box

@@ -1,31 +1,37 @@
-"""A randomly shifted lattice of test sites, so wide that a step can hit only one site.
+"""A randomly shifted lattice of test sites, and counts of those that paths hit.
 
 A site p is in the sausage when p − X lies in the shape. So the expected number of
 sites hit, times a tile's volume, is the sausage's volume.
 """
 
-from typing import Self
+import math
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, UInt32
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree, UInt32
 
 from .._core.compiling import brief_jit, stored
+from .._core.monte_carlo import PILOT
 from .._core.positions import TiledPoint
 from .._core.random import Stream, uniforms
+from .._core.transforms import has_tracers, namespace
 from .._core.types import Coordinates, Point, Scalar, ScalarLike
 from .._flows.base import AbstractFlow
-from .._sde.bisection import bisect, near_steps
-from .._sde.bridge import NEGLIGIBLE, is_round, miss_chances
 from .._sde.diffusion import Diffusion
-from .._sde.integrate import Block
+from .._sde.hits import NEGLIGIBLE, bisect, miss_chances, near_steps
+from .._sde.integrate import Block, Simulation
 from .._sde.step_size import step_reach
 from .._sde.stepper import Stepper
+from .._sde.whitening import is_round
 from .._shapes.base import AbstractShape
-from .site_table import SiteTable, site_hash
+from .site_table import AbstractTableFunctional, Counts, SiteTable, site_hash
 
 _DETUNING = 0.12
+
+_LEAST_PATHS = 32
+_COSTLY = 2**18  # Blocks, which take about as long as a compilation.
 
 
 def _least_spacing(
@@ -128,3 +134,98 @@ def lattice_for(
         wider = _detuned(least, process.flow) * (1 + 2**-8)
         spacing = jax.lax.reduce_precision(wider, jnp.finfo(wider.dtype).nexp, 8)
     return Lattice(shape, spacing), least
+
+
+class SitesHit(NamedTuple):
+    """Where each path is among its sites, what it has met, and how many it has hit."""
+
+    position: TiledPoint
+    table: SiteTable
+    hits: Float[Array, " paths"]
+
+    def after(self, block: Block, lattice: Lattice, column: ArrayLike = 0) -> Self:
+        hashes, miss, position = lattice.meet(self.position, block, self.table, column)
+        table, hits, _ = self.table.update(hashes, miss, column)
+        return type(self)(position, table, self.hits + hits)
+
+
+class AbstractSiteCount(AbstractTableFunctional):
+    """Each path runs past a lattice with a shift of its own."""
+
+    lattice: Lattice
+
+    def init(self, stepper: Stepper, index: UInt32[Array, " paths"]) -> PyTree:
+        table = SiteTable.empty(index.size, self.slots)
+        return SitesHit(self.lattice.start(stepper, index), table, jnp.zeros(index.size))
+
+    def update(self, state: SitesHit, *blocks: Block) -> SitesHit:
+        return state.after(blocks[0], self.lattice)
+
+
+class SiteCount(AbstractSiteCount):
+    """The expected number of sites hit by the end of each interval."""
+
+    def save(self, state: SitesHit) -> Float[Array, " paths"]:
+        return state.hits
+
+    def finalize(
+        self, simulation: Simulation, index: Array, state: SitesHit, saved: Array
+    ) -> Counts:
+        return Counts(saved, state.table.used)
+
+
+def pilot_paths(blocks: Any, needed: Any = math.inf) -> Any:
+    """Return enough paths to know their spread: fewer if they are long and few `needed`."""
+    xp = namespace(blocks, needed)
+    paths = xp.where(blocks < 4096, PILOT, PILOT / 4)
+    for _ in range(2):
+        is_ample = (
+            (paths > _LEAST_PATHS) & (needed <= paths / 4) & (paths * blocks > _COSTLY)
+        )
+        paths = xp.where(is_ample, paths / 4, paths)
+    return paths[()]
+
+
+def cpu_width(pilot: Any, most: int) -> int:
+    """Return a batch for each of two cores. On the host, each width compiles anew."""
+    return most if has_tracers(pilot) else min(int(pilot) // 2, most)
+
+
+class _TwoPaths(NamedTuple):
+    each: tuple[tuple[TiledPoint, SiteTable], ...]
+    union: SiteTable
+    shared: Float[Array, " paths"]
+
+
+class Overlap(AbstractSiteCount):
+    """|A ∩ B| = |A| + |B| − |A ∪ B|, for two paths from one point past one lattice."""
+
+    @property
+    def is_paired(self) -> bool:
+        return True
+
+    @property
+    def table_bytes(self) -> float:
+        return 3 * super().table_bytes
+
+    def init(self, stepper: Stepper, index: UInt32[Array, " paths"]) -> _TwoPaths:
+        position, table, zeros = super().init(stepper, index)
+        return _TwoPaths(((position, table),) * 2, table, zeros)
+
+    def update(self, state: _TwoPaths, *blocks: Block) -> _TwoPaths:  # pyright: ignore
+        each, (_, union, shared) = [], state
+        for block, (position, table) in zip(blocks, state.each, strict=True):
+            hashes, miss, position = self.lattice.meet(position, block, table)
+            table, new_to_path, _ = table.update(hashes, miss)
+            union, new_to_both, _ = union.update(hashes, miss)
+            shared += new_to_path - new_to_both
+            each.append((position, table))
+        return _TwoPaths(tuple(each), union, shared)
+
+    def save(self, state: _TwoPaths) -> Float[Array, " paths"]:
+        return state.shared
+
+    def finalize(
+        self, simulation: Simulation, index: Array, state: _TwoPaths, saved: Array
+    ) -> Counts:
+        return Counts(saved, state.union.used)

@@ -10,9 +10,8 @@ from jaxtyping import Bool, Float
 
 from .._core.batching import in_turn
 from .._core.checks import as_times
-from .._core.estimate import Estimate, Outcome
+from .._core.estimate import Estimate, Outcome, real, whole
 from .._core.monte_carlo import MAX_BYTES, MAX_STEPS, PILOT, Budget, Cost, allowed_bias
-from .._core.settings import real, whole
 from .._core.statistics import Moments
 from .._core.status import (
     Status,
@@ -32,8 +31,7 @@ from .._core.transforms import (
     without_derivative,
 )
 from .._core.types import KeyLike, Numbers, Point
-from .._sde.checks import check_pair
-from .._sde.diffusion import Diffusion
+from .._sde.diffusion import Diffusion, check_pair
 from .._sde.discretisation import Schedule, Step, as_array, choose_step
 from .._sde.estimate import estimate, fixed_sample
 from .._sde.extrapolation import Checked, Mean, StepCheck
@@ -42,9 +40,14 @@ from .._sde.problem import AbstractProblem, Factors, Trial
 from .._sde.shape_differences import AbstractRerun, Change, in_place, with_shape_derivative
 from .._sde.stepper import BLOCK, Stepper
 from .._shapes.base import AbstractShape, centred
-from .lattice import lattice_for
-from .overlap import Overlap
-from .site_count import AbstractSiteCount, SiteCount, cpu_width, pilot_paths
+from .lattice import (
+    AbstractSiteCount,
+    Overlap,
+    SiteCount,
+    cpu_width,
+    lattice_for,
+    pilot_paths,
+)
 from .site_table import Counts
 
 _MOST_HOPELESS = 2**16  # After so many paths, a volume too small for rtol is left short.

@@ -16,7 +16,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int32, PyTree, UInt32
 
 from .._core.monte_carlo import POOLED_SLOTS, busy_lanes
 from .._core.transforms import namespace, under_jit_or_vmap
-from .._sde.bridge import NEGLIGIBLE
+from .._sde.hits import NEGLIGIBLE
 from .._sde.integrate import AbstractFunctional
 from .._sde.stepper import BLOCK
 

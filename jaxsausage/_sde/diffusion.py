@@ -1,23 +1,38 @@
-"""The process dX = (v(X, t) + U) dt + ε dW, and the velocity of the obstacles."""
+"""The process dX = (v(X, t) + U) dt + ε dW, its checks, and its parameters by name."""
 
+import contextlib
+import math
+import operator
+
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._core.arithmetic import norm
 from .._core.checks import (
     all_finite,
+    as_floats,
     as_positive,
     as_square,
     as_vector,
     expect,
     quote,
 )
+from .._core.functions import make_room_for
 from .._core.printing import AbstractModel
 from .._core.transforms import detached, is_abstract
 from .._core.types import Numbers, Point, Scalar
 from .._flows.base import AbstractFlow
+from .._flows.grid import GridFlow
+from .._flows.oscillating import Oscillating, pattern_of
+from .._shapes.base import AbstractShape
+from .._shapes.solids import Ball
 
 _ASYMMETRY = 1e-5  # This allows for a matrix product's rounding in float32.
+
+PARAMETERS = ("amplitude", "radius", "scale", "epsilon", "settling_speed", "frequency")
 
 
 class Diffusion(AbstractModel):
@@ -147,3 +162,155 @@ def as_covariance(covariance: Numbers, dim: int) -> Float[Array, "d d"]:
                 f"eigenvalue {least:.3g}. Pass a matrix with noise in every direction."
             )
     return matrix
+
+
+def check_process(process: Diffusion) -> None:
+    expect("process", process, Diffusion, "Diffusion(flow, epsilon=...)")
+    _refuse_stack("process", process)
+    make_room_for(process)
+    if isinstance(flow := pattern_of(process.flow), GridFlow):
+        least = (
+            process.variance
+            if process.is_isotropic
+            else process.noise_covariance.diagonal().min()
+        )
+        flow.warn_of_projection(least, process.drift is not None)
+
+
+def require_steady(caller: str, process: Diffusion) -> None:
+    """Raise, and name the motion, unless every motion is known to be zero."""
+    flow = process.flow
+    oscillation = (
+        flow.displacement * flow.frequency
+        if isinstance(flow, Oscillating)
+        else flow.turn_rate
+    )
+    motions = {
+        "a drift": process.drift,
+        "an obstacle_velocity": process.obstacle_velocity,
+        "a flow that varies in time, whether oscillating or an UnsteadyFlow": oscillation,
+    }
+    for name, size in motions.items():
+        if size is not None and (is_abstract(size) or np.any(detached(size))):
+            raise ValueError(
+                f"{caller} does not serve {name}. Use survival or hitting_times, or solve "
+                "the equation that homogenize gives."
+            )
+
+
+def check_shape(shape: AbstractShape) -> None:
+    expect("shape", shape, AbstractShape, "a shape, such as Ball(1.0)")
+    _refuse_stack("shape", shape)
+    make_room_for(shape)
+
+
+def stack_size(model: object) -> int:
+    """Return how many models were stacked along the first axis of each leaf, or zero."""
+    if isinstance(model, Diffusion):
+        return (*np.shape(model.flow.amplitude), 0)[0]
+    counts = {(*x.shape, 0)[0] for x in jax.tree.leaves(eqx.filter(model, eqx.is_array))}
+    if not isinstance(model, AbstractShape) or len(counts) != 1 or 0 in counts:
+        return 0
+    # One box has a number for each axis, as a stack of balls might, so only a trial tells.
+    with contextlib.suppress(TypeError, ValueError, IndexError):
+        if eqx.filter_eval_shape(_distance_of_corner, model).shape == ():
+            return 0
+    return counts.pop()
+
+
+@eqx.filter_jit
+def _distance_of_corner(shape: AbstractShape) -> Scalar:
+    return shape.distance(shape.bounds()[0])
+
+
+def _refuse_stack(name: str, model: object) -> None:
+    if count := stack_size(model):
+        raise ValueError(
+            f"{name} is a stack of {count} models. Map over it with jax.vmap, as in "
+            "jax.vmap(lambda p, s: growth_rate(p, s, key=0))(processes, shapes)."
+        )
+
+
+def check_pair(process: Diffusion, shape: AbstractShape) -> None:
+    check_process(process)
+    check_shape(shape)
+    if process.dim != shape.dim:
+        raise ValueError(
+            f"shape has dim = {shape.dim}, but the flow has dim = {process.dim}. "
+            "Build both with the same dim."
+            + " A planar GridFlow takes dim=3."
+            * isinstance(process.flow, GridFlow)
+        )
+
+
+def check_transient(quantity: str, dim: int) -> None:
+    if dim < 3:
+        raise ValueError(
+            f"{quantity} needs dim ≥ 3, but dim = {dim}: in fewer dimensions a path "
+            "returns to every obstacle. Build the model with dim=3."
+        )
+
+
+def parameter(process: Diffusion, shape: AbstractShape, name: str) -> Scalar:
+    """Return the model's value of a parameter, or raise if it has no such parameter."""
+    if name == "amplitude":
+        return process.flow.amplitude
+    if name == "scale":
+        return jnp.ones(())
+    if name == "radius":
+        if not isinstance(shape, Ball):
+            raise ValueError(
+                f"radius is for a Ball, but shape is a {type(shape).__name__}. "
+                "Use scale, the factor in shape.scaled."
+            )
+        return shape.radius
+    if name == "epsilon":
+        if not process.is_isotropic:
+            raise ValueError(
+                "epsilon is not defined for a full covariance. "
+                "Build the Diffusion with epsilon= or kappa=."
+            )
+        return jnp.sqrt(process.variance) if process.epsilon is None else process.epsilon
+    if name == "settling_speed":
+        w = process.obstacle_velocity
+        return jnp.zeros(()) if w is None else norm(tuple(w))
+    if name == "frequency":
+        if (rate := process.flow.turn_rate) is None:
+            raise ValueError(
+                "frequency is for a flow that varies in time. Build the Diffusion with "
+                "flow.oscillating(displacement, frequency), or with an UnsteadyFlow."
+            )
+        return getattr(process.flow, "frequency", math.tau * rate)
+    raise ValueError(f"{name!r} cannot be varied. Pass one of {PARAMETERS}.")
+
+
+def with_parameter(
+    process: Diffusion, shape: AbstractShape, name: str, value: Numbers
+) -> tuple[Diffusion, AbstractShape]:
+    """Return the model with one parameter replaced."""
+    parameter(process, shape, name)
+    if name == "amplitude":
+        amplitude = as_floats("amplitude", value, 0)
+        return eqx.tree_at(lambda p: p.flow.amplitude, process, amplitude), shape
+    if name == "epsilon":
+        motion = {"drift": process.drift, "obstacle_velocity": process.obstacle_velocity}
+        return Diffusion(process.flow, epsilon=value, **motion), shape
+    if name == "settling_speed":
+        return _settling(process, as_floats(name, value, 0)), shape
+    if name == "frequency":
+        if isinstance(process.flow, Oscillating):
+            frequency = as_floats(name, value, 0)
+            return eqx.tree_at(lambda p: p.flow.frequency, process, frequency), shape
+        time = math.tau / as_positive(name, value)
+        return eqx.tree_at(lambda p: p.flow.time_period, process, time), shape
+    return process, Ball(value, shape.dim) if name == "radius" else shape.scaled(value)
+
+
+def _settling(process: Diffusion, speed: Scalar) -> Diffusion:
+    """Return the process with obstacles at `speed`, their own way or down the last axis."""
+    w, down = process.obstacle_velocity, jnp.zeros(process.dim).at[-1].set(-1)
+    if w is not None:
+        size = norm(tuple(w))
+        down = jnp.where(size > 0, w / jnp.where(size > 0, size, 1), down)
+    where = operator.attrgetter("obstacle_velocity")
+    return eqx.tree_at(where, process, speed * down, is_leaf=lambda x: x is None)

@@ -14,12 +14,12 @@ from jaxtyping import ArrayLike, Float
 from .._core.transforms import namespace
 from .._core.types import Point, Scalar, ScalarLike
 from .._shapes.base import AbstractShape
-from .bridge import is_round
 from .diffusion import Diffusion
-from .splitting import Splitting
+from .solvers import Splitting
 from .whitening import (
     WhiteFlow,
     WhiteShape,
+    is_round,
     white_extent,
     white_flow,
     white_shape,

@@ -28,10 +28,8 @@ from .._core.transforms import detached, is_abstract, on_host
 from .._core.types import Coordinates, KeyLike, Numbers, Point, Scalar, ScalarLike
 from .._flows.base import AbstractFlow, AbstractShearSum
 from .._flows.oscillating import pattern_of
-from .checks import check_process
-from .diffusion import Diffusion
-from .heun import heun_step
-from .splitting import Splitting
+from .diffusion import Diffusion, check_process
+from .solvers import Splitting, heun_step
 from .terms import DrawnNoise, Drift, noise_factor
 
 _Carry = tuple[Coordinates, PyTree]  # The displacement, and the solver's own state.

@@ -7,11 +7,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._core.rewriting import with_polynomial_sines
+from .._core.functions import with_polynomial_sines
 from .._core.types import Coordinates, Point, Scalar
 from .._flows.base import AbstractFlow
-from .checks import check_process
-from .diffusion import Diffusion
+from .diffusion import Diffusion, check_process
 
 State: TypeAlias = Point | Coordinates
 

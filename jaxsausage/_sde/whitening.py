@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._core.arithmetic import dot, matvec
 from .._core.transforms import namespace
 from .._core.types import Coordinates, Point, Scalar, ScalarLike
-from .._core.vectors import dot, matvec
 from .._flows import validation
 from .._flows.base import FlowScales
 from .._flows.oscillating import Oscillating
@@ -59,6 +59,11 @@ class WhiteShape(NamedTuple):
     thickness: Scalar
     asphericity: Scalar
     speed: Scalar
+
+
+def is_round(process: Diffusion, shape: AbstractShape) -> bool:
+    """Return whether the shape is known to be a ball once the noise is whitened."""
+    return shape.is_ball and process.is_isotropic
 
 
 def _product(*matrices: Array) -> Array:
@@ -145,7 +150,7 @@ def white_shape(process: Diffusion, shape: AbstractShape) -> WhiteShape:
     flow, (unit, root, inverse), size = process.flow, _root(process), shape.feature_size()
     u, energy = process.relative_velocity, flow.scales().mean_square_speed
     speed = jnp.sqrt(energy if u is None else energy + (u**2).sum()) / size
-    if shape.is_ball and process.is_isotropic:
+    if is_round(process, shape):
         return WhiteShape(size / unit, jnp.ones(()), jnp.zeros(()), speed)
     # A general shape's finest part is assumed to lie in the worst direction.
     spreads, (solid, turn, _) = jnp.linalg.svd(root, compute_uv=False), _solid(shape)

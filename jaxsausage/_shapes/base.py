@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._core.arithmetic import dot, matvec, norm
 from .._core.checks import all_finite, as_floats, as_positive, as_square, per_axis, quote
-from .._core.closures import as_function
+from .._core.functions import as_function
 from .._core.positions import in_float64, remainder, resolved, rounding
 from .._core.printing import AbstractModel
 from .._core.transforms import detached, is_abstract
 from .._core.types import Coordinates, Numbers, Point, Scalar
-from .._core.vectors import dot, matvec, norm
 
 Distance: TypeAlias = Callable[[Point], Scalar]
 Points: TypeAlias = Float[Array, "n d"]

@@ -11,12 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._core.arithmetic import norm
 from .._core.checks import all_finite, as_dim, as_positive, quote
-from .._core.closures import as_function
-from .._core.eviction import make_room_for
+from .._core.functions import as_function, make_room_for
 from .._core.transforms import detached, is_abstract
 from .._core.types import Numbers, Point, Scalar
-from .._core.vectors import norm
 from .base import (
     EXACT_REACH,
     TOLERANCE,

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._core.arithmetic import dot, norm
 from .._core.checks import all_finite, as_floats, quote
 from .._core.transforms import detached, is_abstract
 from .._core.types import Coordinates, Numbers, Point, Scalar
-from .._core.vectors import dot, norm
 from .solids import AbstractSolid
 
 _LEAST_RIM = 2e-4  # A rim this narrow holds only 1% of a disc's thickness derivative.

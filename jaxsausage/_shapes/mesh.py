@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._core.bits import padded, to_bits
 from .._core.checks import MAX_INPUT_BYTES, as_floats, located, require_concrete, rows_in
+from .._core.compiling import padded, to_bits
 from .._core.positions import in_float64
 from .._core.printing import call_text
 from .._core.status import warn

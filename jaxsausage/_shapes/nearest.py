@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._core.bits import from_bits
+from .._core.compiling import from_bits
 from .._core.transforms import detached
 from .._core.types import Matrix, Point, Scalar
 from .base import AbstractShape

@@ -16,14 +16,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 from tqdm import tqdm
 
-from .._core.bits import from_bits, padded, to_bits
+from .._core.arithmetic import norm
 from .._core.checks import within_limit
-from .._core.compiling import take
+from .._core.compiling import from_bits, padded, take, to_bits
 from .._core.monte_carlo import progress_bar
 from .._core.status import warn
 from .._core.transforms import detached, is_abstract
 from .._core.types import Coordinates, Point, Scalar
-from .._core.vectors import norm
 from .base import EXACT_REACH, AbstractShape
 
 FEW = 48  # Up to this many parts, testing them all is quicker than a tree.

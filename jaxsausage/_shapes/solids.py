@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from .._core.arithmetic import norm
 from .._core.checks import all_finite, as_dim, as_positive
 from .._core.types import Coordinates, Numbers, Point, Scalar
-from .._core.vectors import norm
 from .base import AbstractShape
 
 _SIN_60 = math.sqrt(3) / 2

@@ -14,11 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int32, PyTree
 
-from .._core.bits import from_bits
-from .._core.compiling import take
+from .._core.arithmetic import cross, dot, minus, norm
+from .._core.compiling import from_bits, take
 from .._core.transforms import detached
 from .._core.types import Coordinates, Point, Scalar
-from .._core.vectors import cross, dot, minus, norm
 from .base import AbstractShape
 from .octree import Octree, find_leaf
 

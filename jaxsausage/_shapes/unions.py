@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._core.arithmetic import dot, norm
 from .._core.checks import (
     MAX_INPUT_BYTES,
     all_finite,
@@ -25,7 +26,6 @@ from .._core.positions import in_float64, remainder, resolved, rounding
 from .._core.printing import call_text
 from .._core.transforms import detached, has_tracers, is_abstract
 from .._core.types import Numbers, Point, Scalar
-from .._core.vectors import dot, norm
 from .base import AbstractShape, Transformed
 from .nearest import least_clearance, lesser, nearest_distance
 from .octree import BuildOptions, Octree, build_octree, count, each

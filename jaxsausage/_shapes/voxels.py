@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int, Int32
 
-from .._core.bits import padded
+from .._core.arithmetic import dot, minus, norm
 from .._core.checks import (
     MAX_INPUT_BYTES,
     LimitError,
@@ -28,11 +28,10 @@ from .._core.checks import (
     refuse_masked,
     require_concrete,
 )
-from .._core.compiling import take
+from .._core.compiling import padded, take
 from .._core.printing import call_text
 from .._core.transforms import is_abstract
 from .._core.types import Coordinates, Numbers, Point, Scalar
-from .._core.vectors import dot, minus, norm
 from .base import EXACT_REACH, AbstractShape, Transformed
 from .nearest import lesser
 from .octree import BuildOptions

@@ -1,14 +1,18 @@
 """The paper's steps 2 to 4: a sausage's cube, the sub-cubes that it meets, its volume."""
 
-from typing import TypeAlias
+import functools
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jax.custom_batching import custom_vmap, sequential_vmap
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .._core.checks import as_count, as_floats, as_points, quote, within_limit
+from .._core.compiling import kernel_jit
 from .._core.estimate import Estimate, make_estimate
 from .._core.printing import AbstractModel
 from .._core.random import as_key
@@ -19,12 +23,14 @@ from .._core.transforms import (
     has_tracers,
     is_abstract,
     namespace,
+    on_host,
+    under_jit_or_vmap,
     without_derivative,
 )
 from .._core.types import KeyLike, Numbers, Point, Scalar
-from .._sde.checks import check_shape
+from .._sde.diffusion import check_shape
 from .._shapes.base import AbstractShape, centred
-from .routes import measured
+from .execution import each_path
 from .sausage import Sausage, enclosing_cube, fits, outline
 
 _Rows: TypeAlias = Float[Array, "n d"]
@@ -38,6 +44,9 @@ _NO_DERIVATIVE = (
     "give a wrong derivative. Take a central difference with one key, differentiate "
     "growth_rate, or wrap the arguments in jax.lax.stop_gradient."
 )
+
+# A measure takes a shape and more arguments, whose arrays are all NumPy's or all traced.
+Measure: TypeAlias = Callable[..., PyTree]
 
 
 class SausageMask(AbstractModel):
@@ -224,3 +233,64 @@ def _as_offsets(
             "sub-cube's side, from its centre: subtract 0.5 from numbers in [0, 1]."
         )
     return array
+
+
+def measured(measure: Measure, shape: AbstractShape, *args: Any) -> PyTree:
+    """Return `measure(shape, *args)`, with no derivatives."""
+    shape, args = detached((shape, args))
+    if under_jit_or_vmap() or _closes_over_tracers(shape):
+        return _compiled(measure, shape, *args)
+    if has_tracers(shape, args):
+        return _batched(measure, shape, *args)
+    return _at_once(measure, shape, *args)
+
+
+def _closes_over_tracers(shape: AbstractShape) -> bool:
+    if not has_tracers(shape):
+        return has_tracers(outline(shape))
+    return has_tracers(eqx.filter_make_jaxpr(outline)(shape)[0].consts)
+
+
+def _at_once(measure: Measure, shape: AbstractShape, *args: Any) -> PyTree:
+    with np.errstate(all="ignore"):  # Bad values end in a status, as they do in XLA.
+        return measure(shape, *on_host(args))
+
+
+def _batched(measure: Measure, *args: Any) -> PyTree:
+    """Return the measure under `vmap` alone, whose rule hands the values to threads."""
+    arrays, static = eqx.partition(args, eqx.is_array)
+
+    def compiled(arrays: PyTree) -> PyTree:
+        return _compiled(measure, *eqx.combine(arrays, static))
+
+    call = custom_vmap(compiled)
+
+    @call.def_vmap
+    def rule(count: int, batched: list[PyTree], arrays: PyTree) -> tuple[PyTree, PyTree]:
+        arrays = on_host(arrays)
+
+        def row(i: int) -> tuple:
+            mine = jax.tree.map(lambda x, rows: x[i] if rows else x, arrays, batched[0])
+            return eqx.combine(mine, static)
+
+        if count == 0:  # There is no path to learn the results' shapes from.
+            axes = jax.tree.map(lambda rows: 0 if rows else None, tuple(batched))
+            shapes = jax.eval_shape(jax.vmap(compiled, axes), arrays)
+            results = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
+        elif has_tracers(arrays):  # An outer `vmap` shares out its batches in turn.
+            rows = [measured(measure, *row(i)) for i in range(count)]
+            results = jax.tree.map(lambda *xs: jnp.stack(xs), *rows)
+        else:
+            results = each_path(lambda i: _at_once(measure, *row(i)), count)
+        return jax.tree.map(jnp.asarray, results), jax.tree.map(lambda _: True, results)
+
+    return call(arrays)
+
+
+@functools.partial(kernel_jit, one_core=False)
+def _compiled(measure: Measure, *args: Any) -> PyTree:
+    """Return the compiled measure, which runs as a loop under `vmap`."""
+    # A batched search would copy its whole stack at every step.
+    closure = eqx.filter_closure_convert(lambda: measure(*args))
+    arrays, code = eqx.partition(closure, eqx.is_array)
+    return sequential_vmap(lambda arrays: eqx.combine(arrays, code)())(detached(arrays))

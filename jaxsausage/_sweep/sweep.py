@@ -28,10 +28,9 @@ from .._core.transforms import has_tracers, under_jit_or_vmap
 from .._core.types import KeyLike, Numbers
 from .._diffusivity.effective_diffusivity import effective_diffusivity
 from .._diffusivity.resolution import MAX_POINTS, MAX_WORK
+from .._growth.gradient import sensitivity
 from .._growth.growth_rate import checked_shape, growth_rate
-from .._growth.sensitivity import sensitivity
-from .._sde.diffusion import Diffusion
-from .._sde.parameters import parameter, with_parameter
+from .._sde.diffusion import Diffusion, parameter, with_parameter
 from .._shapes.base import AbstractShape
 from .._shapes.solids import Ball
 

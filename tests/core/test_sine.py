@@ -2,9 +2,9 @@ import jax
 import numpy as np
 import pytest
 
-from jaxsausage._core import sine
+from jaxsausage._core import arithmetic
 
-both = jax.jit(lambda x: (sine.sin(x), sine.cos(x)))
+both = jax.jit(lambda x: (arithmetic.sin(x), arithmetic.cos(x)))
 
 
 @pytest.fixture(params=[np.float32, np.float64])

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import jaxsausage as js
 from experiments.validation import known
-from jaxsausage._diffusivity import cache, cell_problem
+from jaxsausage._diffusivity import cell_problem
 from jaxsausage._diffusivity.resolution import rough_diffusivity
 
 from ..support.diffusivity import taylor_green
@@ -24,7 +24,7 @@ def solves(monkeypatch):
         return solve(advect, *settings, **named)
 
     monkeypatch.setattr(cell_problem, "solve_on_host", recorded)
-    cache.forget()
+    cell_problem.forget()
     return grids
 
 
@@ -56,7 +56,7 @@ def test_a_loose_result_does_not_serve_a_tight_request(x64):
 
 
 def test_the_least_recently_used_result_is_dropped(solves, monkeypatch):
-    monkeypatch.setattr(cache, "MAX_ENTRIES", 2)
+    monkeypatch.setattr(cell_problem, "MAX_ENTRIES", 2)
     counts = []
     for epsilon in (1, 2, 1, 3, 1, 2):
         entry(taylor_green(epsilon=epsilon), resolution=32)

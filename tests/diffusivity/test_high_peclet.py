@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import jaxsausage as js
 from experiments.benchmarks.peers import sparse_lu
 from experiments.validation import known
-from jaxsausage._diffusivity import cache, preconditioners
+from jaxsausage._diffusivity import cell_problem, preconditioners
 
 from ..support.diffusivity import COVARIANCE, taylor_green
 from ..support.flows import grid_points
@@ -43,7 +43,7 @@ def factorisations(monkeypatch):
 
     spy("galerkin")
     spy("finite_element")
-    cache.forget()
+    cell_problem.forget()
     return records
 
 

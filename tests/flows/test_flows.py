@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsausage as js
-from jaxsausage._core.sine import cos_turns, sin_turns
+from jaxsausage._core.arithmetic import cos_turns, sin_turns
 
 from ..support.flows import abc_as, abc_field, grid_points, random_samples
 

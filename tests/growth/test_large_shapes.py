@@ -8,7 +8,7 @@ import pytest
 import jaxsausage as js
 from experiments.validation import known
 from jaxsausage._core.monte_carlo import MAX_BYTES, MAX_STEPS, Budget
-from jaxsausage._growth import homogenized_limit
+from jaxsausage._growth import large_shapes
 from jaxsausage._growth.large_shapes import Interpolation
 from jaxsausage._growth.problem import RateProblem
 from jaxsausage._sde.stepper import Stepper
@@ -130,12 +130,10 @@ def test_other_shapes_against_a_direct_run(make):
 
 def test_a_direct_run_does_not_wait_for_a_costly_limit(monkeypatch):
     """The ball is large against the noise alone, but ā would take a grid of 100³."""
-    tried, refine = [], homogenized_limit.refine
-    monkeypatch.setattr(
-        homogenized_limit, "refine", lambda *x: tried.append(x[2]) or refine(*x)
-    )
+    tried, refine = [], large_shapes.refine
+    monkeypatch.setattr(large_shapes, "refine", lambda *x: tried.append(x[2]) or refine(*x))
     stepper = Stepper.of(js.Diffusion(js.ABC(), 0.07), None, 0)
     budget = Budget.of("growth_rate", None, None, MAX_STEPS, MAX_BYTES, False, True)
     problem = RateProblem.of(stepper, js.Ball(6), budget)
-    assert homogenized_limit.find_limit(problem, budget) is None
+    assert large_shapes.find_limit(problem, budget) is None
     assert tried[0].max_work < 1e8

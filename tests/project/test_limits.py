@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import jaxsausage as js
-from jaxsausage._core import eviction
+from jaxsausage._core import functions
 from jaxsausage._sde import sample
 
 from ..support.assertions import compilations
@@ -107,8 +107,8 @@ def test_compiled_code_is_dropped_after_many_functions(monkeypatch):
         with compilations() as compiled:
             for a in np.arange(20, dtype=np.float32):
                 js.CustomFlow(jax.tree_util.Partial(wave, np.array(a)), dim=2)
-        for _ in range(eviction.MAX_FUNCTIONS - 1):
-            eviction.make_room_for(lambda x: x)
+        for _ in range(functions.MAX_FUNCTIONS - 1):
+            functions.make_room_for(lambda x: x)
     assert (drops, compiled) == ([], [])
     with pytest.warns(UserWarning, match="To compile once"):
         js.CustomFlow(lambda x: wave(1, x), dim=2)

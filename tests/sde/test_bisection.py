@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 from scipy.special import erfc
 
 import jaxsausage as js
-from jaxsausage._sde import bisection
-from jaxsausage._sde.bisection import bisect, near_steps
+from jaxsausage._sde import hits
+from jaxsausage._sde.hits import bisect, near_steps
 from jaxsausage._sde.integrate import Block
 from jaxsausage._sde.stepper import Stepper
 
@@ -84,7 +84,7 @@ class Haze(js.Ball):
 
 def test_the_stack_holds_every_piece_in_the_worst_case(monkeypatch):
     depth = 6
-    monkeypatch.setattr(bisection, "MAX_DEPTH", depth)
+    monkeypatch.setattr(hits, "MAX_DEPTH", depth)
     monkeypatch.setattr(js.AbstractShape, "__check_init__", lambda self: None)
     block, each = block_of(STILL, 0, 16, 48, depth), np.arange(16, dtype=np.int32)[:, None]
     found = misses(block, Haze(np.sqrt(3 / 2**depth)), each)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxsausage as js
-from jaxsausage._sde.heun import heun_step
+from jaxsausage._sde.solvers import heun_step
 
 from ..support.diffusivity import COVARIANCE
 from ..support.flows import abc_as, abc_field

@@ -40,13 +40,11 @@ from ..._sde.stepper import Stepper
 from ..._shapes.base import AbstractShape
 from ..plan import Sizes
 from ..problem import Rate
-from .finite_difference import log_slopes
-from .leaves import Leaves, any_of, either, flagged, leaves_and_gaps
-from .lines import Direction, Strength
-from .motion import coordinates
-from .pathwise import Pathwise
+from .difference import log_slopes
+from .families import Direction, Strength, coordinates
+from .parameters import Leaves, any_of, either, flagged, leaves_and_gaps
+from .pathwise import Pathwise, leaf_groups
 from .score import Score
-from .thickness import leaf_groups
 
 _Model = tuple[Diffusion, AbstractShape]
 

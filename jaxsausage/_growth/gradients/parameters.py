@@ -1,18 +1,96 @@
-"""How a user's own numbers move the leaves of a model."""
+"""How a user's numbers move a model's leaves, and which estimator serves each leaf.
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+| leaves | estimator |
+| --- | --- |
+| the amplitude, and ε or κ | one difference, along the flow's `Strength` |
+| the period and a full covariance | a difference for each direction |
+| a velocity or an oscillation, and then ε or κ too | a difference for each `Coordinate` |
+| the flow's pattern | the score, or a difference for each direction |
+"""
+
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
+from ..._core.random import subkey
+from ..._core.status import Status, has_failed, worst
 from ..._core.transforms import has_tracers
-from .leaves import leaves_and_gaps
+from ..._flows.functions import UnsteadyFlow
+from ..._flows.oscillating import Oscillating
+from ..._flows.perturbed import has_free_leaves
+from ..._sde.diffusion import Diffusion
+
+_IN_TIME = {
+    Oscillating: ["flow.frequency", "flow.displacement"],
+    UnsteadyFlow: ["flow.time_period"],
+}
 
 _ROWS = 16  # Rows are pulled back this many at once, so that more compile nothing new.
+
+Entries: TypeAlias = Float[np.ndarray, " size"]
+
+_SWEEPS = 3
+
+
+class Leaves(NamedTuple):
+    """Flags on the leaves of a process that vary, by their kind.
+
+    Attributes:
+        motion: The names of the leaves that have coordinates of their own.
+    """
+
+    strength: Any
+    geometry: Any
+    flow_parameters: Any
+    motion: list[str]
+
+    @classmethod
+    def of(cls, process: Diffusion, varies: Any) -> Self:
+        none = flagged(varies, False)
+
+        def only(*names: str) -> PyTree:
+            getters = map(operator.attrgetter, names)
+            getters = [get for get in getters if get(varies) is not None]
+            flags = [get(varies) for get in getters]
+            return eqx.tree_at(lambda p: [get(p) for get in getters], none, flags)
+
+        noise, motion = ["epsilon", "kappa"], []
+        if not process.is_steady:
+            noise, motion = [], [*noise, "drift", "obstacle_velocity"]
+            motion += _IN_TIME.get(type(process.flow), [])
+        motion = [name for name in motion if operator.attrgetter(name)(varies)]
+        strength = only("flow.amplitude", *noise)
+        if not process.flow.axes:
+            return cls(strength, only("covariance"), none, motion)
+        geometry = only("flow.period", "covariance")
+        # A user's flow may do more than stretch when its period changes.
+        taken = geometry if has_free_leaves(process.flow) else only("covariance")
+        others = strength, taken, only(*motion)
+        pattern = jax.tree.map(lambda x, *y: x and not any(y), varies, *others)
+        return cls(strength, geometry, pattern, motion)
+
+
+def flagged(tree: PyTree, flag: bool) -> Any:
+    return jax.tree.map(lambda _: flag, tree)
+
+
+def either(*flags: PyTree) -> Any:
+    return jax.tree.map(lambda *x: any(x), *flags)
+
+
+def any_of(flags: PyTree) -> bool:
+    return any(jax.tree.leaves(flags))
+
+
+def leaves_and_gaps(tree: PyTree) -> list[Any]:
+    """Return the leaves and each `None`, so that a tree and a part of it line up."""
+    return jax.tree.leaves(tree, is_leaf=lambda x: x is None)
 
 
 class Parameters(NamedTuple):
@@ -91,3 +169,73 @@ def _linearised(fn: Callable[[Any], PyTree], at: PyTree) -> tuple[Any, Any, Call
     varied, transpose = jax.vjp(arrays, at)
     varies, fixed = found
     return eqx.combine(varied, fixed), varies, lambda gradient: transpose(gradient)[0]
+
+
+class Slopes(NamedTuple):
+    """A part of the derivative in each of a user's numbers.
+
+    Attributes:
+        bias: The allowance that `error` includes.
+        parameter_scale: The relative change in the model, for a unit of each number. A
+            derivative is near zero if it is small beside γ times this.
+    """
+
+    value: Entries
+    error: Entries
+    bias: Entries
+    parameter_scale: Entries
+    status: Status = Status.successful
+    paths: int = 0
+
+    @classmethod
+    def zeros(cls, size: int, status: Status = Status.successful) -> Self:
+        zero = np.zeros(size)
+        return cls(zero, zero, zero, zero, status)
+
+    def plus(self, *others: Self) -> Self:
+        values, *spreads, statuses, paths = zip(self, *others, strict=True)
+        status = worst(*statuses)
+        spreads = (np.linalg.norm(x, axis=0) for x in spreads)
+        return type(self)(np.sum(values, 0), *spreads, status, sum(paths))  # pyright: ignore
+
+
+# The error that a part may have, if it has about these slopes.
+Allowed: TypeAlias = Callable[[Slopes], Entries]
+
+
+class Part(NamedTuple):
+    """An estimator, and the entries that it adds to."""
+
+    entries: Bool[np.ndarray, " size"]
+    run: Callable[[Allowed, PRNGKeyArray], Slopes]
+
+
+def summed(
+    parts: Sequence[Part], size: int, key: PRNGKeyArray, rtol: float, floor: float
+) -> Slopes:
+    """Return the sum, each entry within `rtol` of itself or of `floor` times its scale."""
+    nothing, shares = Slopes.zeros(size), np.sqrt(sum(x.entries for x in parts))
+    found = [nothing] * len(parts)
+
+    def tolerance(total: Slopes) -> Entries:
+        return rtol * np.maximum(abs(total.value), floor * total.parameter_scale)
+
+    # Parts may cancel, which those that ran first could not know.
+    for sweep in range(_SWEEPS):
+        for i, part in enumerate(parts):
+            others = nothing.plus(*found[:i], *found[i + 1 :])
+
+            def allowed(own: Slopes, part: Part = part, others: Slopes = others) -> Entries:
+                share = 0.999 * tolerance(others.plus(own)) / np.maximum(shares, 1)
+                return np.where(part.entries, share, np.inf)
+
+            if sweep == 0 or np.any(found[i].error > allowed(found[i])):
+                found[i] = part.run(allowed, subkey(key, sweep * len(parts) + i))
+            if has_failed(found[i].status):
+                return nothing.plus(*found)
+        total = nothing.plus(*found)
+        if np.all(total.error <= tolerance(total)):
+            return total._replace(status=Status.successful)
+        if total.status != Status.successful:
+            return total
+    return nothing.plus(*found)._replace(status=Status.short_of_rtol)

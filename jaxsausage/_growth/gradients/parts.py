@@ -2,8 +2,8 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,29 +13,44 @@ from jaxtyping import PRNGKeyArray, PyTree
 from ..._capacity.capacity import capacity, has_closed_form
 from ..._core.monte_carlo import RTOL, Budget
 from ..._core.random import Stream, subkey
+from ..._core.statistics import mean_and_error
 from ..._core.status import Status, has_failed
 from ..._flows.perturbed import has_free_leaves
+from ..._sausage.site_table import Counts
 from ..._sde.diffusion import Diffusion
 from ..._sde.discretisation import step_for
+from ..._sde.estimate import estimate
+from ..._sde.extrapolation import Checked, Mean, StepCheck
+from ..._sde.problem import AbstractProblem, Factors, Trial
 from ..._sde.stepper import Stepper
 from ..._shapes.base import AbstractShape
-from ..homogenized_limit import homogenized, limit_diffusivity
-from ..large_shapes import Interpolation, find_rate
+from ..large_shapes import Interpolation, find_rate, homogenized, limit_diffusivity
 from ..plan import Overrides, Sizes
 from ..problem import Rate
-from .checked_difference import Difference
-from .checked_groups import checked_slopes
-from .leaves import Leaves, any_of, either, leaves_and_gaps
-from .lines import STEP, Direction, Family, Strength
-from .motion import coordinates
-from .parameters import Parameters
-from .pathwise import Pathwise
+from .difference import Difference
+from .families import STEP, Direction, Family, Strength, coordinates
+from .parameters import (
+    Allowed,
+    Entries,
+    Leaves,
+    Parameters,
+    Part,
+    Slopes,
+    any_of,
+    either,
+    leaves_and_gaps,
+)
+from .pathwise import LeafGroup, Pathwise, leaf_groups
 from .score import Score, relative_cost
-from .slopes import Allowed, Entries, Part, Slopes
-from .thickness import LeafGroup, leaf_groups
 
 _DIFFERENCE_COST = 100  # In the pattern, over that of γ to the same error.
 _MOST_DIFFERENCES = 256
+
+_GROUPS = 16  # Enough to know their spread.
+_POWER = 3  # γ's biases go as up to this power of a size.
+# The finite-time correction depends on how capacity varies over the cell, by up to this
+# share of γ. Its derivative leaves that out.
+_UNEVEN = 0.004
 
 
 class Problem(NamedTuple):
@@ -221,3 +236,69 @@ def _step_ratio(old: Stepper, new: Stepper, shape: AbstractShape) -> float:
     """Return the factor that keeps a given step from being more biased at a node."""
     before, after = (step_for(x, shape, RTOL, None, 1.0, False).needed for x in (old, new))
     return min(float(after / before), 1)
+
+
+def checked_slopes(
+    sampler_for: Callable[[Sizes], Pathwise | Score],
+    parameters: Parameters,
+    rate: Rate,
+    allowed: Allowed,
+    budget: Budget,
+) -> Slopes:
+    """Return slopes, from the step and the horizon that passed their checks for `rate`."""
+    if has_failed(rate.status):
+        return Slopes.zeros(parameters.size, rate.status)
+    run = estimate(_Groups(sampler_for, parameters, rate, allowed, budget.rtol), budget)
+    value, error, bias, status, _ = run.outcome()
+    return Slopes(
+        value, error, bias, run.result.details, status, int(run.paths * run.kernel.group)
+    )
+
+
+class _Groups(AbstractProblem):
+    """Gradients in a user's numbers. A result's details are each number's scale."""
+
+    sampler_for: Callable[[Sizes], Pathwise | Score]
+    parameters: Parameters
+    rate: Rate
+    allowed: Allowed
+    rtol: float
+
+    keeps_rows: ClassVar[bool] = True
+
+    @property
+    def refines(self) -> Factors:
+        return Factors(*[self.rate.sizes.dt is None] * 2)
+
+    def discretise(self, factors: Factors) -> Trial:
+        sizes = self.rate.sizes.unextrapolated().refined(factors)
+        estimator = (sampler := self.sampler_for(sizes)).estimator
+        coarse = estimator.coarsened(sizes.bias)
+        # Each falls as a power of the horizon, as they would for a tighter rtol.
+        uneven = _UNEVEN * (sizes.rtol / RTOL) ** (1 / 3) * factors.horizon ** (-1 / 2)
+        measured = _POWER * self.rate.bias / self.rate.value * factors.horizon ** (-3 / 2)
+        uncertainty = np.hypot(measured, uneven if estimator.rule.flow.energy > 0 else 0)
+        kernels = sampler.kernel(estimator.simulation), sampler.kernel(coarse)
+        details = sampler, (estimator.window, estimator.window_for(coarse)), uncertainty
+        return Trial(kernels, sampler.cost, sampler.status, details, _GROUPS)
+
+    def result(self, trial: Trial, *tallies: Counts) -> Checked:
+        (sampler, windows, uncertainty), gamma = trial.details, float(self.rate.value)
+        each = [sampler.gradients(*x) for x in zip(tallies, windows, strict=True)]
+        means = [_mean_and_noise(self.parameters.pull_back_rows(x.leaves)) for x in each]
+        (value, noise), groups = means[0], len(tallies[0].sites)
+        scale = noise / max(_mean_and_noise(each[0].reference)[1], 1e-300)
+        bias_scale = np.hypot(value, gamma * scale)
+        fine, other = (Mean(*x, bias_scale, bias_scale, groups) for x in means)
+        check = StepCheck.of(sampler.estimator.rule, sampler.estimator.dt)
+        result = check.extrapolate(fine, other, self.rtol)
+        horizon = uncertainty * np.hypot(value, gamma * scale / _POWER)
+        result = result._replace(bias=np.hypot(result.bias, horizon), of_horizon=horizon)
+        found = Slopes(result.value, result.error, result.bias, scale)
+        return result._replace(tolerance=self.allowed(found), details=scale)
+
+
+def _mean_and_noise(rows: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean, and the noise of Student's t, since the rows may be few."""
+    value, error = mean_and_error(rows)
+    return value, error * np.sqrt((len(rows) - 1) / max(len(rows) - 3, 1))

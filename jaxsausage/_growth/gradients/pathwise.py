@@ -1,37 +1,85 @@
 """The smoothed pathwise estimator, for the shape.
 
 A site's survival S = ∏ mᵢ is a product of chances of a miss, each smooth in the shape, so
-∂S = Σ (S/mᵢ) ∂mᵢ.
+∂S = Σ (S/mᵢ) ∂mᵢ. A derivative in a thickness needs steps as fine as the rim. They would
+only add noise to the shape's other numbers, so each kind has a run of its own.
 """
 
 import dataclasses
-from typing import NamedTuple, Self
+import functools
+import operator
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree, UInt32
 
-from ..._core.compiling import take
+from ..._core.compiling import brief_jit, take
 from ..._core.monte_carlo import Cost
 from ..._core.positions import TiledPoint
 from ..._core.random import Stream
 from ..._core.status import Status
-from ..._core.transforms import namespace
-from ..._core.types import Coordinates, Point, Scalar
-from ..._sausage.lattice import Lattice
-from ..._sausage.site_count import SitesHit
+from ..._core.transforms import has_tracers, namespace, on_host
+from ..._core.types import Coordinates, Point, Scalar, ScalarLike
+from ..._sausage.lattice import Lattice, SitesHit
 from ..._sausage.site_table import Counts, SiteTable, relevant
-from ..._sde.bisection import Pieces, bisect
-from ..._sde.bridge import NEGLIGIBLE, is_round, miss_chances
+from ..._sde.discretisation import as_array
+from ..._sde.hits import NEGLIGIBLE, Pieces, bisect, miss_chances
 from ..._sde.integrate import AbstractFunctional, Block, Simulation
+from ..._sde.step_size import rim_share
 from ..._sde.stepper import Stepper
+from ..._sde.whitening import is_round
 from ..._shapes.base import AbstractShape
-from ..estimator import RateEstimator, Window
-from ..observables import GrowthCount
+from ..estimator import GrowthCount, RateEstimator, Window
 from ..plan import Sizes
-from .thickness import LeafGroup
 from .two_passes import AbstractTwoPasses, Gradients, through_hits
+
+
+class LeafGroup(NamedTuple):
+    """Some of the numbers in the leaves that `varies` flags.
+
+    Attributes:
+        mask: Which of them, or `None` for all.
+        bias: For thicknesses, the relative bias that their finest steps may cause.
+        finest: The spread of those steps, over the shape's feature size.
+    """
+
+    varies: PyTree
+    mask: PyTree | None
+    bias: Any
+    finest: Any
+
+    @property
+    def is_empty(self) -> Any:
+        masks = jax.tree.leaves(self.mask)
+        return bool(masks) and ~functools.reduce(operator.or_, [x.any() for x in masks])
+
+
+def leaf_groups(
+    shape: AbstractShape, varies: PyTree, sizes: Sizes, bias: Any
+) -> list[LeafGroup]:
+    xp, finest = namespace(sizes, bias), rim_share(bias) * sizes.rim
+    is_thin = not shape.is_ball and (finest < sizes.finest) & (sizes.rim < 0.5)
+    if not (has_tracers(is_thin) or is_thin):
+        return [LeafGroup(varies, None, None, sizes.finest)]
+    widest = xp.where(is_thin, xp.minimum(sizes.finest / rim_share(bias), 0.5), 0)
+    thin = on_host(_is_thickness(*eqx.partition(shape, varies), as_array(widest)))
+    kinds = (
+        LeafGroup(varies, jax.tree.map(lambda x: ~x, thin), None, sizes.finest),
+        LeafGroup(varies, thin, bias, finest),
+    )
+    return [x for x in kinds if has_tracers(thin) or not x.is_empty]
+
+
+@brief_jit
+def _is_thickness(varied: PyTree, fixed: PyTree, widest: ScalarLike) -> PyTree:
+    def total(varied: PyTree) -> Scalar:
+        shape = eqx.combine(varied, fixed)
+        thicknesses, widths = shape.rims()
+        return jnp.where(widths < widest * shape.feature_size(), thicknesses, 0).sum()
+
+    return jax.tree.map(lambda x: x != 0, jax.grad(total)(varied))
 
 
 class Pathwise(NamedTuple):

@@ -1,4 +1,10 @@
-"""The likelihood-ratio estimator, for the flow's pattern: ∂ E N = E[N ∂ log p]."""
+"""The likelihood-ratio estimator, for the flow's pattern: ∂ E N = E[N ∂ log p].
+
+Any function of the past alone is uncorrelated with a step's score; and since the flow
+preserves volume, so is any function of the future alone. So the count N of sites hit is
+replaced by N − N(past) − N(future): the sites that are hit at that time alone, less those
+that are hit both before and after it.
+"""
 
 import dataclasses
 import math
@@ -7,30 +13,173 @@ from typing import Any, NamedTuple, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree, UInt32
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int32, PyTree, UInt32
 
+from ..._core.arithmetic import dot
 from ..._core.monte_carlo import Cost
-from ..._core.random import Stream
+from ..._core.positions import TiledPoint
+from ..._core.random import Stream, normals
 from ..._core.status import Status, first_failure, has_failed
 from ..._core.transforms import namespace, on_host
-from ..._core.types import Scalar
+from ..._core.types import Coordinates, Scalar
 from ..._diffusivity.effective_diffusivity import adaptive_diffusivity
-from ..._flows.oscillating import pattern_of
+from ..._flows.base import AbstractFlow, AbstractShearSum, ShearField
+from ..._flows.oscillating import Oscillating, pattern_of
 from ..._flows.perturbed import in_own_cell
-from ..._sausage.site_count import AbstractSiteCount
-from ..._sausage.site_table import Counts
+from ..._sausage.lattice import AbstractSiteCount
+from ..._sausage.site_table import Counts, SiteTable, next_hash, relevant
 from ..._sde.diffusion import Diffusion
-from ..._sde.integrate import AbstractFunctional, Block, Simulation
+from ..._sde.integrate import AbstractFunctional, Block, Simulation, carried
+from ..._sde.solvers import Splitting
 from ..._sde.stepper import BLOCK, Stepper
+from ..._sde.terms import Drift, noise_factor, scale_noise
+from ..._sde.whitening import whiten
 from ..._shapes.base import AbstractShape
-from ..estimator import RateEstimator, Window
+from ..estimator import Observables, RateEstimator, Window
 from ..finite_time import limiting_rate
-from ..observables import Observables
 from ..plan import Sizes
-from .girsanov import beside_the_noise, log_ratio
-from .lines import Strength
-from .score_weights import FirstPass
+from .families import Strength
 from .two_passes import AbstractTwoPasses, Gradients, through_hits
+
+BINS = 256  # The horizon is cut into this many bins, and the steps in a bin share a weight.
+_GOLDEN = 0x9E3779B1
+
+
+def beside_the_noise(block: Block) -> Coordinates:
+    """Return each step's point after half its flow, and for even steps after the noise too.
+
+    A change δv of the flow, applied there, is a symmetric splitting and so of second order.
+    The point moves with the noise alone, so the score's mean is exactly div δv = 0. Were δv
+    read at the step's end, the mean would be Δt² tr(∇δv ∇v)/4, a bias of first order.
+    """
+    process, half, flow = block.stepper.process, block.dt / 2, block.stepper.process.flow
+    path = carried(block.path, process.obstacle_velocity, block.dt, block.steps)
+    x = tuple(c[None] + y[:-1] for c, y in zip(block.start.offset, path, strict=True))
+    phases, is_after = _phases(block, 0), _is_after(block)
+    if isinstance(block.stepper.solver, Splitting):
+
+        def follow(y: Coordinates, shear: ShearField) -> Coordinates:
+            return _moved(y, shear(_in_pattern(flow, y, phases)), half)
+
+        x = pattern_of(flow).fold_shears(follow, x, reverse=False)
+    else:
+        x = _moved(x, _velocity(flow, x, phases), half)
+    if process.drift is not None:
+        x = _moved(x, tuple(process.drift), jnp.where(is_after, block.dt, 0))
+    after = jnp.where(is_after, jnp.sqrt(block.dt), 0)
+    return _moved(x, scale_noise(noise_factor(process), block.noise), after)
+
+
+def log_ratio(flow: AbstractFlow, x: Coordinates, block: Block) -> Float[Array, " paths"]:
+    """Return Girsanov's ∫ σ⁻¹v·dW over a block, whose derivative in `flow` is the score."""
+    velocity = _velocity(flow, x, _phases(block, _is_after(block)))
+    velocity = whiten(noise_factor(block.stepper.process), velocity)
+    terms = jnp.where(block.taken, dot(velocity, block.noise), 0)
+    return jnp.sqrt(block.dt) * terms.sum(0)
+
+
+def _is_after(block: Block) -> Bool[np.ndarray, "steps 1"]:
+    return np.arange(len(block.noise[0]))[:, None] % 2 == 0
+
+
+def _phases(block: Block, ahead: Any) -> Float[Array, "steps paths"] | None:
+    """Return the flow's phase at the start of each step, or at its end if it is `ahead`."""
+    if block.phase is None:
+        return None
+    steps = np.arange(len(block.noise[0]))[:, None] + ahead
+    return block.stepper.later(block.phase[None], block.dt * steps.astype(block.dt.dtype))
+
+
+def _in_pattern(flow: AbstractFlow, x: Coordinates, phases: Any) -> Coordinates:
+    return flow.shifted(x, phases) if isinstance(flow, Oscillating) else x
+
+
+def _moved(x: Coordinates, velocity: Any, time: Any) -> Coordinates:
+    return tuple(c if v is None else c + time * v for c, v in zip(x, velocity, strict=True))
+
+
+def _velocity(flow: AbstractFlow, x: Coordinates, phases: Any) -> Coordinates:
+    x, flow = _in_pattern(flow, x, phases), pattern_of(flow)
+    if not isinstance(flow, AbstractShearSum):
+
+        def at_point(x: Coordinates, phase: Scalar | None) -> Coordinates:
+            return Drift(flow, x, phase=phase)(0.0, tuple(map(jnp.zeros_like, x)), None)  # pyright: ignore
+
+        return jax.vmap(jax.vmap(at_point))(x, phases)
+
+    def add(total: Coordinates, shear: ShearField) -> Coordinates:
+        return _moved(total, shear(x), 1)
+
+    # A loop over shears vectorises over the points, and a sum over modes does not.
+    return flow.fold_shears(add, tuple(map(jnp.zeros_like, x)), reverse=False)
+
+
+class HitHistory(NamedTuple):
+    """The state of the first pass, whose `jumps` are the weights' changes from bin to bin.
+
+    The `table`'s survival column holds 2 plus the bin of a site's latest hit. The offset
+    makes `Lattice.meet`, which skips sites with a survival near zero, look for later hits.
+    """
+
+    position: TiledPoint
+    table: SiteTable
+    firsts: Float[Array, " paths"]
+    jumps: Float[Array, "bins paths"]
+
+
+class FirstPass(AbstractSiteCount):
+    """A functional that counts first hits within the window, and weights each bin."""
+
+    horizon: Scalar
+
+    def bin_of(self, block: Block) -> Int32[Array, ""]:
+        return jnp.minimum(block.time / self.horizon * BINS, BINS - 1).astype(jnp.int32)
+
+    def init(self, stepper: Stepper, index: UInt32[Array, " paths"]) -> HitHistory:
+        position, table, firsts = super().init(stepper, index)
+        return HitHistory(position, table, firsts, jnp.zeros((BINS + 1, index.size)))
+
+    def update(self, state: HitHistory, *blocks: Block) -> HitHistory:  # pyright: ignore
+        (block,), now = blocks, self.bin_of(blocks[0])
+        hashes, miss, end = self.lattice.meet(state.position, block, state.table)
+        hashes, number = relevant(hashes, miss), block.first * jnp.uint32(_GOLDEN)
+
+        def meet_site(carry: tuple[HitHistory, Array]) -> tuple[HitHistory, Array]:
+            state, site = carry
+            chance = jnp.prod(jnp.where(hashes == site[None], miss, 1), axis=0)
+            draw = block.index, site + number, 2, Stream.HIT_THRESHOLDS
+            u, v = normals(block.stepper.key, *draw)
+            hit = jnp.where(jnp.exp(-(u * u + v * v) / 2) > chance, site, 0)
+            return record_hits(state, hit, now, block.interval > 0), next_hash(hashes, site)
+
+        carry = state._replace(position=end), hashes.max(axis=0)
+        return jax.lax.while_loop(lambda c: c[1].any(), meet_site, carry)[0]
+
+    def finalize(
+        self, simulation: Simulation, index: Array, state: HitHistory, saved: None
+    ):
+        return Counts((state.firsts, state.jumps.cumsum(0)), state.table.used)
+
+
+def record_hits(
+    state: HitHistory,
+    site: UInt32[Array, " paths"],
+    now: Int32[Array, ""],
+    counts: Bool[Array, ""],
+) -> HitHistory:
+    """Return the state with a hit at `site`, which changes the weights if it `counts`."""
+    # A first hit adds 1 to its bin. A later hit takes 1 from each bin since the last hit.
+    table, latest, _ = state.table.changed(site, lambda _: 2 + now.astype(float))
+    hit, again = counts & (site != 0), latest >= 2
+    fall = jnp.where(again, latest.astype(jnp.int32) - 2, now + 1)
+    bins = jnp.stack([jnp.full_like(fall, now), fall])
+    paths = jnp.arange(len(site), dtype=jnp.int32)[None]
+    sizes = jnp.where(hit[None], jnp.array([[1.0], [-1.0]]), 0)
+    jumps = state.jumps.at[bins, paths].add(sizes, mode="promise_in_bounds")
+    return HitHistory(
+        state.position, table, state.firsts + jnp.where(again, 0, sizes[0]), jumps
+    )
 
 
 class Score(NamedTuple):

@@ -18,8 +18,7 @@ from ..._core.monte_carlo import AbstractKernel, Cost
 from ..._core.statistics import mean
 from ..._sausage.site_table import Counts
 from ..._sde.integrate import Simulation
-from ..estimator import Window
-from ..observables import Observables
+from ..estimator import Observables, Window
 
 
 class Gradients(NamedTuple):

@@ -15,8 +15,8 @@ from numpy.testing import assert_allclose
 import jaxsausage as js
 from experiments.validation import known
 from jaxsausage._core.positions import TiledPoint
-from jaxsausage._growth.gradients import girsanov, score_weights
-from jaxsausage._growth.gradients.leaves import flagged
+from jaxsausage._growth.gradients import score as estimator
+from jaxsausage._growth.gradients.parameters import flagged
 from jaxsausage._growth.gradients.score import Score
 from jaxsausage._sausage.site_table import SiteTable
 from jaxsausage._sde.integrate import Block
@@ -76,8 +76,8 @@ def one_step(solver, dt):
     draws = tuple(jnp.stack([z, z]) for z in noise.T)
     stepper = Stepper.of(process, solver, 0)
     block = Block(stepper, None, 0, 0, 0, dt, 2, start, path, draws, 0, 0)
-    x = girsanov.beside_the_noise(block)
-    scores = jax.jacfwd(lambda a: girsanov.log_ratio(abc(a).flow, x, block) / 2)(0.8)
+    x = estimator.beside_the_noise(block)
+    scores = jax.jacfwd(lambda a: estimator.log_ratio(abc(a).flow, x, block) / 2)(0.8)
     return weights @ scores, weights @ (scores * jax.vmap(observable)(ends))
 
 
@@ -100,11 +100,11 @@ def test_the_weights_leave_out_the_past_and_the_future():
     sites = 2 * random.integers(5, size=(bins, 3, paths)) + 1  # Up to three in a bin.
     sites *= random.random(sites.shape) < 0.2
     zeros = jnp.zeros((bins + 1, paths))
-    state = score_weights.HitHistory(None, SiteTable.empty(paths, 1024), zeros[0], zeros)
+    state = estimator.HitHistory(None, SiteTable.empty(paths, 1024), zeros[0], zeros)
     for now, each in enumerate(sites):
         for site in each:
             hit = jnp.asarray(site, jnp.uint32), jnp.int32(now), jnp.asarray(now >= early)
-            state = jax.jit(score_weights.record_hits)(state, *hit)
+            state = jax.jit(estimator.record_hits)(state, *hit)
 
     def count(sites):
         return np.array([len(set(x) - {0}) for x in sites.reshape(-1, paths).T])

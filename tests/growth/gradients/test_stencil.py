@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 import jaxsausage as js
-from jaxsausage._growth.gradients.leaves import flagged
-from jaxsausage._growth.gradients.lines import Strength
-from jaxsausage._growth.gradients.stencil import Stencil
+from jaxsausage._growth.gradients.difference import Stencil
+from jaxsausage._growth.gradients.families import Strength
+from jaxsausage._growth.gradients.parameters import flagged
 
 EXACT = np.zeros(4)
 

@@ -1,4 +1,4 @@
-"""Sine and cosine as polynomials, of an angle in turns or in radians.
+"""Vector algebra and the sine, written out so that they fuse with their neighbours.
 
 XLA's own sine calls the C library once per element on the CPU, and would be most of
 the cost of a step. These vectorise, and are right to a few roundings.
@@ -11,6 +11,30 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+
+from .types import Coordinates, Matrix
+
+
+def dot(x: Coordinates, y: Coordinates) -> Float[Array, "..."]:
+    return jnp.asarray(sum(a * b for a, b in zip(x, y, strict=True)))
+
+
+def minus(x: Coordinates, y: Coordinates) -> Coordinates:
+    return tuple(a - b for a, b in zip(x, y, strict=True))
+
+
+def cross(x: Coordinates, y: Coordinates) -> Coordinates:
+    return tuple(x[i - 2] * y[i - 1] - x[i - 1] * y[i - 2] for i in range(3))
+
+
+def matvec(matrix: Matrix, x: Coordinates) -> Coordinates:
+    return tuple(dot(tuple(row), x) for row in matrix)
+
+
+def norm(x: Coordinates) -> Float[Array, "..."]:
+    """Return the Euclidean norm, with a finite derivative at zero."""
+    square = dot(x, x)
+    return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
 
 
 @functools.cache

@@ -1,20 +1,39 @@
-"""A slope along a line of processes, from values of γ that each measure their own bias."""
+"""Slopes of log γ along families of processes, from its values at four nodes.
 
+For one direction a difference has far less spread than the score, and the only one that
+does not grow with the horizon. Chaos parts paths whatever their noise, so each node of the
+stencil has paths of its own.
+"""
+
+import dataclasses
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Self
 
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._core.checks import LimitError
+from ..._core.monte_carlo import PILOT, Budget
 from ..._core.random import subkey
-from ..._core.status import Status, has_failed, worst
+from ..._core.status import Status, first_failure, has_failed, raise_or_nan, worst
+from ..._core.transforms import namespace, stacked_map, under_jit_or_vmap
+from ..._core.types import Scalar, ScalarLike
 from ..._sde.diffusion import Diffusion
+from ..._sde.discretisation import as_array
+from ..._sde.estimate import fixed_sample
+from ..._sde.stepper import Stepper
+from ..._shapes.base import AbstractShape
+from ..estimator import RateEstimator
+from ..plan import Sizes
 from ..problem import Rate
-from .lines import STEP, Family
-from .slopes import Allowed, Entries, Slopes
-from .stencil import Stencil
+from .families import STEP, Family
+from .parameters import Allowed, Entries, Slopes
+
+_OFFSETS = -1, 1, -2, 2
+_CONVERGING = 0.03  # At this share of the slope, a correction may be wholly wrong.
+
+_REPEATS = 3  # The inner nodes weigh more, and get up to so many times the paths.
 
 _ATTEMPTS = 8
 _ROUGHEST = 0.02  # The rtol of a value. A rougher one would cost no less.
@@ -23,6 +42,89 @@ _OWN_SHARE = 0.35  # Of the tolerance, for γ's own error.
 _USUAL_SLOPE = 0.35
 _LEAST_SLOPE = 0.1  # Beside which the cubic term is judged.
 _UNSEEN = 0.005  # Of that, for the quintic term: it remains where the cubic one is zero.
+
+
+class Stencil(NamedTuple):
+    """The cubic through four `nodes`, of which the two inner nodes come first."""
+
+    nodes: Any
+    step: Any
+
+    @classmethod
+    def of(cls, step: ScalarLike, least: ScalarLike = -np.inf) -> Self:
+        """Return a central stencil, shifted up if a node would fall below `least`."""
+        shift = namespace(least).maximum(least + 2 * step, 0)
+        return cls(step * as_array(_OFFSETS) + shift, step)
+
+    def _others(self) -> list[list[Any]]:
+        return [[x for j, x in enumerate(self.nodes) if j != i] for i in range(4)]
+
+    @property
+    def _cubic(self) -> Any:
+        """Return the weights that give the cubic's leading coefficient."""
+        pairs = zip(self.nodes, self._others(), strict=True)
+        gaps = [(x - a) * (x - b) * (x - c) for x, (a, b, c) in pairs]
+        return 1 / namespace(self.nodes).stack(gaps)
+
+    @property
+    def weights(self) -> Any:
+        products = [a * b + b * c + c * a for a, b, c in self._others()]
+        return namespace(self.nodes).stack(products) * self._cubic
+
+    def truncation(
+        self, values: np.ndarray, errors: np.ndarray, scale: float
+    ) -> tuple[float, float]:
+        """Return an allowance for the higher terms, and the part of it that is not noise.
+
+        The cubic term is measured, and each further term is taken to be nearly as large. If
+        the cubic term is not small beside the slope's `scale`, the series may not converge.
+        """
+        weights = self._cubic * self.step**2
+        measured, noise = abs(weights @ values), np.linalg.norm(weights * errors)
+        signal, nodes = max(measured - 2 * noise, 0), self.nodes / self.step
+        fourth = abs(sum(a * b * c for a, b, c in self._others())) / self.step**3 / 4
+        share = np.hypot(fourth + abs(nodes.prod()) / 20, signal / (_CONVERGING * scale))
+        return float(share * measured), float(share * signal)
+
+
+def log_slopes(
+    lines: Sequence[Family],
+    stepper: Stepper,
+    shape: AbstractShape,
+    sizes: Sizes,
+    budget: Budget,
+    spread: float,
+) -> Float[Array, " lines"]:
+    """Return d log γ/dt on each line, with about this `spread` in units of rtol."""
+    xp = namespace(sizes)
+    paths, unit = sizes.paths / (spread * STEP) ** 2, xp.minimum(sizes.paths, PILOT / 2)
+    repeats = xp.minimum(xp.ceil(paths / unit), _REPEATS)
+    outer = unit * xp.maximum(xp.round(paths / repeats / unit), 1)
+    stencils = [Stencil.of(line.step, line.least) for line in lines]
+    nodes = [
+        (line.at(t), count)
+        for line, stencil in zip(lines, stencils, strict=True)
+        for t, count in zip(stencil.nodes, [repeats * outer] * 2 + [outer] * 2, strict=True)
+    ]
+    runs = [
+        (Stepper(process, stepper.solver, subkey(stepper.key, i)), count)
+        for i, (process, count) in enumerate(nodes)
+    ]
+    # A spacing that was given may be too close for a node.
+    sizes = dataclasses.replace(sizes, spacing=None)
+
+    def rate(run: tuple[Stepper, Any]) -> Scalar:
+        estimator = RateEstimator.of(sizes, run[0], shape)
+        kernel = estimator.simulation.unless(has_failed(estimator.status))
+        tally, status = fixed_sample(kernel, run[1], budget)
+        status = first_failure(estimator.status, status)
+        return raise_or_nan(as_array(estimator.rate(tally)), status, budget.throw)
+
+    rates = stacked_map(rate, runs, under_jit_or_vmap(runs, shape)).reshape(len(lines), 4)
+    xp = namespace(rates, stencils)
+    # A few paths may hit nothing.
+    logs = xp.log(xp.maximum(rates / rates.max(1, keepdims=True), 1e-3))
+    return (xp.stack([stencil.weights for stencil in stencils]) * logs).sum(1)
 
 
 class _Slope(NamedTuple):

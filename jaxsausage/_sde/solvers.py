@@ -1,4 +1,7 @@
-"""The volume-preserving splitting method, as a diffrax solver."""
+"""The package's own steps: a splitting that preserves volume, and Heun's method.
+
+Diffrax loops over the two stages, which on a CPU costs as much as a simple flow does.
+"""
 
 import functools
 from collections.abc import Callable
@@ -8,7 +11,7 @@ import diffrax
 import jax
 import jax.numpy as jnp
 
-from .._core.types import Coordinates
+from .._core.types import Coordinates, Scalar
 from .._flows.base import AbstractShearSum, ShearField
 from .._flows.oscillating import Oscillating, pattern_of
 from .terms import Drift, State
@@ -90,3 +93,14 @@ def _find_shears(term: diffrax.AbstractTerm) -> tuple[Drift, AbstractShearSum]:
         "Splitting needs the flow itself, not only its values. "
         "Build the terms with jaxsausage.sde_terms(process, brownian)."
     )
+
+
+def heun_step(
+    terms: diffrax.AbstractTerm, t0: Scalar, t1: Scalar, y0: Coordinates
+) -> Coordinates:
+    """Return the state that `diffrax.Heun().step` reaches, up to rounding."""
+    control = terms.contr(t0, t1)
+    first = terms.vf_prod(t0, y0, None, control)
+    predicted = tuple(y + dy for y, dy in zip(y0, first, strict=True))
+    second = terms.vf_prod(t1, predicted, None, control)
+    return tuple(y + (a + b) / 2 for y, a, b in zip(y0, first, second, strict=True))

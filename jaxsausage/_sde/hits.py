@@ -1,7 +1,7 @@
-"""Halving the steps that come near a shape, so that its finest part costs a logarithm.
+"""Hits between the ends of a step: the bridge rule, and halved steps near a shape.
 
 A piece of a step gets a midpoint from its Brownian bridge. A half that can hardly reach the
-shape is dropped, and the others are halved again. The finest take the rule in `bridge.py`.
+shape is dropped, and the others are halved again. The finest take the bridge rule.
 
 The pieces of a whole batch wait on one stack. Each round takes n from its top and puts back
 at most 2n, all finer than those that it took. So what lies under the top is at most n for
@@ -16,16 +16,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int32
 
+from .._core.arithmetic import dot
 from .._core.compiling import stored, take
 from .._core.random import Stream, normals
 from .._core.types import Coordinates, Point, Scalar
-from .._core.vectors import dot
 from .._shapes.base import AbstractShape
-from .bridge import NEGLIGIBLE, at_points, crossing_share, miss_chance, standard_distance
+from .diffusion import Diffusion
 from .integrate import Block
 from .step_size import MAX_DEPTH
 from .terms import noise_factor, scale_noise
-from .whitening import whiten
+from .whitening import is_round, white_distance, whiten
+
+NEGLIGIBLE = 1e-5  # A smaller chance of a hit, or of a miss, counts as zero.
+_CROSSING = 8.0  # This is large, so that the test at d* acts only on a near crossing.
 
 _T = TypeVar("_T")
 _Mask = Bool[Array, " n"]
@@ -35,6 +38,60 @@ _GOLDEN = 0x9E3779B1
 _ENDS = np.arange(2, dtype=np.int32)[:, None]
 _CLEAR = 6.0  # A piece is clear of edges if its chance to touch one is below exp(−this).
 _FLAT = 6.0  # A surface passes for a plane within so many deviations of a finest piece.
+
+
+def at_points(fn: Callable[[Point], Scalar], x: Coordinates) -> Float[Array, "..."]:
+    def at_point(*x: Scalar) -> Scalar:
+        return fn(jnp.stack(x))
+
+    for _ in range(x[0].ndim):
+        at_point = jax.vmap(at_point)
+    return at_point(*x)
+
+
+def standard_distance(
+    process: Diffusion, shape: AbstractShape, x: Coordinates, dt: Scalar
+) -> Float[Array, "..."]:
+    """Return the distance from `x` to the shape, in standard deviations of one step."""
+    gap = at_points(lambda x: white_distance(process, shape, x, dt), x)
+    return jnp.where(gap <= 0, 0, gap)
+
+
+def miss_chances(
+    process: Diffusion,
+    shape: AbstractShape,
+    x: Coordinates,
+    dt: Scalar,
+    parts: Float[Array, "#steps #paths"] | None = None,
+) -> Float[Array, "steps paths"]:
+    """Return the chance that each step between the points `x` misses `shape`.
+
+    A step lasts `dt`, or `dt / parts`.
+
+    A Brownian bridge misses a half-space with chance 1 − exp(−2 d₀d₁), where d₀ and d₁
+    are the standard distances of its ends. For a ball in three dimensions that also holds
+    on average over directions. But a step can jump a thin plate with both ends clear. So
+    other shapes are also tested where the chord would cross a plate, at the distance d*.
+    For a half-space d*(d₀ + d₁) = 2 d₀d₁, and across a plate it is zero.
+    """
+    distances = stored(lambda: standard_distance(process, shape, x, dt))
+    scale = 1 if parts is None else jnp.sqrt(parts)
+    d0, d1 = scale * distances[:-1], scale * distances[1:]
+    if is_round(process, shape):
+        return 1 - jnp.exp(-2 * d0 * d1)
+    between = tuple(c[:-1] + crossing_share(d0, d1) * (c[1:] - c[:-1]) for c in x)
+    return miss_chance(d0, d1, scale * standard_distance(process, shape, between, dt))
+
+
+def crossing_share(d0: Float[Array, "*n"], d1: Float[Array, "*n"]) -> Float[Array, "*n"]:
+    """Return how far along its chord a step would cross a plate between its ends."""
+    return d0 / jnp.where(d0 * d1 > 0, d0 + d1, 1)
+
+
+def miss_chance(
+    d0: Float[Array, "*n"], d1: Float[Array, "*n"], at_crossing: Float[Array, "*n"]
+) -> Float[Array, "*n"]:
+    return 1 - jnp.exp(-jnp.minimum(2 * d0 * d1, _CROSSING * at_crossing * (d0 + d1)))
 
 
 class Pieces(NamedTuple):
