@@ -7,6 +7,7 @@ its own problems, and sees plain arrays.
 """
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
@@ -20,22 +21,15 @@ from .transforms import under_jit_or_vmap
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
+_Arrays = list[Array]
 
 
-def in_turn(fn: Callable[_P, _R]) -> Callable[_P, _R]:
+def in_turn(fn: Callable[_P, _R], sequential: bool = True) -> Callable[_P, _R]:
     """Return `fn`, which `vmap` then runs for one problem at a time on each device.
 
     It must close over no tracer. Under `jit` or `vmap`, all its arrays are traced.
     """
-    return _on_each_device(fn, sequential=True)
 
-
-def at_once(fn: Callable[_P, _R]) -> Callable[_P, _R]:
-    """Return `in_turn(fn)`, except that each device vectorises over its problems."""
-    return _on_each_device(fn, sequential=False)
-
-
-def _on_each_device(fn: Callable[_P, _R], sequential: bool) -> Callable[_P, _R]:
     @functools.wraps(fn)
     def call(*args: _P.args, **kwargs: _P.kwargs) -> _R:
         if not under_jit_or_vmap(args, kwargs):
@@ -45,14 +39,14 @@ def _on_each_device(fn: Callable[_P, _R], sequential: bool) -> Callable[_P, _R]:
 
         # A derivative goes round `custom_vmap`, which has no reverse mode.
         @jax.custom_jvp
-        def run(arrays: list[Array]) -> list[Array]:
+        def run(arrays: _Arrays) -> _Arrays:
             results, others = _one_problem(fn, rest, sequential, arrays)
             outputs.append(others)
             return results
 
         @functools.partial(run.defjvp, symbolic_zeros=True)
         def run_jvp(primals: tuple, tangents: tuple) -> tuple:
-            def plain(varied: list[Array]) -> list[Array]:
+            def plain(varied: _Arrays) -> _Arrays:
                 results, others = _apply(fn, rest, eqx.combine(varied, fixed))
                 outputs.append(others)
                 return results
@@ -66,19 +60,24 @@ def _on_each_device(fn: Callable[_P, _R], sequential: bool) -> Callable[_P, _R]:
     return call
 
 
-def _split(tree: PyTree) -> tuple[list[Array], tuple]:
+def at_once(fn: Callable[_P, _R]) -> Callable[_P, _R]:
+    """Return `in_turn(fn)`, except that each device vectorises over its problems."""
+    return in_turn(fn, sequential=False)
+
+
+def _split(tree: PyTree) -> tuple[_Arrays, tuple]:
     """Return a tree's arrays, and all the rest in a form that can be hashed."""
     leaves, structure = jax.tree.flatten(tree)
     others = tuple(None if eqx.is_array(x) else x for x in leaves)
     return list(filter(eqx.is_array, leaves)), (others, structure)
 
 
-def _join(arrays: list[Array], rest: tuple) -> Any:
+def _join(arrays: _Arrays, rest: tuple) -> Any:
     (others, structure), each = rest, iter(arrays)
     return structure.unflatten([next(each) if x is None else x for x in others])
 
 
-def _apply(fn: Callable, rest: tuple, arrays: list[Array]) -> tuple[list[Array], tuple]:
+def _apply(fn: Callable, rest: tuple, arrays: _Arrays) -> tuple[_Arrays, tuple]:
     args, kwargs = _join(arrays, rest)
     return _split(fn(*args, **kwargs))
 
@@ -86,65 +85,56 @@ def _apply(fn: Callable, rest: tuple, arrays: list[Array]) -> tuple[list[Array],
 _compiled = kernel_jit(_apply)
 
 
-def _one_problem(
-    fn: Callable, rest: tuple, sequential: bool, arrays: list[Array]
-) -> tuple[list[Array], tuple]:
+def _one_problem(fn: Callable, rest: tuple, sequential: bool, arrays: _Arrays) -> tuple:
     """Return `_apply` of these arguments, through a rule of its own for `vmap`."""
     outputs = []
 
-    def plain(arrays: list[Array]) -> list[Array]:
+    def plain(arrays: _Arrays) -> _Arrays:
         results, others = _compiled(fn, rest, arrays)
         outputs.append(others)
         return results
 
-    @jax.custom_batching.custom_vmap
-    def run(arrays: list[Array]) -> list[Array]:
-        if not (axes := set().union(*map(_varying_axes, arrays))):
-            return plain(arrays)
-        unchecked = {"axis_names": set(), "check_vma": False}
-        results = jax.shard_map(plain, in_specs=jax.P(), out_specs=jax.P(), **unchecked)
-        return [
-            jax.lax.pcast(x, tuple(axes - _varying_axes(x)), to="varying")
-            for x in results(arrays)
-        ]
+    run = jax.custom_batching.custom_vmap(functools.partial(_unchecked, plain))
 
     @run.def_vmap
-    def run_batch(size: int, batched: list, arrays: list[Array]) -> tuple[list, list]:
+    def run_batch(size: int, batched: list, arrays: _Arrays) -> tuple[list, list]:
         results = _over_batch(fn, rest, sequential, tuple(batched[0]), arrays)
         return results, [True] * len(results)
 
     return run(arrays), outputs[0]
 
 
-def _varying_axes(x: Array) -> frozenset:
-    """Return the axes of an enclosing `shard_map` along which `x` varies."""
-    return jax.typeof(x).manual_axis_type.varying
+def _unchecked(fn: Callable[[_Arrays], _Arrays], arrays: _Arrays) -> _Arrays:
+    """Return `fn(arrays)`, hiding from `fn` that they vary within a `shard_map`."""
+    axes = set().union(*(jax.typeof(x).manual_axis_type.varying for x in arrays))
+    if not axes:
+        return fn(arrays)
+    # With the checks off, an array loses its axes once any operation has touched it.
+    options = dict(in_specs=jax.P(), out_specs=jax.P(), axis_names=set(), check_vma=False)
+    results = jax.shard_map(lambda xs: fn([x[None][0] for x in xs]), **options)(arrays)
+    missing = [tuple(axes - jax.typeof(x).manual_axis_type.varying) for x in results]
+    return [jax.lax.pcast(*x, to="varying") for x in zip(results, missing, strict=True)]
 
 
 @kernel_jit
-def _over_batch(
-    fn: Callable, rest: tuple, sequential: bool, batched: tuple, arrays: list[Array]
-) -> list[Array]:
-    def local(arrays: list[Array]) -> list[Array]:
+def _over_batch(fn: Callable, rest: tuple, sequential: bool, batched: tuple, arrays: list):
+    def local(arrays: _Arrays) -> _Arrays:
         mapped, shared = eqx.partition(arrays, list(batched))
 
-        def one(own: list[Array]) -> list[Array]:
-            arrays = eqx.combine(own, shared)
-            if sequential:  # Through the same rule again, in case of another `vmap`.
-                return _one_problem(fn, rest, sequential, opaque(arrays))[0]
-            return _compiled(fn, rest, arrays)[0]
+        def one(own: _Arrays) -> _Arrays:
+            if (
+                sequential
+            ):  # It goes through the same rule again, in case of another `vmap`.
+                return _one_problem(fn, rest, True, opaque(eqx.combine(own, shared)))[0]
+            return _compiled(fn, rest, eqx.combine(own, shared))[0]
 
         return jax.lax.map(one, mapped) if sequential else jax.vmap(one)(mapped)
 
-    shardings = [
-        jax.typeof(x).sharding for x in eqx.filter(arrays, list(batched)) if x is not None
-    ]
+    shardings = [jax.typeof(x).sharding for x in itertools.compress(arrays, batched)]
     if not (spread := [x for x in shardings if x.spec and x.spec[0] is not None]):
-        return local(arrays)
-    mesh, along = spread[0].mesh, jax.P(spread[0].spec[0])
+        return _unchecked(local, arrays)
+    along = jax.P(spread[0].spec[0])
     specs = [along if x else jax.P() for x in batched]
-    with jax.sharding.use_abstract_mesh(mesh):
-        arrays = jax.sharding.reshard(arrays, specs)
-        return jax.shard_map(local, in_specs=(specs,), out_specs=along, check_vma=False)(
-            arrays
-        )
+    with jax.sharding.use_abstract_mesh(spread[0].mesh):
+        each = jax.shard_map(local, in_specs=(specs,), out_specs=along, check_vma=False)
+        return each(jax.sharding.reshard(arrays, specs))

@@ -13,14 +13,15 @@ from jaxtyping import Array, ArrayLike, Bool, PyTree, UInt32
 from tqdm import tqdm
 
 from .checks import as_count, as_setting, within_limits
+from .parallel import worker_devices
 from .status import warn
 from .transforms import namespace
 
 RTOL, MAX_STEPS, MAX_BYTES = 0.01, 2e11, 2e9
 PILOT = 512  # So many samples are enough to know their spread.
 POOLED_SLOTS = 2**13  # A traced batch has so many slots of table for each of its lanes.
-_LONG_SECONDS, _LONG_STEPS = 180, 2e10  # The cheapest steps take as long on two cores.
-_TIMED_SECONDS = 3  # A run's pace is judged over at least this long.
+_LONG, _TIMED = 60, 3  # These are the seconds of a long run, and those that tell its pace.
+_STEP_SECONDS, _LANES = 2e-8, 128  # The cheapest step takes this long, in a batch so wide.
 
 
 class AbstractKernel(eqx.Module):
@@ -163,43 +164,40 @@ def progress_bar(label: str, total: int, unit: str, progress: bool | None) -> tq
 
 
 class Progress:
-    """A run's bar, and its one warning that it will take more than a few minutes.
+    """A run's bar, and its one warning that it will take minutes.
 
     A count of steps gives the warning at once. Costly steps give it by their pace, which is
-    timed from the end of the first batch, since that one may have been compiled.
+    timed from the first report, since what came before may have been compiled.
     """
 
     def __init__(self, budget: Budget):
-        self._budget, self._has_warned = budget, False
-        self._samples = self._each = self._left = self._timed = 0.0
-        self._started = math.nan
+        self._budget, self._has_warned, self._started = budget, False, math.nan
+        self._samples = self._steps = self._left = self._timed = 0.0
         self.bar = progress_bar(budget.caller, 0, "samples", budget.progress)
 
     def expect(self, samples: float, steps: float, drawn: float) -> None:
         """Note that the run should end at so many `samples`, of so many `steps` each."""
-        self._samples, self._each = samples, steps
-        self._left, self.bar.n = (samples - drawn) * steps, int(drawn)
-        if self._left > _LONG_STEPS:
-            self._warn("several minutes or more")
+        self._samples, self._steps = samples, steps
+        self._left, self.bar.n = samples - drawn, int(drawn)
+        cores = len(worker_devices()) * jax.process_count()
+        share = self._left / cores if jax.default_backend() == "cpu" else 0
+        self._warn_of(max(share, _LANES) * steps * _STEP_SECONDS)
 
-    def update(self, samples: int) -> None:
-        self.bar.update(min(samples, self.bar.total - self.bar.n))
-        self._left -= samples * self._each
+    def update(self, samples: float) -> None:
+        self._left -= samples
+        self.bar.update(min(round(self._samples - self._left), self.bar.total) - self.bar.n)
         if math.isnan(self._started):
             self._started = time.monotonic()
             return
-        self._timed += samples * self._each
-        elapsed = time.monotonic() - self._started
-        seconds = self._left * elapsed / max(self._timed, 1)
-        if elapsed > _TIMED_SECONDS and seconds > _LONG_SECONDS:
-            self._warn(f"about {seconds / 60:.0f} more minutes")
+        self._timed += samples * self._steps
+        if (elapsed := time.monotonic() - self._started) > _TIMED:
+            self._warn_of(self._left * self._steps * elapsed / max(self._timed, 1))
 
-    def _warn(self, duration: str) -> None:
-        if self._has_warned:
-            return
-        self._has_warned, (unit, limit) = True, self._budget.work
-        warn(
-            f"{self._budget.request} expects to take {duration}: it needs about "
-            f"{self._samples * self._each:.2g} {unit}, in {self._samples:.2g} samples of "
-            f"{self._each:.2g}. Ask for less, or lower {limit} to have such a run refused."
-        )
+    def _warn_of(self, seconds: float) -> None:
+        if seconds > _LONG and not self._has_warned:
+            self._has_warned, (unit, limit) = True, self._budget.work
+            warn(
+                f"{self._budget.request} expects to take {seconds / 60:.1f} minutes or more: "
+                f"about {self._samples * self._steps:.2g} {unit}, in {self._samples:.2g} "
+                f"samples of {self._steps:.2g}. Ask for less, or lower {limit}."
+            )

@@ -9,7 +9,7 @@ import functools
 import os
 import queue
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from typing import Any, TypeAlias
 
@@ -68,13 +68,14 @@ def batch_width(cpu_width: int, row_bytes: float, rows: float) -> int:
     return min(width, 2 ** int(np.log2(max(budget / row_bytes, 1))))
 
 
-def stop_if_interrupted(pending: PyTree) -> None:
-    """Let Ctrl-C through. A long kernel calls it between its compiled pieces."""
+def stop_if_interrupted(pending: PyTree, done: float = 0) -> None:
+    """Let Ctrl-C through between compiled pieces, and report the share that is `done`."""
     interrupted = getattr(_worker, "interrupted", None)
     if interrupted is not None:
         jax.block_until_ready(pending)
         if interrupted.is_set():
             raise CancelledError
+        _worker.report(done)
 
 
 def worker_devices() -> list[Any]:
@@ -95,11 +96,11 @@ def map_rows(
     *,
     width: int,
     first: int = 0,
-    report: Callable[[int], None] = lambda rows: None,
+    report: Callable[[float], Any] = float,
 ) -> PyTree:
     """Return rows `first` to `first + count` of a kernel, computed `width` at a time.
 
-    They come as NumPy arrays, and each batch is reported. Under `jit` or `vmap` they are
+    They come as NumPy arrays, and are reported as they advance. Under `jit` or `vmap` they are
     traced instead, and the caller's transformation decides where they run. Derivatives do
     not pass through.
     """
@@ -115,11 +116,10 @@ def map_rows(
     if under_jit_or_vmap(kernel):
         return _joined(jax.lax.map(lambda x: kernel(index_from(x)), starts), count)
     # The gather needs equal shares, so the surplus repeats the last batch.
-    padded, batches = np.pad(starts, (0, -len(starts) % processes), "edge"), []
-    with workers(kernel) as on_each:
-        for batch in on_each(map(index_from, padded[jax.process_index() :: processes])):
-            batches.append(batch)
-            report(min(width * processes, count - (len(batches) - 1) * width * processes))
+    padded = np.pad(starts, (0, -len(starts) % processes), "edge")
+    rows = count * processes / len(padded)
+    with workers(kernel, lambda share: report(share * rows)) as on_each:
+        batches = list(on_each(map(index_from, padded[jax.process_index() :: processes])))
     stacked = jax.tree.map(lambda *xs: np.stack(xs), *batches)
     if processes > 1:
         stacked = jax.tree.map(
@@ -130,8 +130,8 @@ def map_rows(
 
 
 @contextlib.contextmanager
-def workers(kernel: Callable[[Any], PyTree]) -> Iterator[Callable[[Iterable], Iterator]]:
-    """Yield a function that maps the kernel over its arguments, on every core or device."""
+def workers(kernel: Callable, report: Callable[[float], Any] = float) -> Iterator[Callable]:
+    """Yield a map of the kernel, on every core or device. It reports shares of a call."""
     arrays, static = eqx.partition(kernel, eqx.is_array)
     idle, interrupted = queue.SimpleQueue(), threading.Event()
     for device in worker_devices():
@@ -140,12 +140,19 @@ def workers(kernel: Callable[[Any], PyTree]) -> Iterator[Callable[[Iterable], It
     contexts = [(context, context.value) for context in _CONTEXTS]
 
     def run(index: Any) -> PyTree:
-        _worker.interrupted, placed = interrupted, idle.get()
+        def advance(done: float) -> None:
+            report(max(done - _worker.done, 0))
+            _worker.done = max(done, _worker.done)
+
+        _worker.interrupted, _worker.report, _worker.done = interrupted, advance, 0
+        placed = idle.get()
         with contextlib.ExitStack() as stack:
             stack.callback(idle.put, placed)
             for context, value in contexts:
                 stack.enter_context(context(value))
-            return jax.device_get(placed(index))
+            rows = jax.device_get(placed(index))
+        advance(1)
+        return rows
 
     pool = ThreadPoolExecutor(idle.qsize())
     try:

@@ -171,7 +171,8 @@ def _unless_failed(values: PyTree, status: Status, throw: bool) -> PyTree:
 def warn(message: str, category: type[Warning] = RuntimeWarning, depth: int = 1) -> None:
     """Warn at the user's own line, which is `depth` calls above the caller's.
 
-    From Python 3.12 on, the line is found whatever the depth.
+    From Python 3.12 on, the line is found whatever the depth. Equinox puts two calls between
+    a constructor and its caller.
     """
     if sys.version_info >= (3, 12):
         warnings.warn(message, category, stacklevel=2, skip_file_prefixes=_LIBRARIES)

@@ -92,6 +92,7 @@ class GridFlow(AbstractFlow):
                 f"mean-zero and divergence-free; the mean held {mean:.1%}. To keep a "
                 f"mean, pass drift=flow.mean to Diffusion. {_HINT}",
                 UserWarning,
+                depth=3,
             )
 
     @classmethod

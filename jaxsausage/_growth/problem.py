@@ -34,7 +34,7 @@ _LEAST_BLOCKS = 64  # A shorter batch would spend its time in Python.
 _FIRST_SITES = 2e4  # A larger table is slow, so it waits until this one has filled up.
 _HEADROOM = 1.5  # Fewer and longer paths cost no more, and serve nearby values too.
 # A run needs about this many hits over rtol², by the guess at their rate, which errs high.
-_HITS = 3
+_HITS = 2
 
 
 class Rate(NamedTuple):
@@ -126,7 +126,9 @@ class RateProblem(AbstractProblem):
         lattice, least = lattice_for(
             process, shape, step.dt, as_array(bias), as_array(spacing)
         )
-        is_crowded = (on_host(lattice.spacing) < on_host(least)).any()
+        is_crowded = (
+            spacing is not None and (on_host(lattice.spacing) < on_host(least)).any()
+        )
         if can_raise and is_crowded:
             raise ValueError(
                 f"spacing = {quote(lattice.spacing)} lets one step reach two sites. "
@@ -137,7 +139,7 @@ class RateProblem(AbstractProblem):
             process, diffusivity_rtol(rtol), grid
         )
         model = step.rule, lattice, on_host(process).noise_covariance, diffusivity.value
-        needed, hit_rate = map(real, required_horizon(*model, bias))
+        needed, hit_rate = (x.astype(float) for x in required_horizon(*model, bias))
 
         xp, length = namespace(step), dt or real(step.dt)
         blocks = xp.maximum(step_count(_HEADROOM * needed / BLOCK, length), _LEAST_BLOCKS)
@@ -162,9 +164,9 @@ class RateProblem(AbstractProblem):
             paths = xp.where(keeps, float(plan.paths), 0.0)
         steps = BLOCK * xp.where(has_failed(status), WINDOW, blocks)
         sites = xp.minimum(hit_rate * steps * length, steps)
-        pilot = pilot_paths(steps / BLOCK, budget.count or 2 * _HITS / sites / rtol**2)
+        pilot = pilot_paths(steps / BLOCK, budget.count or 3 * _HITS / sites / rtol**2)
         fixed_horizon = horizon is not None or bool(plan and plan.fixed_horizon)
-        relaxation = length / factor / real(step.needed)
+        relaxation = length / factor / step.needed
         finest = xp.sqrt(step.rule.finest_piece(length)) / step.rule.shape.size
         sizes = Sizes(
             rtol=rtol,

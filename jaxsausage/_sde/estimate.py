@@ -277,7 +277,7 @@ def estimate(problem: AbstractProblem, budget: Budget, share: Any = 1.0) -> Run:
                 first, stop, total = (int(points * x) for x in span)
                 kernel = kernel.with_slots(slots).unless(has_failed(trial.status))
                 kernel = kernel.covering(stop)
-                how = {"width": kernel.width(total), "report": (progress.update, int)[i]}
+                how = {"width": kernel.width(total), "report": (progress.update, float)[i]}
                 for start in range(first, stop, piece):
                     rows = map_rows(kernel, min(piece, stop - start), first=start, **how)
                     new = rows if problem.keeps_rows else tally(rows)

@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 import functools
+import itertools
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -145,12 +146,15 @@ class Simulation(AbstractKernel):
         padded, loop = _begin(self, index)
         at_once = has_tracers(loop, self.stepper)
         blocks, unfinished = MAX_BLOCKS + 1 if at_once else _BLOCKS_PER_CALL, True
+        shares = itertools.count(1)
         # Without the starts, whose number would call for another compiled loop.
         stepper = Stepper(self.stepper.process, self.stepper.solver, self.stepper.key)
         while unfinished:
             loop, more = _continue((self.functional, stepper, padded, index), loop, blocks)
-            stop_if_interrupted(more)
-            unfinished = not at_once and more
+            if unfinished := not at_once and more:
+                stop_if_interrupted(
+                    more, next(shares) * blocks / int(self.schedule.ends[-1])
+                )
         return _finish(self, index, loop)
 
     def width(self, rows: float) -> int:

@@ -82,6 +82,7 @@ class Mesh(Transformed):
                 f"The mesh is open, at {surface.open_edges:,} edges. So each open part is "
                 "a sheet, with no inside. If it was meant as a solid, close its holes.",
                 UserWarning,
+                depth=3,
             )
         kept, faces = np.unique(surface.faces, return_inverse=True)
         with jax.ensure_compile_time_eval():

@@ -216,12 +216,10 @@ def test_derivatives_that_walks_cannot_serve_raise():
         jax.hessian(lambda s: js.capacity(js.Box(s), key=0, walks=100).value)(jnp.ones(3))
 
 
-def test_jit_and_vmap_need_a_number_of_walks():
+def test_a_number_of_walks_under_jit_and_vmap():
     def cube(side, **options):
         return js.capacity(js.Box(side * jnp.ones(3)), key=11, **options)
 
-    with pytest.raises(ValueError, match="walks="):
-        jax.jit(cube)(1.0)
     sides = jnp.array([1.0, 2.0, -1.0])
     found = jax.jit(jax.vmap(lambda side: cube(side, walks=20_000, throw=False)))(sides)
     alone = cube(1.0, walks=20_000)

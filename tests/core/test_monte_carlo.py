@@ -16,7 +16,7 @@ def budget(paths=None, rtol=None, max_steps=1e9, max_bytes=1e9):
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize(("seconds", "is_long"), [(0.1, False), (1, True)])
+@pytest.mark.parametrize(("seconds", "is_long"), [(0.062, False), (1, True)])
 def test_costly_steps_warn_by_their_pace_but_compiling_does_not(
     seconds, is_long, monkeypatch
 ):
@@ -24,7 +24,7 @@ def test_costly_steps_warn_by_their_pace_but_compiling_does_not(
     monkeypatch.setattr(monte_carlo, "time", SimpleNamespace(monotonic=lambda: next(clock)))
     progress = Progress(budget())
     progress.expect(samples=100_000, steps=10, drawn=0)
-    told = pytest.warns(RuntimeWarning, match="about 17 more minutes.* 1e\\+06 steps")
+    told = pytest.warns(RuntimeWarning, match="16.6 minutes or more.* 1e\\+06 steps")
     with told if is_long else contextlib.nullcontext([0]) as caught:
         for _ in range(50):
             progress.update(100)

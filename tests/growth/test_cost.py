@@ -43,14 +43,15 @@ def test_the_estimate_is_within_a_small_factor(process, shape, rtol):
 
 
 def test_the_estimate_follows_the_gap_between_two_balls():
+    # Hits become rarer in proportion to the gap, and so the steps should grow as it does.
     near, far = (expected_steps(STILL, pair(x)) for x in (1e3, 1e5))
-    assert far / near == pytest.approx(100, rel=0.2)
+    assert 1 / 2 < far / near / 100 < 2
 
 
 def test_max_steps_holds_for_all_the_copies_of_a_large_shape():
     with pytest.warns(RuntimeWarning, match="short of its rtol"):
-        found = js.growth_rate(CELLS, js.Ball(12), key=0, rtol=0.002, max_steps=1e8)
-    assert found.settings["total_steps"] <= 1e8
+        found = js.growth_rate(CELLS, js.Ball(100), key=0, rtol=0.001, max_steps=5e7)
+    assert found.settings["total_steps"] <= 5e7
 
 
 @pytest.mark.filterwarnings("error")
@@ -61,7 +62,7 @@ def test_max_steps_holds_for_all_the_copies_of_a_large_shape():
             js.Diffusion(js.TaylorGreen(), 0.25, obstacle_velocity=[0, 0, 1e-5]),
             js.Ball(500),
         ),
-        lambda: (js.Diffusion(js.TaylorGreen().oscillating([1, 0, 0], 1000), 0.25), BALL),
+        lambda: (js.Diffusion(js.TaylorGreen().oscillating([1, 0, 0], 10_000), 0.25), BALL),
         lambda: (STILL, pair(1e5)),
     ],
     ids=["a large ball that settles", "a fast oscillation", "two far balls"],

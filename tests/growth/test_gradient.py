@@ -197,7 +197,7 @@ def test_it_refuses_jit_autodiff_and_too_much_work():
             lambda a: cells(a, radius=x), 1.0, key=0, **options
         ).value
 
-    with pytest.raises(ValueError, match="with a plan"):
+    with pytest.raises(ValueError, match="use jax.grad of growth_rate"):
         jax.jit(slope)(1.0)
     with pytest.raises(NotImplementedError, match="cannot itself be differentiated"):
         jax.grad(slope)(1.0)

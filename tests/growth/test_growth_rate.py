@@ -154,7 +154,7 @@ def test_a_run_that_ends_short_says_so():
         (lambda: rate(1, 0.25, 1, rtol=1e-7), r"about \S+ steps, beyond max_steps"),
         (lambda: js.growth_rate(CELLS, js.Ball(1, 4), key=0), "dim = 4.*dim = 3"),
         (lambda: js.plan(js.Diffusion(js.Shear(1, 2), 1), js.Ball(1, 2)), "dim ≥ 3"),
-        (lambda: jax.jit(lambda a: rate(a, 1, 1))(1.0), "plan = None"),
+        (lambda: jax.jit(lambda x: rate(1, 1, 1, rtol=x))(0.1), "rtol is traced"),
         (lambda: jax.jit(lambda: js.plan(CELLS, BALL))(), "cannot run under jit"),
         (lambda: rate(1, 0.25, 1, plan=js.plan(CELLS, BALL), dt=0.1), "already fixes dt"),
     ],

@@ -53,7 +53,7 @@ REFUSED = {
     "dt = 50 is too long.*Shorten": lambda: survive(dt=50),
     "steps, beyond max_steps": lambda: survive(times=[0, 1, 1e9]),
     "would take about.*max_steps": lambda: survive(obstacles=js.Obstacles(js.Ball(), 1e9)),
-    "Pass paths=": lambda: jax.jit(lambda key: survive(key=key))(jax.random.key(0)),
+    "static there. Pass paths=": lambda: jax.jit(lambda key: solve(key=key))(0),
     "field is a Obstacles.*mean_solution": lambda: solve(field=LAW),
     "f is a float": lambda: solve(f=1.0),
     r"f returns float32\[3\].*one real number": lambda: solve(f=lambda x: x),

@@ -116,9 +116,9 @@ def test_a_traced_run_ends_within_max_steps():
 
         return jax.jit(fn)(1.0)
 
-    short = run(0.002, 3e7)
+    short = run(0.002, 1.2e7)
     assert short.status == js.Status.short_of_rtol
-    assert 0.9 * 3e7 < short.settings["total_steps"] <= 3e7
+    assert 0.9 * 1.2e7 < short.settings["total_steps"] <= 1.2e7
     assert_agrees(short, math.tau)
 
 

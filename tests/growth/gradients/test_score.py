@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 
 import jaxsausage as js
 from experiments.validation import known
+from jaxsausage._core.parallel import map_rows
 from jaxsausage._core.positions import TiledPoint
 from jaxsausage._growth.gradients import score as estimator
 from jaxsausage._growth.gradients.parameters import flagged
@@ -133,7 +134,7 @@ def scored():
     score = Score.of(plan, Stepper.of(process, None, 0), BALL, varies)
     kernel = score.kernel(score.estimator.simulation)
     groups = 2**17 // kernel.group
-    return score, kernel.extend(None, 0, groups, groups, None)
+    return score, map_rows(kernel, groups, width=kernel.width(groups))
 
 
 def test_the_score_is_the_derivative_of_the_hits(scored):
@@ -142,7 +143,7 @@ def test_the_score_is_the_derivative_of_the_hits(scored):
     def hits(delta, paths):
         simulation = score.estimator.simulation
         moved = eqx.tree_at(lambda s: s.stepper.process, simulation, noisy_eyes(delta))
-        return moved.extend(None, 0, paths, paths, None).values.observables.hits
+        return map_rows(moved, paths, width=moved.width(paths)).values.samples.value[:, 0]
 
     inner, outer = (
         mean_of((hits(0.5 + h, n) - hits(0.5 - h, n)) / (2 * h))
