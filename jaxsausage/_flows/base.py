@@ -19,6 +19,7 @@ from .._core.transforms import detached, is_abstract
 from .._core.types import Coordinates, Numbers, Point, Scalar
 from . import validation
 from .spectral import Modes
+from .validation import Field
 
 _POINTS_AT_ONCE = 2**16
 _SPEED_MARGIN = 1.1
@@ -26,6 +27,7 @@ _SPEED_MARGIN = 1.1
 # A shear is constant along its own direction, so that one Euler step solves it
 # exactly. It gives `None` for each axis that it does not move.
 ShearField: TypeAlias = Callable[[Coordinates], Sequence[Array | None]]
+GridValues: TypeAlias = Float[Array, "d ..."]
 Carry = TypeVar("Carry")
 ShearStep: TypeAlias = Callable[[Carry, ShearField], Carry]
 
@@ -136,7 +138,7 @@ class AbstractFlow(AbstractModel):
         # Between points h apart, |v| can rise by about |∇v| h/2.
         reach = self.period * validation.POINTS ** (-1 / self.dim) / 2
         peaks = jnp.abs(values) + (jnp.abs(slopes) * reach[None, None]).sum(2)
-        return _sampled_scales(self, values, slopes, peaks)
+        return _scales(self, values, slopes, peaks)
 
     def __call__(self, x: Numbers, t: Numbers | None = None) -> Float[Array, "*batch d"]:
         """Return the velocity at a point, or at each point of an array `(..., d)`.
@@ -157,9 +159,7 @@ class AbstractFlow(AbstractModel):
         at = jnp.vectorize(lambda *x: self.velocity_at(*x), signature="(d),()->(d)")
         return at(points, jnp.broadcast_to(phases, batch))
 
-    def on_grid(
-        self, resolution: tuple[int, ...], shift: tuple[float, ...]
-    ) -> Float[Array, "d ..."]:
+    def on_grid(self, resolution: tuple[int, ...], shift: tuple[float, ...]) -> GridValues:
         """Return the field at the points (index + shift) × period / resolution.
 
         A flow that varies in time has one more axis, for its phase.
@@ -225,9 +225,7 @@ class AbstractUnsteadyFlow(AbstractFlow):
         return 16
 
 
-def _sampled_scales(
-    flow: AbstractFlow, values: Array, slopes: Array, peaks: Array
-) -> FlowScales:
+def _scales(flow: AbstractFlow, values: Array, slopes: Array, peaks: Array) -> FlowScales:
     energy, gradient = map(validation.mean_square, (values, slopes))
     wavenumber = math.tau / flow.period[np.array(flow.axes or (0,))].max()
     # Poincaré's inequality ⟨|∇v|²⟩ ≥ k²⟨|v|²⟩ covers a field whose slopes hide in jumps.
@@ -248,7 +246,7 @@ def _unsteady_scales(flow: AbstractFlow) -> FlowScales:
     rate, change = map(validation.mean_square, (rates, others - values))
     # Poincaré's inequality in time covers a field that changes in jumps.
     rate = jnp.maximum(rate, change / 2 * math.tau**2) * flow.turn_rate**2  # pyright: ignore
-    return _sampled_scales(flow, values, slopes, peaks)._replace(mean_square_rate=rate)
+    return _scales(flow, values, slopes, peaks)._replace(mean_square_rate=rate)
 
 
 class AbstractShearSum(AbstractFlow):
@@ -263,9 +261,7 @@ class AbstractShearSum(AbstractFlow):
         """Return `known_modes`, for NumPy leaves. Trailing axes may be left out."""
 
 
-def stretched(
-    flow: AbstractFlow, field: validation.Field, own_period: Point, x: Point
-) -> Point:
+def stretched(flow: AbstractFlow, field: Field, own_period: Point, x: Point) -> Point:
     """Return `field` at `x`, fitted to the flow's period but still divergence-free."""
     stretch = flow.period / own_period
     return (flow.amplitude * stretch / stretch[0]) * field(x / stretch)

@@ -65,8 +65,7 @@ class FourierFlow(AbstractShearSum):
         known = isinstance(waves, np.ndarray)
         self._bandwidth = tuple(np.abs(waves).max(0).tolist()) if known else None
         if known and not is_abstract(cos, sin, period):
-            values = (np.asarray(detached(x), np.float64) for x in (cos, sin, period))
-            _check_modes(waves, *values)
+            _check_modes(waves, cos, sin, period)
 
     @classmethod
     def random(
@@ -181,12 +180,10 @@ class FourierFlow(AbstractShearSum):
         peaks = cos**2 + sin**2
         energies = peaks.sum(1) / 2
         least = jnp.where(squares > 0, squares, squares.max()).min()
-        return FlowScales(
-            jnp.sqrt(detached(peaks)).sum(0),
-            energies.sum(),
-            (energies * squares_by_group).sum(),
-            jnp.sqrt(jnp.maximum(least, (math.tau / self.period.max()) ** 2)),
-        )
+        top = jnp.sqrt(detached(peaks)).sum(0)
+        gradient = (energies * squares_by_group).sum()
+        wavenumber = jnp.sqrt(jnp.maximum(least, (math.tau / self.period.max()) ** 2))
+        return FlowScales(top, energies.sum(), gradient, wavenumber)
 
 
 def known_modes(flow: AbstractFlow) -> Modes | None:
@@ -241,9 +238,8 @@ def _as_coefficients(name: str, value: Numbers, shape: tuple[int, ...]) -> _Vect
     return array
 
 
-def _check_modes(
-    waves: np.ndarray, cos: np.ndarray, sin: np.ndarray, period: np.ndarray
-) -> None:
+def _check_modes(waves: np.ndarray, cos: Numbers, sin: Numbers, period: Numbers) -> None:
+    cos, sin, period = (np.asarray(detached(x), np.float64) for x in (cos, sin, period))
     k = waves / period
     length = np.linalg.norm(k, axis=1)
     allowed = _DEFECT * np.sqrt(np.sum(cos**2 + sin**2))

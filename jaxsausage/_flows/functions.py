@@ -17,6 +17,10 @@ from .._core.transforms import detached, has_tracers, is_abstract
 from .._core.types import Numbers, Point, Scalar
 from . import validation
 from .base import AbstractFlow, AbstractUnsteadyFlow, as_period, stretched
+from .validation import Defects
+
+_Function = Callable[..., Numbers]
+_Reads = Bool[Array, " d"]
 
 _INSTANTS = 8
 _MEAN_HINT = " If the whole fluid sways, work in its frame, and use flow.oscillating."
@@ -93,13 +97,11 @@ def as_constants(given: Numbers, array: Float[Array, " n"]) -> tuple[float | Sca
     return tuple(np.broadcast_to(given, array.shape).astype(float).tolist())  # pyright: ignore
 
 
-def evaluate(fn: Callable[..., Numbers], x: Point, *time: Scalar) -> Point:
+def evaluate(fn: _Function, x: Point, *time: Scalar) -> Point:
     return jnp.asarray(fn(x, *time)).astype(x.dtype)
 
 
-def measure(
-    fn: Callable[..., Numbers], period: Point, *time: Scalar
-) -> tuple[validation.Defects, Bool[Array, " d"]]:
+def measure(fn: _Function, period: Point, *time: Scalar) -> tuple[Defects, _Reads]:
     """Return the function's defects, and whether it reads each coordinate."""
     field = functools.partial(evaluate, lambda x: fn(x, *time))
     return validation.find_defects(field, period), validation.find_dependence(field, period)
@@ -191,13 +193,11 @@ class UnsteadyFlow(AbstractUnsteadyFlow):
 
 
 @eqx.filter_jit
-def _measure(
-    fn: Callable[[Point, Scalar], Numbers], period: Point, time_period: Scalar
-) -> tuple[validation.Defects, Scalar, Bool[Array, " d"]]:
-    """Return each instant's defects, the change over a period, and the axes read."""
+def _measure(fn: _Function, period: Point, cycle: Scalar) -> tuple[Defects, Scalar, _Reads]:
+    """Return each instant's defects, the change over a `cycle`, and the axes read."""
     points, field = validation.points(period), functools.partial(evaluate, fn)
-    times = time_period * validation.phases(len(points))
-    now, later = (jax.vmap(field)(points, t) for t in (times, times + time_period))
+    times = cycle * validation.phases(len(points))
+    now, later = (jax.vmap(field)(points, t) for t in (times, times + cycle))
     change, size = (jnp.linalg.norm(x) for x in (later - now, now))
     defects, reads = jax.vmap(lambda t: measure(fn, period, t))(times[:_INSTANTS])
     # A flow that blinks may read an axis only between those instants.

@@ -22,7 +22,7 @@ from .._core.printing import call_text
 from .._core.status import warn
 from .._core.transforms import detached, is_abstract
 from .._core.types import Numbers, Point, Scalar
-from .base import AbstractFlow, FlowScales
+from .base import AbstractFlow, FlowScales, GridValues
 from .samples import Layout, Samples, components_layout, is_labelled, xarray_layout
 from .spectral import half_spectrum_modes, half_spectrum_weights, transverse
 
@@ -195,9 +195,7 @@ class GridFlow(AbstractFlow):
     def velocity(self, x: Point) -> Point:
         return self._factors() * _spline_at(self._table, x * (1 / self.period))
 
-    def on_grid(
-        self, resolution: tuple[int, ...], shift: tuple[float, ...]
-    ) -> Float[Array, "d ..."]:
+    def on_grid(self, resolution: tuple[int, ...], shift: tuple[float, ...]) -> GridValues:
         if type(self) is not GridFlow:  # A subclass may have changed the field.
             return super().on_grid(resolution, shift)
         turns = [(np.arange(n) + s) / n for n, s in zip(resolution, shift, strict=True)]
@@ -209,21 +207,16 @@ class GridFlow(AbstractFlow):
         squares = [_mean_squares(coefficients, i) for i in range(self.dim)]
         speeds, slopes = (jnp.stack(part) for part in zip(*squares, strict=True))
         per_cell = jnp.array(self._grid, float) / self.period
-        return FlowScales(
-            # A B-spline lies between its least and greatest coefficients.
-            jnp.abs(factors) * jnp.abs(coefficients).reshape(-1, self.dim).max(0),
-            (factors**2 * speeds).sum(),
-            (jnp.outer(factors, per_cell) ** 2 * slopes).sum(),
-            math.tau / self.period[np.array(self.axes or (0,))].max(),
-        )
+        # A B-spline lies between its least and greatest coefficients.
+        top = jnp.abs(factors) * jnp.abs(coefficients).reshape(-1, self.dim).max(0)
+        gradient = (jnp.outer(factors, per_cell) ** 2 * slopes).sum()
+        wavenumber = math.tau / self.period[np.array(self.axes or (0,))].max()
+        return FlowScales(top, (factors**2 * speeds).sum(), gradient, wavenumber)
 
     def is_valid(self) -> Bool[Array, ""]:
         coefficients = _unpadded(self._table)
-        defects = (
-            _padded(coefficients) - self._table,
-            _divergence(coefficients),
-            coefficients.reshape(-1, self.dim).mean(0),
-        )
+        mean = coefficients.reshape(-1, self.dim).mean(0)
+        defects = _padded(coefficients) - self._table, _divergence(coefficients), mean
         defect = jnp.stack([jnp.abs(part).max() for part in defects]).max()
         return self._in_range() & (defect <= _ROUNDING * jnp.abs(coefficients).max())
 
@@ -310,7 +303,7 @@ def _spline_at(table: _Table, turns: Point) -> Point:
     return jnp.stack([component(i) for i in range(dim)])
 
 
-def _spline_on_grid(table: _Table, turns: Sequence[np.ndarray]) -> Float[Array, "d ..."]:
+def _spline_on_grid(table: _Table, turns: Sequence[np.ndarray]) -> GridValues:
     """Return the spline on the product of these lines, in NumPy if the table is."""
     grid, components = _grid_of(table), []
     for i in range(len(grid)):

@@ -84,6 +84,4 @@ def velocity_and_change(
     flow: AbstractFlow, change: PyTree, x: Point, phase: Scalar
 ) -> tuple[Point, Point]:
     """Return v and its derivative along `change`, at a fixed place in the cell."""
-    return eqx.filter_jvp(
-        lambda f: in_own_cell(f).velocity_at(x, phase), (flow,), (change,)
-    )
+    return eqx.filter_jvp(lambda f: in_own_cell(f).velocity_at(x, phase), [flow], [change])

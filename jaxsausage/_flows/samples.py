@@ -77,15 +77,14 @@ def _as_samples(velocity: Numbers, dim: int | None) -> tuple[Samples, int]:
             f"velocity has shape {shape}. Pass (n1, ..., nd, d) with d ≥ 2: the components "
             f"come last, and an axis that the flow ignores has length 1.{hint}"
         )
-    if (dim := dim or shape[-1]) < shape[-1]:
-        raise ValueError(
-            f"dim = {dim}, but velocity has {shape[-1]} components. Pass more."
-        )
+    given = shape[-1]
+    if (dim := dim or given) < given:
+        raise ValueError(f"dim = {dim}, but velocity has {given} components. Pass more.")
     if not is_abstract(samples):
         _refuse_fill_values(np.abs(detached(samples)))
     xp = namespace(samples)
     samples = xp.reshape(xp.asarray(samples), (*shape[:-1], *[1] * (dim - axes), -1))
-    return xp.pad(samples, [(0, 0)] * dim + [(0, dim - shape[-1])]), axes
+    return xp.pad(samples, [(0, 0)] * dim + [(0, dim - given)]), axes
 
 
 def _refuse_fill_values(speeds: np.ndarray) -> None:
@@ -299,7 +298,7 @@ def _vector_dim(data: Any, strict: bool) -> Any:
 def _component_order(data: Any, along: Any) -> list[int]:
     size = data.sizes[along]
     labels = data[along].values  # Without labels, xarray counts from zero.
-    if labels.dtype.kind in "iuf":
+    if is_numbered := labels.dtype.kind in "iuf":
         order = (labels - labels.min()).astype(int).tolist()
     else:
         order = list(map(_component, labels))
@@ -308,7 +307,7 @@ def _component_order(data: Any, along: Any) -> list[int]:
             f"{along} has the labels {labels.tolist()}. Label the components x, y and z, "
             "or u, v and w."
         )
-    if size == 2 and labels.dtype.kind in "iuf":  # They mean the plane's own two axes.
+    if size == 2 and is_numbered:  # They mean the plane's own two axes.
         plane = sorted(i for x in data.dims if (i := _axis(data, x)) is not None)
         order = [plane[i] for i in order] if len(plane) == 2 else order
     return order  # pyright: ignore
@@ -384,17 +383,14 @@ def _along(data: Any, name: Any) -> tuple[Any, float, float]:
 
 
 def _values(data: Any) -> np.ndarray:
-    values = data.values
+    name, values = data.name or "data", data.values
     for key in ("_FillValue", "missing_value"):
         if key in data.attrs and (missing := np.isin(values, data.attrs[key])).any():
             raise ValueError(
-                f"{data.name or 'data'} has its {key}{located(missing)}. Every sample "
-                "needs a true value."
+                f"{name} has its {key}{located(missing)}. Every sample needs a true value."
             )
     if {"scale_factor", "add_offset"} & {*data.attrs}:
-        raise ValueError(
-            f"{data.name or 'data'} is packed. Unpack it with xarray.decode_cf."
-        )
+        raise ValueError(f"{name} is packed. Unpack it with xarray.decode_cf.")
     return values
 
 

@@ -77,11 +77,9 @@ class Defects(NamedTuple):
     def are_small(self, axes: tuple[int, ...]) -> Bool[Array, ""]:
         """Return whether the field is a flow that depends only on these `axes`."""
         ignored = np.array([axis not in axes for axis in range(len(self.mean))])
-        return (
-            (jnp.maximum(self.jump.max(), self.divergence) <= TOLERANCE)
-            & (abs(self.mean) <= self.mean_allowed).all()
-            & ~(self.varies & ignored).any()
-        )
+        is_small = jnp.maximum(self.jump.max(), self.divergence) <= TOLERANCE
+        is_mean_zero = (abs(self.mean) <= self.mean_allowed).all()
+        return is_small & is_mean_zero & ~(self.varies & ignored).any()
 
     def refuse(self, name: str, period: Point, of_mean: str = "") -> None:
         """Raise an error that gives the cause, if the function `name` is not a flow."""
@@ -116,14 +114,11 @@ def find_defects(field: Field, period: Point) -> Defects:
     shifted = points(period)[None, : _SIZES[0]] + jnp.diag(period)[:, None]
     jumps = jax.vmap(jax.vmap(field))(shifted) - values[None, : _SIZES[0]]
     means = jnp.stack([v.mean(0) for v in jnp.split(values, np.cumsum(_SIZES)[:-1])])
-    return Defects(
-        jnp.isfinite(speed + gradient),
-        _ratio(jax.vmap(_rms)(jumps), speed),
-        _ratio(_rms(jnp.trace(slopes, axis1=1, axis2=2)), gradient),
-        means.mean(0),
-        _MEAN_TOLERANCE * speed + _MEAN_ERRORS * means.std(0, ddof=1),
-        (slopes != 0).any((0, 1)),
-    )
+    jump = _ratio(jax.vmap(_rms)(jumps), speed)
+    divergence = _ratio(_rms(jnp.trace(slopes, axis1=1, axis2=2)), gradient)
+    allowed = _MEAN_TOLERANCE * speed + _MEAN_ERRORS * means.std(0, ddof=1)
+    is_finite, varies = jnp.isfinite(speed + gradient), (slopes != 0).any((0, 1))
+    return Defects(is_finite, jump, divergence, means.mean(0), allowed, varies)
 
 
 def find_dependence(field: Field, period: Point) -> Bool[Array, " d"]:
