@@ -181,7 +181,7 @@ def _check_rules(shape: AbstractShape) -> Bool[Array, " rules"]:
     def support(u: Point) -> Scalar:
         return (shape.support(u) - dot(tuple(centre), tuple(u))) / radius
 
-    far = random_points(shape.dim, np.geomspace(0.5, 8, 256))
+    far = points_at(shape.dim, np.geomspace(0.5, 8, 256))
     # Follow each gradient down to a height at which the distance must be exact.
     gap, normals = jax.vmap(jax.value_and_grad(distance))(far)
     drop = gap - unit_feature * np.linspace(0.05, EXACT_REACH, len(far))
@@ -200,7 +200,8 @@ def _check_rules(shape: AbstractShape) -> Bool[Array, " rules"]:
     return jnp.stack([wide, fine, exact & found.any(), bounded.all(where=found[None])])
 
 
-def random_points(dim: int, radii: np.ndarray) -> Points:
+def points_at(dim: int, radii: np.ndarray) -> Points:
+    """Return one point at each radius, in random directions that never change."""
     normals = np.random.default_rng(len(radii)).normal(size=(len(radii), dim))
     return jnp.asarray(normals * (radii / np.linalg.norm(normals, axis=1))[:, None])
 
@@ -243,11 +244,9 @@ class Transformed(AbstractShape):
             return self
         return Transformed(self.shape, self.scale, self.matrix, self.shift, self.rest)
 
-    def place(
-        self, shape: AbstractShape, scale: Numbers, name: str, shift: Numbers
-    ) -> None:
-        """Set the fields for a subclass. Messages call the `shift` by its `name`."""
-        self.shape, self.scale, self.matrix = shape, jnp.asarray(scale, float), None
+    def place(self, shape: AbstractShape, r: Numbers, name: str, shift: Numbers) -> None:
+        """Set a subclass's fields to r `shape` + `shift`, which messages call `name`."""
+        self.shape, self.scale, self.matrix = shape, jnp.asarray(r, float), None
         self.shift = per_axis(name, as_floats(name, shift), shape.dim)
         if (error := rounding(shift)) > 1e-9:
             self.shift = resolved(name, self.shift, error, self.feature_size(), "a feature")

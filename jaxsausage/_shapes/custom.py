@@ -16,15 +16,7 @@ from .._core.checks import all_finite, as_dim, as_positive, quote
 from .._core.functions import as_function, make_room_for
 from .._core.transforms import detached, is_abstract
 from .._core.types import Numbers, Point, Scalar
-from .base import (
-    EXACT_REACH,
-    TOLERANCE,
-    AbstractShape,
-    Distance,
-    Points,
-    probe,
-    random_points,
-)
+from .base import EXACT_REACH, TOLERANCE, AbstractShape, Distance, Points, points_at, probe
 
 _SLACK = 1e-4  # Rounding may exceed the bounding radius by this share.
 _POINTS = 4096
@@ -146,7 +138,7 @@ def _validate(
     claimed = jnp.zeros(()) if given is None else given / radius
     distance = _in_units(function, radius)
     # Fixed points from NumPy cost no compilation, and give every user the same verdict.
-    start = random_points(dim, 3 * np.linspace(0.5 / _POINTS, 1, _POINTS) ** (1 / dim))
+    start = points_at(dim, 3 * np.linspace(0.5 / _POINTS, 1, _POINTS) ** (1 / dim))
     thickness = jnp.asarray(4 * 0.5 ** np.arange(_HALVINGS))
     shells, shares = _shells(distance, start, thickness)
     feature = _FEATURE_PER_THICKNESS * _flat_thickness(thickness, shares)
@@ -189,7 +181,7 @@ def _refuse_if_faulty(found: _Diagnostics, radius: float) -> None:
 
 def _far_points(dim: int, count: int) -> Points:
     """Return points outside the bounding ball, to which any protrusion is nearest."""
-    return random_points(dim, np.geomspace(1.01, 64, count))
+    return points_at(dim, np.geomspace(1.01, 64, count))
 
 
 def _shells(

@@ -54,9 +54,8 @@ class Ellipsoid(AbstractSolid):
     def edge_distance(self, x: Point) -> Scalar:
         # Sorting would be done again at each call inside a loop.
         a, thickness = tuple(self.semi_axes), functools.reduce(jnp.minimum, self.semi_axes)
-        width = functools.reduce(
-            jnp.minimum, (jnp.maximum(*pair) for pair in itertools.combinations(a, 2))
-        )
+        greater = (jnp.maximum(*pair) for pair in itertools.combinations(a, 2))
+        width = functools.reduce(jnp.minimum, greater)
         pairs = [(c, s, s == thickness) for c, s in zip(x, a, strict=True)]
         level = norm(tuple(jnp.where(thin, 0, c / s) for c, s, thin in pairs))
         height = sum(jnp.where(thin, c, 0) for c, _, thin in pairs)
@@ -94,24 +93,20 @@ def outward_normal(semi_axes: Point, x: Coordinates) -> Coordinates:
     return _normal(tuple(axes), tuple(jnp.where(outside, c / unit, 1) for c in x))
 
 
-@jax.custom_jvp
-def _least_gap(a: Coordinates, y: Coordinates, normal: Coordinates) -> Scalar:
-    """Return the distance n·y − |a n|, from y to the tangent plane that faces it.
+def _gap(a: Coordinates, y: Coordinates, normal: Coordinates) -> Scalar:
+    """Return the distance n·y − |a n|, from y to the tangent plane that faces it."""
+    return dot(normal, y) - norm(tuple(s * n for s, n in zip(a, normal, strict=True)))
 
-    The gap is stationary in that plane's normal. So an error in the normal is squared,
-    and the normal's derivative, which is huge for a disc, drops out.
-    """
-    return _gap(a, y, normal)
+
+# The least gap is stationary in the plane's normal. So an error in the normal is squared,
+# and the normal's derivative, which is huge for a disc, drops out.
+_least_gap = jax.custom_jvp(_gap)
 
 
 @_least_gap.defjvp
 def _least_gap_jvp(primals, tangents):
     _, tangent = jax.jvp(lambda a, y: _gap(a, y, primals[2]), primals[:2], tangents[:2])
     return _least_gap(*primals), tangent
-
-
-def _gap(a: Coordinates, y: Coordinates, normal: Coordinates) -> Scalar:
-    return dot(normal, y) - norm(tuple(s * n for s, n in zip(a, normal, strict=True)))
 
 
 def _normal(a: Coordinates, y: Coordinates) -> Coordinates:

@@ -41,7 +41,8 @@ class Mesh(Transformed):
     Winding is ignored, vertices at one place are merged, and triangles with no area are
     dropped. Closed surfaces that overlap give their union, and one wholly inside another
     is a cavity. An open surface warns. The cost of a distance grows as the logarithm of the
-    number of triangles. Build it outside `jit`, and pass it in.
+    number of triangles. Build it outside `jit`, and pass it in. `max_bytes` and `progress`
+    are as in `Balls`.
 
     Attributes:
         is_closed: Whether no part of it is a sheet.
@@ -49,8 +50,6 @@ class Mesh(Transformed):
     Args:
         vertices: One point to a row, `(n, 3)`.
         faces: One triangle to a row, `(m, 3)`, as indices of `vertices` from zero.
-        max_bytes: A mesh that would take more memory to build is refused.
-        progress: Whether building shows a bar. By default on a terminal, if it is long.
     """
 
     is_closed: bool = eqx.field(static=True)
@@ -67,7 +66,11 @@ class Mesh(Transformed):
             require_concrete("Mesh", "Build it outside, and use scaled.", vertices, faces)
         options = BuildOptions("Mesh", max_bytes, progress)
         options.check_parts(max(rows_in(faces), rows_in(vertices) // 3))
-        given = _as_vertices(vertices)
+        given = as_floats("vertices", vertices)
+        if given.shape[1:] != (3,):
+            raise ValueError(
+                f"vertices has shape {given.shape}. Pass one point to a row, (n, 3)."
+            )
         points, faces = in_float64(vertices), _as_faces(faces, len(given))
         used, faces = np.unique(faces, return_inverse=True)
         points = points[used]
@@ -98,15 +101,6 @@ class Mesh(Transformed):
         return call_text("Mesh", faces=faces, is_closed=self.is_closed, bounds=bounds)
 
 
-def _as_vertices(vertices: Numbers) -> Float[Array, "n 3"]:
-    array = as_floats("vertices", vertices)
-    if array.shape[1:] != (3,):
-        raise ValueError(
-            f"vertices has shape {array.shape}. Pass one point to a row, (n, 3)."
-        )
-    return array
-
-
 def _as_faces(faces: Any, vertices: int) -> Int[np.ndarray, "m 3"]:
     shape = as_floats("faces", faces).shape
     if shape[1:] != (3,) or not shape[0]:
@@ -132,16 +126,13 @@ def _build(vertices: np.ndarray, surface: "_Surface", options: BuildOptions) -> 
     parts = Triangle(jnp.asarray(corners.reshape(-1, 9)))
     levels = subdivide(parts, root, reach, options, small=2 * reach)
     index, numbers = Octree.of(root, levels), (len(corners), zlib.crc32(corners.data) >> 1)
+    integers = [jnp.asarray(np.int32(x)) for x in (to_bits(feature), *numbers)]
+    points = jnp.asarray(vertices.astype(jnp.result_type(float)))
 
     def tagged(tags: _Tags) -> Triangles:
-        return Triangles(
-            jnp.asarray(vertices.astype(jnp.result_type(float))),
-            padded(surface.faces),
-            padded(np.c_[to_bits(corners.reshape(-1, 9)), tags]),
-            index,
-            padded(_states(root, levels, corners.astype(float), tags)),
-            *(jnp.asarray(np.int32(x)) for x in (to_bits(feature), *numbers)),
-        )
+        rows = padded(np.c_[to_bits(corners.reshape(-1, 9)), tags])
+        states = padded(_states(root, levels, corners.astype(float), tags))
+        return Triangles(points, padded(surface.faces), rows, index, states, *integers)
 
     random = np.random.default_rng(0).integers(1, 2**30, surface.shells.max() + 1)
     body = tagged(tags := np.where(surface.shells, random[surface.shells], 0))

@@ -12,6 +12,9 @@ from .._core.types import Matrix, Point, Scalar
 from .base import AbstractShape
 from .octree import Leaf, Octree, arrays, count, find_leaf, pick
 
+_Stack = AbstractShape  # Each of its arrays has one row for each part.
+_Least = tuple[Array, Scalar]
+
 _LARGE = 64  # A part with more numbers than this is too costly to copy for each point.
 
 
@@ -20,7 +23,7 @@ def lesser(a: Scalar, b: Scalar) -> Scalar:
     return jnp.where(a <= b, a, b)
 
 
-def nearest_distance(parts: AbstractShape, index: Octree | None, x: Point) -> Scalar:
+def nearest_distance(parts: _Stack, index: Octree | None, x: Point) -> Scalar:
     """Return the distance from x to a stack, with the nearest part's derivative."""
     if count(parts) == 1:
         return pick(parts, 0).distance(x)
@@ -31,7 +34,7 @@ def nearest_distance(parts: AbstractShape, index: Octree | None, x: Point) -> Sc
     return distance - jax.lax.stop_gradient(jnp.maximum(distance - bound, 0))
 
 
-def _scan_distance(parts: AbstractShape, x: Point) -> Scalar:
+def _scan_distance(parts: _Stack, x: Point) -> Scalar:
     """Return the least distance by a scan, which copies no tables for each point."""
 
     def compare(least: Scalar, number: Array) -> tuple[Scalar, None]:
@@ -42,17 +45,15 @@ def _scan_distance(parts: AbstractShape, x: Point) -> Scalar:
     return jax.lax.scan(compare, jnp.full((), jnp.inf, x.dtype), numbers)[0]
 
 
-def nearest_part(
-    parts: AbstractShape, index: Octree | None, x: Point
-) -> tuple[Array, Scalar]:
+def nearest_part(parts: _Stack, index: Octree | None, x: Point) -> _Least:
     """Return the nearest part's index, if within reach, and a bound for untested parts."""
     fixed, point = detached((parts, x))
 
-    def test_all() -> tuple[Array, Scalar]:
+    def test_all() -> _Least:
         number, _ = _least(lambda part: part.distance(point), fixed)
         return number, jnp.full((), jnp.inf, x.dtype)
 
-    def test_listed(index: Octree) -> tuple[Array, Scalar]:
+    def test_listed(index: Octree) -> _Least:
         leaf = find_leaf(index, point)
         number, listed = _least(lambda part: part.distance(leaf.point), fixed, leaf)
         return number, leaf.bound(listed)
@@ -60,9 +61,7 @@ def nearest_part(
     return _search(index, fixed, test_listed, test_all)
 
 
-def least_clearance(
-    parts: AbstractShape, index: Octree | None, x: Point, root: Matrix
-) -> Scalar:
+def least_clearance(parts: _Stack, index: Octree | None, x: Point, root: Matrix) -> Scalar:
     """Return a lower bound on the least `clearance` in a stack of parts."""
 
     def clearance(part: AbstractShape) -> Scalar:
@@ -77,16 +76,14 @@ def least_clearance(
     return _search(index, parts, test_listed, lambda: _least(clearance, parts)[1])
 
 
-def _search(
-    index: Octree | None, parts: AbstractShape, test_listed: Callable, test_all: Callable
-):
+def _search(index: Octree | None, parts: _Stack, test_listed: Callable, test_all: Callable):
     """Return `test_listed(index)`, or `test_all()` if the tree is missing or stale."""
     if index is None:
         return test_all()
     return jax.lax.cond(_is_current(index, parts), lambda: test_listed(index), test_all)
 
 
-def _is_current(index: Octree, parts: AbstractShape) -> Bool[Array, ""]:
+def _is_current(index: Octree, parts: _Stack) -> Bool[Array, ""]:
     now, then = arrays(parts), index.built_for
     if [x.shape for x in now] != [x.shape for x in then]:
         return jnp.array(False)
@@ -95,12 +92,12 @@ def _is_current(index: Octree, parts: AbstractShape) -> Bool[Array, ""]:
 
 
 def _least(
-    fn: Callable[[AbstractShape], Scalar], parts: AbstractShape, leaf: Leaf | None = None
-) -> tuple[Array, Scalar]:
+    fn: Callable[[AbstractShape], Scalar], parts: _Stack, leaf: Leaf | None = None
+) -> _Least:
     """Return which part, of all or of a leaf's, gives the least `fn`, and that value."""
     total, candidate = (leaf.width, leaf.candidate) if leaf else (count(parts), lambda k: k)
 
-    def compare(k: Array, best: tuple[Array, Scalar]) -> tuple[Array, Scalar]:
+    def compare(k: Array, best: _Least) -> _Least:
         number = candidate(k.astype(jnp.int32))
         size = fn(pick(parts, number))
         return jnp.where(size < best[1], number, best[0]), jnp.minimum(size, best[1])

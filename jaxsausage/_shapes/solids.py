@@ -1,4 +1,4 @@
-"""The simple solids, centred at the origin."""
+"""The simple solids, centred at the origin, and two lighter ones to be parts of unions."""
 
 import abc
 import functools
@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._core.arithmetic import norm
+from .._core.arithmetic import dot, norm
 from .._core.checks import all_finite, as_dim, as_positive
 from .._core.types import Coordinates, Numbers, Point, Scalar
 from .base import AbstractShape
@@ -45,7 +45,7 @@ class AbstractSolid(AbstractShape):
         return self
 
 
-def distance_beyond(excess: Coordinates, *tangential: Scalar) -> Scalar:
+def _distance_beyond(excess: Coordinates, *tangential: Scalar) -> Scalar:
     """Return the signed distance to a product of sets, from that to each of them."""
     worst = functools.reduce(jnp.maximum, excess)
     outside = norm(tuple(jnp.where(e > 0, e, 0) for e in (*excess, *tangential)))
@@ -104,7 +104,7 @@ class Box(AbstractSolid):
         return tuple(jnp.abs(x[i]) - self.sides[i] / 2 for i in range(self.dim))
 
     def distance(self, x: Point) -> Scalar:
-        return distance_beyond(self._excess(x))
+        return _distance_beyond(self._excess(x))
 
     def edge_distance(self, x: Point) -> Scalar:
         return _to_edges(self._excess(x))
@@ -132,7 +132,7 @@ class Cylinder(AbstractSolid):
         return norm((x[0], x[1])) - self.radius, jnp.abs(x[2]) - self.height / 2
 
     def distance(self, x: Point) -> Scalar:
-        return distance_beyond(self._excess(x))
+        return _distance_beyond(self._excess(x))
 
     def edge_distance(self, x: Point) -> Scalar:
         radial, axial = self._excess(x)
@@ -172,7 +172,7 @@ class HexPrism(AbstractSolid):
 
     def distance(self, x: Point) -> Scalar:
         *excess, along = self._excess(x)
-        return distance_beyond(tuple(excess), along)
+        return _distance_beyond(tuple(excess), along)
 
     def edge_distance(self, x: Point) -> Scalar:
         side, end, along = self._excess(x)
@@ -181,3 +181,60 @@ class HexPrism(AbstractSolid):
     def support(self, direction: Point) -> Scalar:
         u, v, w = jnp.abs(direction)
         return self.side * jnp.maximum(u, u / 2 + _SIN_60 * v) + self.height / 2 * w
+
+
+class Bead(AbstractShape):
+    """A ball with a centre of its own, which is the cheapest kind of part."""
+
+    centre: Point
+    radius: Scalar
+
+    is_ball = is_convex = True
+
+    @property
+    def dim(self) -> int:
+        return self.centre.shape[-1]
+
+    def distance(self, x: Point) -> Scalar:
+        return norm(tuple(x[i] - self.centre[i] for i in range(self.dim))) - self.radius
+
+    def support(self, direction: Point) -> Scalar:
+        along = tuple(direction)
+        return dot(tuple(self.centre), along) + self.radius * norm(along)
+
+    def feature_size(self) -> Scalar:
+        return self.radius
+
+    def thickness(self) -> Scalar:
+        return self.radius
+
+    def is_valid(self) -> Bool[Array, ""]:
+        return jnp.isfinite(self.centre.sum() + self.radius) & (self.radius > 0)
+
+
+class Cuboid(AbstractShape):
+    """A box with a centre of its own, which may be flat."""
+
+    centre: Point
+    half_widths: Point
+    feature: Scalar
+
+    dim = 3
+    is_convex = True
+
+    def distance(self, x: Point) -> Scalar:
+        excess = (jnp.abs(x[i] - self.centre[i]) - self.half_widths[i] for i in range(3))
+        return _distance_beyond(tuple(excess))
+
+    def support(self, direction: Point) -> Scalar:
+        reach = dot(tuple(self.half_widths), tuple(jnp.abs(direction)))
+        return dot(tuple(self.centre), tuple(direction)) + reach
+
+    def feature_size(self) -> Scalar:
+        return self.feature
+
+    def thickness(self) -> Scalar:
+        return self.half_widths.min()
+
+    def is_valid(self) -> Bool[Array, ""]:
+        return all_finite(self) & (self.half_widths >= 0).all() & (self.feature > 0)

@@ -13,15 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._core.arithmetic import dot, norm
-from .._core.checks import (
-    MAX_INPUT_BYTES,
-    all_finite,
-    as_floats,
-    as_positive,
-    expect,
-    rows_in,
-)
+from .._core.arithmetic import norm
+from .._core.checks import MAX_INPUT_BYTES, as_floats, as_positive, expect, rows_in
 from .._core.positions import in_float64, remainder, resolved, rounding
 from .._core.printing import call_text
 from .._core.transforms import detached, has_tracers, is_abstract
@@ -29,7 +22,7 @@ from .._core.types import Numbers, Point, Scalar
 from .base import AbstractShape, Transformed
 from .nearest import least_clearance, lesser, nearest_distance
 from .octree import BuildOptions, Octree, build_octree, count, each
-from .solids import distance_beyond
+from .solids import Bead, Cuboid
 
 _Corners = Float[np.ndarray, "n 2 3"]  # Each box has its lowest corner first.
 
@@ -93,35 +86,6 @@ class AbstractUnion(AbstractShape):
         return self._of_each_part(lambda part: part.is_valid()).all()
 
 
-class _Bead(AbstractShape):
-    """A ball with a centre of its own, which is the cheapest kind of part."""
-
-    centre: Point
-    radius: Scalar
-
-    is_ball = is_convex = True
-
-    @property
-    def dim(self) -> int:
-        return self.centre.shape[-1]
-
-    def distance(self, x: Point) -> Scalar:
-        return norm(tuple(x[i] - self.centre[i] for i in range(self.dim))) - self.radius
-
-    def support(self, direction: Point) -> Scalar:
-        along = tuple(direction)
-        return dot(tuple(self.centre), along) + self.radius * norm(along)
-
-    def feature_size(self) -> Scalar:
-        return self.radius
-
-    def thickness(self) -> Scalar:
-        return self.radius
-
-    def is_valid(self) -> Bool[Array, ""]:
-        return jnp.isfinite(self.centre.sum() + self.radius) & (self.radius > 0)
-
-
 class Balls(AbstractUnion):
     """A union of balls, such as a bead model. They may overlap.
 
@@ -135,7 +99,7 @@ class Balls(AbstractUnion):
         radii: One radius for each ball. Pass a single number to give them all the same.
 
     Args:
-        max_bytes: A tree that would take more memory to build is refused.
+        max_bytes: A shape that would take more memory to build is refused.
         progress: Whether building shows a bar. By default on a terminal, if it is long.
     """
 
@@ -168,7 +132,7 @@ class Balls(AbstractUnion):
         if far or is_abstract(self.centres):
             self.centres = resolved("centres", self.centres, *given, "a radius")
         self._rest = remainder(centres, self.centres) if far else None
-        self.index = build_octree(_Bead(self._near_centres(), self.radii), options)
+        self.index = build_octree(Bead(self._near_centres(), self.radii), options)
 
     def _near_centres(self) -> Float[Array, "n d"]:
         if self._rest is None:
@@ -188,7 +152,7 @@ class Balls(AbstractUnion):
 
     def indexed_stacks(self) -> Iterator[tuple[AbstractShape, Octree | None]]:
         radii = jnp.broadcast_to(self.radii, self.centres.shape[:1])
-        yield _Bead(self.centres, radii), self.index
+        yield Bead(self.centres, radii), self.index
 
 
 class Union(AbstractUnion):
@@ -274,36 +238,10 @@ def _stack(*leaves: Array) -> Array:
     return jnp.asarray(np.stack(leaves))  # `jnp.stack` would compile for every count.
 
 
-class _Cuboid(AbstractShape):
-    centre: Point
-    half_widths: Point
-    feature: Scalar
-
-    dim = 3
-    is_convex = True
-
-    def distance(self, x: Point) -> Scalar:
-        excess = (jnp.abs(x[i] - self.centre[i]) - self.half_widths[i] for i in range(3))
-        return distance_beyond(tuple(excess))
-
-    def support(self, direction: Point) -> Scalar:
-        reach = dot(tuple(self.half_widths), tuple(jnp.abs(direction)))
-        return dot(tuple(self.centre), tuple(direction)) + reach
-
-    def feature_size(self) -> Scalar:
-        return self.feature
-
-    def thickness(self) -> Scalar:
-        return self.half_widths.min()
-
-    def is_valid(self) -> Bool[Array, ""]:
-        return all_finite(self) & (self.half_widths >= 0).all() & (self.feature > 0)
-
-
 class Cuboids(AbstractUnion):
     """A union of boxes, in which those that make up a larger box are joined."""
 
-    parts: _Cuboid
+    parts: Cuboid
     index: Octree | None = eqx.field(repr=False)
 
     dim = 3
@@ -312,7 +250,7 @@ class Cuboids(AbstractUnion):
         feature = np.median(corners[:, 1] - corners[:, 0], axis=1).min() / 2
         low, high = _joined(corners).swapaxes(0, 1)
         arrays = (low + high) / 2, (high - low) / 2, np.full(len(low), feature)
-        self.parts = _Cuboid(*(jnp.asarray(x, float) for x in arrays))
+        self.parts = Cuboid(*(jnp.asarray(x, float) for x in arrays))
         self.index = build_octree(self.parts, options)
 
     def indexed_stacks(self) -> Iterator[tuple[AbstractShape, Octree | None]]:

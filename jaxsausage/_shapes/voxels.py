@@ -52,14 +52,13 @@ class Voxels(Transformed):
 
     Voxel `[i, j, k]` has its lowest corner at `origin + spacing * (i, j, k)`. The distance
     is exact within one voxel of the surface, and its cost grows as the logarithm of the
-    grid's side. Build it outside `jit`, and pass it in.
+    grid's side. Build it outside `jit`, and pass it in. `max_bytes` and `progress` are as
+    in `Balls`.
 
     Args:
         mask: Booleans, indexed `[x, y, z]`. Zeros and ones will do.
         spacing: A voxel's side, or one for each axis.
         origin: The grid's lowest corner, or one number for all axes.
-        max_bytes: A mask that would take more memory to build is refused.
-        progress: Whether building shows a bar. By default on a terminal, if it is long.
     """
 
     def __init__(
@@ -165,13 +164,9 @@ class VoxelTree(AbstractShape):
             keys = _sum_by_key(keys, np.ones(len(keys), np.int64))[0]
         depth = int(extent.max() + 1).bit_length()
         numbers = low, extent, len(keys), zlib.crc32(keys.data) >> 1
-        return cls(
-            aspect,
-            padded(_table(keys, depth, options)),
-            padded(_extremes(keys) + (low - 1)),
-            *(jnp.asarray(np.int32(x)) for x in numbers),  # pyright: ignore
-            depth=depth,
-        )
+        tables = _table(keys, depth, options), _extremes(keys) + (low - 1)
+        integers = (jnp.asarray(np.int32(x)) for x in numbers)  # pyright: ignore
+        return cls(aspect, *map(padded, tables), *integers, depth=depth)
 
     def distance(self, x: Point) -> Scalar:
         x = jnp.asarray(x, jnp.result_type(float))
