@@ -1,4 +1,4 @@
-"""The reader of ZENO's `.bod` shape files."""
+"""The readers of ZENO's `.bod` files, and of the PQR and XYZ atoms that they may hold."""
 
 import dataclasses
 import os
@@ -11,11 +11,12 @@ from .._core.checks import MAX_INPUT_BYTES, as_count
 from .._core.status import warn
 from .._shapes.base import AbstractShape
 from .._shapes.octree import FEW, BuildOptions
-from .._shapes.solids import Box
-from .._shapes.unions import Cuboids, Union
-from .atoms import Spheres, atom, balls, checked_size, snapshots
-from .text import Fault, File, number, numbers
+from .._shapes.solids import Ball, Box
+from .._shapes.unions import Balls, Cuboids, Union
+from .text import Fault, File, number, numbers, space_minus, split_rows, whole
 from .voxels import read_fits
+
+_Spheres = list[list[float]]  # Each row holds x, y, z and r.
 
 _FIELDS = {"SPHERE": "x y z r", "CUBE": "x y z L", "CUBOID": "x1 y1 z1 x2 y2 z2"}
 # These leave the geometry alone. Each takes at most so many values.
@@ -27,6 +28,16 @@ _METRES = {"m": 1, "cm": 1e-2, "mm": 1e-3, "nm": 1e-9, "a": 1e-10, "å": 1e-10}
 _METRES |= dict.fromkeys(["um", "\u00b5m", "\u03bcm"], 1e-6)
 _COMMENT = re.compile(r"/\*.*?\*/|(?:[#!%]|//)[^\n]*", re.S)
 _THIN_SKIN = 1e-4  # A skin below this share of the shape's width gives no warning.
+_ATOM = re.compile(r"(?:ATOM|HETATM)(?=[\d\s]|$)", re.I)
+_RESIDUE = re.compile(r"[A-Z]?-?\d+[A-Z]?|[A-Z0-9]{3,4}[A-Z]-?\d+[A-Z]?", re.I)
+# These records belong to the Protein Data Bank's format.
+_RECORDS = re.compile(
+    "HEADER|OBSLTE|TITLE|SPLIT|CAVEAT|COMPND|SOURCE|KEYWDS|EXPDTA|NUMMDL|MDLTYP|AUTHOR|"
+    "REVDAT|SPRSDE|JRNL|REMARK|DBREF|SEQADV|SEQRES|MODRES|HET |HETNAM|HETSYN|FORMUL|HELIX|"
+    "SHEET|TURN|SSBOND|LINK|CISPEP|SITE|CRYST|ORIGX|SCALE|MTRIX|MODEL|ANISOU|TER|END|"
+    "CONECT|MASTER|#|$",
+    re.I,
+)
 
 
 def read_bod(
@@ -40,15 +51,14 @@ def read_bod(
     """Return the union of the balls, boxes and voxels in a ZENO `.bod` file.
 
     Letter case, spacing, line endings and Unicode encodings do not matter. A setting that
-    is skipped, and would change ZENO's result, warns.
+    is skipped, and would change ZENO's result, warns. `max_bytes` and `progress` are as in
+    `read_shape`.
 
     Args:
         path: The file.
         unit: `"m"`, `"cm"`, `"mm"`, `"um"`, `"nm"` or `"A"`, to convert to by the file's
             `HUNITS`. By default lengths are the file's own numbers.
         snapshot: Which one of a `TRAJECTORY` to read, from zero.
-        max_bytes: A file that would take more memory is refused.
-        progress: Whether to show a bar. By default on a terminal, if reading is long.
 
     Raises:
         ValueError: If a line is bad, or the file holds no single shape.
@@ -60,9 +70,7 @@ def read_bod(
     return bod_shape(file, unit, snapshot)
 
 
-def bod_shape(
-    file: File, unit: str | None = None, snapshot: int | None = None
-) -> AbstractShape:
+def bod_shape(file: File, unit: str | None, snapshot: int | None) -> AbstractShape:
     contents = _Contents(file, snapshot)
     text = _COMMENT.sub(lambda x: " " + "\n" * x[0].count("\n"), file.text())
     with file.lines(text) as lines:
@@ -118,7 +126,7 @@ class _Contents:
 
     file: File
     snapshot: int | None
-    spheres: Spheres = dataclasses.field(default_factory=list)
+    spheres: _Spheres = dataclasses.field(default_factory=list)
     cuboids: list[list[float]] = dataclasses.field(default_factory=list)
     images: list[AbstractShape] = dataclasses.field(default_factory=list)
     units: tuple[float, str] = (1.0, "L")
@@ -130,12 +138,12 @@ class _Contents:
             values = numbers(words, _FIELDS[keyword], keyword)
             if keyword == "CUBOID":
                 self.cuboids.append(values)
-            elif checked_size(size := values[3]) and keyword == "CUBE":
+            elif _checked_size(size := values[3]) and keyword == "CUBE":
                 self.cuboids.append([*values[:3], *(x + size for x in values[:3])])
             elif keyword == "SPHERE":
                 self.spheres.append(values)
         elif keyword in _ATOMS:
-            self.spheres.append(atom(" ".join(words)))
+            self.spheres.append(_atom(" ".join(words)))
         elif keyword == "VOXELS":
             self.images.append(read_fits(self.file.sibling(" ".join(words))))
         elif keyword == "TRAJECTORY":
@@ -153,7 +161,7 @@ class _Contents:
     def _add_snapshot(self, words: list[str]) -> None:
         if len(words) != 2:
             raise Fault("write TRAJECTORY, the XYZ file, and the file of radii")
-        found, self.has_trajectory = snapshots(*map(self.file.sibling, words)), True
+        found, self.has_trajectory = _snapshots(*map(self.file.sibling, words)), True
         chosen = self.snapshot or 0
         if (self.snapshot is None and len(found) != 1) or chosen >= len(found):
             raise Fault(
@@ -163,12 +171,10 @@ class _Contents:
         self.spheres += found[chosen]
 
     def shape(self) -> AbstractShape:
-        options = self.file.options
-        parts = [balls(self.spheres, options), *self._boxes(), *self.images]
+        file = self.file
+        parts = [_balls(self.spheres, file.options), *self._boxes(), *self.images]
         if not (parts := [x for x in parts if x is not None]):
-            raise self.file.error(
-                "holds no shape. Add a SPHERE, CUBE or CUBOID of some size"
-            )
+            raise file.error("holds no shape. Add a SPHERE, CUBE or CUBOID of some size")
         return parts[0] if len(parts) == 1 else Union(*parts)
 
     def _boxes(self) -> list[AbstractShape]:
@@ -179,3 +185,65 @@ class _Contents:
             return [Box(high - low).translated((low + high) / 2) for low, high in corners]
         middle = (corners.min((0, 1)) + corners.max((0, 1))) / 2
         return [Cuboids(corners - middle, self.file.options).translated(middle)]
+
+
+def read_pqr(file: File) -> AbstractShape:
+    spheres = []
+    with file.lines() as lines:
+        for line in map(str.strip, lines):
+            if keyword := _ATOM.match(line):
+                spheres.append(_atom(line[keyword.end() :]))
+            elif not _RECORDS.match(line):
+                raise Fault("this is no PQR record. Start with ATOM, HETATM or REMARK")
+            elif spheres and line.upper().startswith("MODEL"):
+                raise Fault("a second model starts here. Keep one model to a file")
+    if (shape := _balls(spheres, file.options)) is None:
+        raise file.error("holds no shape: it has no ATOM line with a radius above zero")
+    return shape
+
+
+def _atom(fields: str) -> list[float]:
+    """Return a sphere's x, y, z and r, from the fields that follow ATOM."""
+    words = space_minus(fields).split()
+    if words and words[-1].isalpha() and words[-1].lower() not in ("nan", "inf"):
+        words.pop()  # The element's symbol is optional.
+    if len(words) < 8 or not _RESIDUE.fullmatch(words[-6]):
+        raise Fault(
+            "a field is missing or spare. Write ATOM serial name residue [chain] number "
+            "x y z charge radius"
+        )
+    *centre, _, radius = map(number, words[-5:])
+    return [*centre, _checked_size(radius)]
+
+
+def _checked_size(size: float) -> float:
+    if size < 0:
+        raise Fault(f"the size {size:g} is negative. Give a size ≥ 0")
+    return size
+
+
+def _balls(spheres: _Spheres, options: BuildOptions) -> AbstractShape | None:
+    """Return the union of the spheres, less those of radius zero, which no path hits."""
+    rows = np.array([row for row in spheres if row[3] > 0])
+    if len(rows) < 2:
+        return Ball(rows[0, 3]).translated(rows[0, :3]) if len(rows) else None
+    return Balls(rows[:, :3], rows[:, 3], **options.keywords)
+
+
+def _snapshots(positions: File, table: File) -> list[_Spheres]:
+    radii, found = {}, []
+    with table.lines() as lines:
+        for name, *rest in split_rows(lines):
+            radii[name] = _checked_size(*numbers(rest, "radius", "type"))
+    with positions.lines() as lines:
+        for line in filter(str.strip, lines):
+            size, spheres = whole(line.strip()), []
+            next(lines, None)  # The second line of a snapshot is a comment.
+            while len(spheres) < size:
+                if not (words := next(lines, "").split()):
+                    raise Fault(f"the snapshot ends after {len(spheres)} of {size} atoms")
+                if words[0] not in radii:
+                    raise Fault(f"{table.path.name} gives {words[0][:20]!r} no radius")
+                spheres.append([*numbers(words[1:4], "x y z", "type"), radii[words[0]]])
+            found.append(spheres)
+    return found

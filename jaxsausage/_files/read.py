@@ -7,14 +7,13 @@ from pathlib import Path
 from .._core.checks import MAX_INPUT_BYTES
 from .._shapes.base import AbstractShape
 from .._shapes.octree import BuildOptions
-from .atoms import read_pqr
-from .bod import bod_shape
+from .bod import bod_shape, read_pqr
 from .meshes import read_mesh
 from .text import File
 from .voxels import read_fits, read_npy, read_voxel_list
 
 _READERS = {
-    "bod": bod_shape,
+    "bod": functools.partial(bod_shape, unit=None, snapshot=None),
     "pqr": read_pqr,
     **{x: functools.partial(read_mesh, kind=x) for x in ("stl", "obj", "ply", "off")},
     **dict.fromkeys(["fits", "fit", "fts"], read_fits),

@@ -86,14 +86,11 @@ class File(NamedTuple):
         return ValueError(f"{self.path} {cause}.")
 
 
-class Lines:
+class Lines(Iterator[str]):
     """An iterator over lines. As a context, it places a `Fault` at the last one read."""
 
     def __init__(self, file: File, lines: list[str]):
         self.file, self.all, self.number = file, lines, 0
-
-    def __iter__(self) -> Iterator[str]:
-        return self
 
     def __next__(self) -> str:
         if self.number == len(self.all):

@@ -15,6 +15,8 @@ from .._core.checks import located
 from .._shapes.voxels import SparseMask, Voxels
 from .text import Fault, File, Lines, is_number, numbers, require, space_minus, whole
 
+_Indices = Int[np.ndarray, "n 3"]
+
 _FITS_BLOCK = 2880
 # A spreadsheet's error, such as #DIV/0!, is no comment: it stands where a number should.
 _COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A)|(?<!\S)[!%]|//")
@@ -121,9 +123,7 @@ def read_voxel_list(file: File) -> Voxels:
     return _from_rows(file, *found)
 
 
-def _from_rows(
-    file: File, rows: Int[np.ndarray, "n 3"], spacing: Any = 1.0, origin: Any = 0.0
-) -> Voxels:
+def _from_rows(file: File, rows: _Indices, spacing: Any = 1.0, origin: Any = 0.0) -> Voxels:
     if not len(rows):
         raise file.error("holds no shape. Give each voxel a row of three whole numbers")
     low = rows.min(0)
@@ -141,7 +141,7 @@ def _fields(line: str) -> list[str]:
     return space_minus(line).split()
 
 
-def _rows(lines: Lines) -> Int[np.ndarray, "n 3"]:
+def _rows(lines: Lines) -> _Indices:
     """Return a list's voxel indices. Titles and column names may precede the first row."""
     found, columns, width, materials = array.array("q"), None, 3, None
     for line in lines:
@@ -190,7 +190,7 @@ def _leading(line: str) -> list[str]:
     return list(itertools.takewhile(is_number, words))
 
 
-def _ddscat(lines: Lines, titles: int) -> tuple[Int[np.ndarray, "n 3"], Any, Any]:
+def _ddscat(lines: Lines, titles: int) -> tuple[_Indices, Any, Any]:
     """Return the indices, the spacing, and the lowest corner of the voxel at index 0."""
     rows = itertools.islice(filter(str.strip, lines), titles, None)
     total, frame = whole(_leading(next(rows))[0]), [np.ones(3), np.zeros(3)]
