@@ -20,6 +20,7 @@ from .hierarchy import FAN, Hierarchy
 
 # A gap is at most the distance to a set, and is ≤ 0 exactly in the set.
 Gap: TypeAlias = Callable[[Coordinates], Float[Array, "..."]]
+Hits: TypeAlias = tuple[Bool[Array, "anchors nodes-1"], Bool[Array, ""]]
 _Lanes: TypeAlias = Int32[Array, " width"]
 
 _PROBES_AT_ONCE = 2**21
@@ -97,9 +98,7 @@ class Search(eqx.Module):
     pattern: Hierarchy
     anchors: Anchors
 
-    def run(
-        self, active: Int32[Array, ""]
-    ) -> tuple[Bool[Array, "anchors nodes-1"], Bool[Array, ""]]:
+    def run(self, active: Int32[Array, ""]) -> Hits:
         """Return the hits at the first `active` anchors, and whether a gap was NaN.
 
         Column `i` is for node `i + 1` of the pattern. Only single points' columns count.
@@ -197,10 +196,8 @@ def _each_part() -> Int32[Array, "fan 1"]:
 def _part(pattern: Array, path: Array, parts: Array, part: Array) -> tuple[Array, Array]:
     """Return the nodes in one `part` of a pair. `parts` tells which side is split."""
     probes_split = (parts & _PROBES_SPLIT) != 0
-    return (
-        jnp.where(probes_split, FAN * pattern + 1 + part, pattern),
-        jnp.where(probes_split, path, FAN * path + 1 + part),
-    )
+    pattern = jnp.where(probes_split, FAN * pattern + 1 + part, pattern)
+    return pattern, jnp.where(probes_split, path, FAN * path + 1 + part)
 
 
 def _push(stack: _Pairs, base: Array, old: _Pairs, new: _Pairs) -> tuple[_Pairs, Array]:

@@ -3,6 +3,8 @@
 The balls are small if consecutive points are close, as on a path or a Hilbert curve.
 """
 
+from typing import Self
+
 import equinox as eqx
 import jax
 import numpy as np
@@ -33,6 +35,24 @@ class Hierarchy(eqx.Module):
     balls: Float[Array, "rows d+1"]
     first_point: Int32[Array, ""]
 
+    @classmethod
+    def of(cls, points: Coordinates, room: int, *, on_points: bool) -> Self:
+        """Return the hierarchy of the `points`, in a table with `room` for so many."""
+        # Centres `on_points` can stand in for their nodes. Box centres give smaller balls.
+        xp, count = namespace(points), len(points[0])
+        nodes = *points, xp.broadcast_to(xp.zeros((), points[0].dtype), count)
+        table = blank_table(first_point(room) + room + -room % FAN, nodes)
+        for level in range(_depth_for(count), 0, -1):
+            parents = []
+            for start, piece in pieces(nodes):
+                children = _in_whole_families(piece)
+                table = put(table, _first_node(level) + start, children)
+                parents.append(_parents(children, on_points))
+            nodes = tuple(xp.concatenate(x) for x in zip(*parents, strict=True))
+        built = cls(put(table, 0, nodes), xp.asarray(first_point(count), np.int32))
+        # On the device, it need not be sent for each search.
+        return built if has_tracers(built) else jax.device_put(built)
+
     def __len__(self) -> int:
         return len(self.balls)
 
@@ -58,32 +78,11 @@ def first_point(count: int) -> int:
     return _first_node(_depth_for(count))
 
 
-def rows_for(count: int) -> int:
-    """Return the length of a table for `count` points."""
-    return first_point(count) + count + -count % FAN
-
-
 def room_for(count: int) -> int:
     """Return `count` rounded up, so that most paths share a compiled program."""
     if count > _LONG_PATH:
         return 1 << (count - 1).bit_length()
     return max(FAN ** _depth_for(count), _SHORT_PATH)
-
-
-def build_hierarchy(points: Coordinates, rows: int, *, on_points: bool) -> Hierarchy:
-    """Return the hierarchy of the `points`, in a table of `rows` rows."""
-    # Centres `on_points` can stand in for their nodes. Box centres give smaller balls.
-    xp, count = namespace(points), len(points[0])
-    nodes = *points, xp.broadcast_to(xp.zeros((), points[0].dtype), count)
-    table = blank_table(rows, nodes)
-    for level in range(_depth_for(count), 0, -1):
-        parents = []
-        for start, piece in pieces(nodes):
-            children = _in_whole_families(piece)
-            table = put(table, _first_node(level) + start, children)
-            parents.append(_parents(children, on_points))
-        nodes = tuple(xp.concatenate(x) for x in zip(*parents, strict=True))
-    return Hierarchy(put(table, 0, nodes), xp.asarray(first_point(count), np.int32))
 
 
 def _in_whole_families(nodes: Coordinates) -> Coordinates:
@@ -92,10 +91,8 @@ def _in_whole_families(nodes: Coordinates) -> Coordinates:
     if not spare:
         return nodes
     fills = *(x[-1] for x in nodes[:-1]), -np.inf
-    return tuple(
-        xp.concatenate([x, xp.full(spare, fill, x.dtype)])
-        for x, fill in zip(nodes, fills, strict=True)
-    )
+    pads = (xp.full(spare, fill, x.dtype) for x, fill in zip(nodes, fills, strict=True))
+    return tuple(map(xp.concatenate, zip(nodes, pads, strict=True)))
 
 
 def _parents(children: Coordinates, on_points: bool) -> Coordinates:

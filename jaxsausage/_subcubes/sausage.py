@@ -14,17 +14,9 @@ from .._core.compiling import kernel_jit
 from .._core.transforms import detached, has_tracers, namespace, on_host
 from .._core.types import Coordinates, Point, Scalar
 from .._shapes.base import AbstractShape
-from .dual_tree import Anchors, Gap, Search, anchors_at_once
+from .dual_tree import Anchors, Gap, Hits, Search, anchors_at_once
 from .execution import free_cores, loop, on_cores
-from .hierarchy import (
-    Hierarchy,
-    build_hierarchy,
-    first_point,
-    in_spatial_order,
-    in_useful_order,
-    room_for,
-    rows_for,
-)
+from .hierarchy import Hierarchy, first_point, in_spatial_order, in_useful_order, room_for
 
 _Flag: TypeAlias = Bool[Array, ""]
 
@@ -118,7 +110,7 @@ class Sausage(eqx.Module):
         radius, shape_is_valid, _ = on_host(outline(shape))
         columns = tuple(x.copy() for x in points.T)
         room = len(points) if has_tracers(points) else room_for(len(points))
-        self.path = self._hierarchy(in_useful_order(columns), room, on_points=True)
+        self.path = Hierarchy.of(in_useful_order(columns), room, on_points=True)
         self.cube = enclosing_cube(columns, radius)
         finite = namespace(points).isfinite(points).all()
         self.is_valid = shape_is_valid & finite & fits(self.cube.side**2)
@@ -134,10 +126,9 @@ class Sausage(eqx.Module):
         blocks, (cells, order) = 2 ** (outer * dim), _cells_in_z_order(inner, dim)
         shared = samples >= len(order) and not has_tracers(self)
         room, most = (samples, 2 ** (levels * dim)) if shared else (len(order), blocks)
-        centres = tuple(
-            spacing * (x - (2**inner - 1) / 2).astype(side.dtype) for x in cells
-        )
-        pattern = self._hierarchy(centres, room, on_points=False)
+        middle = (2**inner - 1) / 2
+        centres = tuple(spacing * (x - middle).astype(side.dtype) for x in cells)
+        pattern = Hierarchy.of(centres, room, on_points=False)
         group, columns = anchors_at_once(len(pattern), most), _column(len(order)) + order
         # Rounding must not lose a sub-cube, however small the shape.
         half_side = spacing / 2 + 2 * np.finfo(side.dtype).eps * side
@@ -162,7 +153,7 @@ class Sausage(eqx.Module):
         """
         xp, levels, samples = namespace(self), int(math.log2(len(cells))), len(offsets)
         shifts = tuple(x * (self.cube.side / 2**levels) for x in offsets.T)
-        pattern = self._hierarchy(in_spatial_order(shifts), samples, on_points=False)
+        pattern = Hierarchy.of(in_spatial_order(shifts), samples, on_points=False)
         group, first = anchors_at_once(len(pattern), cells.size), _column(samples)
         ranks = xp.cumsum(cells.ravel(), dtype=np.int32)
         kept, no_size = ranks[-1], xp.zeros_like(self.cube.side)
@@ -185,14 +176,9 @@ class Sausage(eqx.Module):
         counts, met_nan = on_cores(count_share, xp.arange(cores, dtype=np.int32))
         return counts.sum(axis=0), met_nan.any()
 
-    def _hierarchy(self, points: Coordinates, room: int, *, on_points: bool) -> Hierarchy:
-        """Return the hierarchy on the device, so that it is not sent for each search."""
-        built = build_hierarchy(points, rows_for(room), on_points=on_points)
-        return built if has_tracers(built) else jax.device_put(built)
-
     def _hits(
         self, half_side: Scalar, pattern: Hierarchy, anchors: Anchors, left: Any
-    ) -> tuple[Bool[Array, "anchors nodes-1"], _Flag]:
+    ) -> Hits:
         """Return the search's result at the first `left` of the `anchors`, or at all."""
         xp = namespace(self)
         active = xp.where(self.is_valid, xp.minimum(left, len(anchors.high)), 0)
@@ -208,7 +194,7 @@ def _search(
     pattern: Hierarchy,
     anchors: Anchors,
     active: Int32[Array, ""],
-) -> tuple[Bool[Array, "anchors nodes-1"], _Flag]:
+) -> Hits:
     return Search(_gap_to_cube(shape, half_side), path, pattern, anchors).run(active)
 
 

@@ -145,15 +145,14 @@ def sausage_volume(
     the hits are counted. Nothing is added for what a path sweeps between its points.
 
     The function works under `jit` and `vmap`. A count has no useful derivative, so
-    differentiating it raises `TypeError`. Unlisted arguments are as in `sausage_mask`.
+    differentiating it raises `TypeError`. `throw` is as in `growth_rate`, and other
+    unlisted arguments are as in `sausage_mask`.
 
     Args:
         key: A random key or an integer seed, from which the offsets are drawn.
         samples: The paper's J: how many offsets to draw.
         offsets: An array `(J, d)` in [−½, ½], in place of `key` and `samples`.
         max_samples: More offsets than this are refused.
-        throw: If false, a failure that only the compiled code can see gives NaN and a
-            `status`, in place of an exception.
 
     Returns:
         The volume, with its standard error over the offsets, which is NaN for a single
@@ -217,10 +216,8 @@ def _as_offsets(
 ) -> _Rows:
     """Return the given offsets, or `samples` offsets drawn from `key`."""
     if (offsets is None) == (key is None):
-        raise ValueError(
-            "Pass exactly one of key, such as key=0, and offsets; "
-            f"got {'neither' if key is None else 'both'}."
-        )
+        got = "neither" if key is None else "both"
+        raise ValueError(f"Pass exactly one of key, such as key=0, and offsets; got {got}.")
     array = None if offsets is None else as_points("offsets", offsets, dim, single=False)
     samples = as_count("samples", samples) if array is None else len(array)
     unit = "samples in each sub-cube, of some 100 bytes each"
