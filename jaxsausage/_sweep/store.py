@@ -1,13 +1,11 @@
 """A sweep's results and the problem they solve, in a NetCDF file that is always whole."""
 
-import contextlib
 import gzip
 import io
 import math
 import os
 import uuid
 import zlib
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -88,8 +86,7 @@ class Store:
                 for name in merged.data_vars:
                     merged[name].values[done] = stored[name].values[done]
             content = merged.assign(self._problem.data_vars).to_netcdf(engine="scipy")
-            with _replacing(path) as file:
-                file.write(gzip.compress(content) if path.suffix == ".gz" else content)
+            _replace(path, gzip.compress(content) if path.suffix == ".gz" else content)
 
     def _read(self, path: Path) -> Dataset:
         stored = _load(path)
@@ -101,12 +98,11 @@ class Store:
         return stored
 
 
-@contextlib.contextmanager
-def _replacing(path: Path) -> Iterator[io.BufferedWriter]:
+def _replace(path: Path, content: bytes | memoryview) -> None:
     temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
     try:
         with temporary.open("wb") as file:
-            yield file
+            file.write(content)
             file.flush()
             os.fsync(file.fileno())
         temporary.replace(path)
@@ -154,12 +150,10 @@ def describe(
     around = jnp.asarray(low - float(size) + probes * (high - low + 2 * float(size)), float)
     flow, motion = process.flow, _motion(process)
     places = jnp.asarray(probes * np.asarray(flow.period), float)
-    phases = validation.phases(_PROBES)
+    phases, at = validation.phases(_PROBES), jax.vmap(flow.velocity_at)
     arrays = motion | {
-        "period": process.flow.period,
-        "flow": jax.vmap(flow.velocity_at)(places, phases)
-        if "frequency" in motion
-        else pattern_of(flow)(places),
+        "period": flow.period,
+        "flow": at(places, phases) if "frequency" in motion else pattern_of(flow)(places),
         "noise": process.noise_covariance,
         "bounds": np.stack([low, high]),
         "shape": jnp.clip(jax.vmap(shape.distance)(around), 0, EXACT_REACH * size),

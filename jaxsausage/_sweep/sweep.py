@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, TypeAlias
 import diffrax
 import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray
 
 from .._capacity.capacity import capacity
 from .._core.checks import (
@@ -94,11 +93,11 @@ def sweep(
         derivative_rtol: The relative error of those derivatives.
         store: A NetCDF file, written atomically after each point. If it exists the sweep
             resumes from it, and refuses it if it was made for anything else. Sweeps that
-                run at once may share a file.
+            run at once may share a file.
         throw: A point that fails or is refused is left with NaN, and the sweep goes on. At
             the end those points are named: in a warning if this is false, and else in an
             error whose `results` attribute holds the Dataset. If every point was refused,
-                the sweep raises either way.
+            the sweep raises either way.
     """
     from .store import Store, describe  # This imports xarray, which is slow.
 
@@ -108,14 +107,13 @@ def sweep(
         raise ValueError("sweep cannot run under jit, vmap or grad. Pass derivatives=True.")
     given = {"amplitude": amplitude, "radius": radius, "scale": scale, "epsilon": epsilon}
     given |= {"settling_speed": settling_speed, "frequency": frequency}
-    grid = _as_grid(process, shape, given)
+    grid = _as_grid(process, shape, {k: x for k, x in given.items() if x is not None})
     rtol = as_setting("rtol", RTOL if rtol is None else rtol)
     dt = None if dt is None else as_setting("dt", dt)
     slope_rtol = as_setting("derivative_rtol", derivative_rtol) if derivatives else 0.0
-    paths = {"dt": dt, "solver": solver, "progress": False}
+    paths = {"dt": dt, "solver": solver, "progress": False, "throw": throw}
     paths |= {"max_steps": max_steps, "max_bytes": max_bytes}
-    cell = {"max_points": max_points, "max_work": max_work}
-    options = paths | {"throw": throw}, cell | {"throw": throw}
+    cell = {"max_points": max_points, "max_work": max_work, "throw": throw}
 
     # Signed parameters are set to 1, since a zero would hide a part of the problem.
     first = {name: 1.0 if name in _SIGNED else x.item(0) for name, x in grid.items()}
@@ -129,8 +127,8 @@ def sweep(
                 if not done[point]:
                     at = {x: grid[x].item(i) for x, i in zip(grid, point, strict=True)}
                     try:
-                        model = *_model(process, shape, at), jax.random.fold_in(key, number)
-                        found = _estimates(*model, rtol, slope_rtol, *options)
+                        job = _model(process, shape, at), jax.random.fold_in(key, number)
+                        found = _estimates(*job, rtol, slope_rtol, paths, cell)
                     except Exception as error:
                         traceback.clear_frames(error.__traceback__)  # Frames hold arrays.
                         failures[_name(at)] = error
@@ -155,9 +153,8 @@ def _report(failures: dict[str, Exception | str], total: int, throw: bool) -> No
     if not failures:
         return
     causes = [f"At {name}: {cause}" for name, cause in failures.items()][:_MAX_LISTED]
-    message = "\n".join(
-        [f"The sweep left {len(failures)} of {total} points as NaN.", *causes]
-    )
+    heading = f"The sweep left {len(failures)} of {total} points as NaN."
+    message = "\n".join([heading, *causes])
     errors = [x for x in failures.values() if isinstance(x, Exception)]
     if errors and (throw or len(errors) == total):
         # The first error itself is raised, so that a caller can catch it by its type.
@@ -172,15 +169,12 @@ def _report(failures: dict[str, Exception | str], total: int, throw: bool) -> No
 def _as_grid(process: Diffusion, shape: AbstractShape, given: dict) -> _Arrays:
     grid = {}
     for name, values in given.items():
-        if values is not None:
-            parameter(process, shape, name)
-            refuse_many(name, values, MAX_SWEEP)
-            (as_floats if name in _SIGNED else as_positive)(name, values, None)
-            grid[name] = np.atleast_1d(np.asarray(values, np.float64))
-            if grid[name].ndim != 1 or not 0 < len(set(grid[name])) == len(grid[name]):
-                raise ValueError(
-                    f"{name} = {quote(values)}. Pass a list of distinct values."
-                )
+        parameter(process, shape, name)
+        refuse_many(name, values, MAX_SWEEP)
+        (as_floats if name in _SIGNED else as_positive)(name, values, None)
+        grid[name] = np.atleast_1d(np.asarray(values, np.float64))
+        if grid[name].ndim != 1 or not 0 < len(set(grid[name])) == len(grid[name]):
+            raise ValueError(f"{name} = {quote(values)}. Pass a list of distinct values.")
     if "radius" in grid and "scale" in grid:
         raise ValueError("radius and scale both set the obstacle's size. Pass only one.")
     if (points := math.prod(map(len, grid.values()))) > MAX_SWEEP:
@@ -219,15 +213,10 @@ def _blanks(grid: _Arrays, dim: int, slopes: dict[str, str]) -> dict[str, tuple]
 
 
 def _estimates(
-    process: Diffusion,
-    shape: AbstractShape,
-    key: PRNGKeyArray,
-    rtol: float,
-    slope_rtol: float,
-    paths: dict,
-    cell: dict,
+    model: _Model, key: jax.Array, rtol: float, slope_rtol: float, paths: dict, cell: dict
 ) -> dict[str, Estimate]:
     """Return the estimates at one point, or only the failed estimate if γ or ā fails."""
+    process, shape = model
     keys = jax.random.split(key, 4)
     rate = growth_rate(process, shape, key=keys[0], rtol=rtol, **paths)
     if has_failed(rate.status):
