@@ -15,6 +15,7 @@ import multiprocessing
 import os
 import sys
 import warnings
+from concurrent.futures import ProcessPoolExecutor
 
 import equinox as eqx
 import jax
@@ -150,8 +151,8 @@ def processes(jobs):
     cores = context.Queue()
     for core in range(jobs):
         cores.put(core)
-    with context.Pool(jobs, take_a_core, (cores,)) as pool:
-        yield pool.imap_unordered
+    with ProcessPoolExecutor(jobs, context, take_a_core, (cores,)) as pool:
+        yield pool.map
 
 
 def main(argv=None):

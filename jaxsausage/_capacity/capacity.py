@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray
 
-from .._core.batching import at_once, in_turn
 from .._core.checks import all_finite, as_count
+from .._core.control import at_once, in_turn
 from .._core.estimate import Derived, Estimate, Outcome, count_if_any, real
 from .._core.monte_carlo import MAX_BYTES, Budget, Cost
 from .._core.random import as_key
@@ -119,8 +119,9 @@ class _HitChance(AbstractProblem):
         hits, _, finite, finished = tallies[0]
         # Two unseen walks keep the error honest when nearly all hit, or all miss.
         share, error = hits.mean / self.quota, hits.error(2**0.5) / self.quota
+        is_lost, is_stuck = finite.mean < 1, finished.mean < 1
         status = first_failure(
-            (finite.mean < 1, Status.not_finite), (finished.mean < 1, Status.not_converged)
+            (is_lost, Status.not_finite), (is_stuck, Status.not_converged)
         )
         result = Checked.unbiased(share, error, self.rtol * share, hits.count)
         return result._replace(details=status).eased(has_failed(status))
@@ -146,15 +147,9 @@ def _by_walks(
     run = estimate(_HitChance(kernel, quota, budget.rtol), budget)
     sphere, inherited = _launch_capacity(shape, noise, noise_error, kernel, expected)
     share, spread = as_array(run.result.value), as_array(run.result.noise)
-    value, error, is_finite = _from_walks(
-        sphere, inherited, kernel.launch.bias, share, spread
-    )
-    status = first_failure(
-        run.trial.status,
-        (~on_host(is_finite), Status.not_finite),
-        run.result.details,
-        run.status,
-    )
+    value, error, is_finite = _from_walks(sphere, inherited, kernel, share, spread)
+    own = ~on_host(is_finite), Status.not_finite
+    status = first_failure(run.trial.status, own, run.result.details, run.status)
     return Outcome(value, error, None, status, _settings(real(run.steps)))
 
 
@@ -236,9 +231,8 @@ def _launch_capacity(
     # Outside `jit`, a derivative's walks can use every core, and can warn.
     compiled = not has_tracers(shape, noise) and noise_error is None
     evaluate = _evaluate_compiled if compiled else _evaluate
-    return evaluate(
-        eqx.Partial(_sphere_capacity, walks, batches), shape, noise, noise_error
-    )
+    unit_capacity = eqx.Partial(_sphere_capacity, walks, batches)
+    return evaluate(unit_capacity, shape, noise, noise_error)
 
 
 def _sphere_capacity(
@@ -252,7 +246,8 @@ _evaluate_compiled = eqx.filter_jit(_evaluate)
 
 @eqx.filter_jit
 def _from_walks(
-    sphere: Scalar, inherited: Scalar, bias: Scalar, share: Scalar, spread: Scalar
+    sphere: Scalar, inherited: Scalar, walks: Walks, share: Scalar, spread: Scalar
 ) -> tuple[Scalar, Scalar, Bool[Array, ""]]:
-    error = jnp.hypot(sphere * jnp.hypot(spread, share * bias), share * inherited)
+    own = sphere * jnp.hypot(spread, share * walks.launch.bias)
+    error = jnp.hypot(own, share * inherited)
     return share * sphere, error, all_finite(sphere) & (sphere > 0)

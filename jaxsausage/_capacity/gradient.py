@@ -6,6 +6,7 @@ as charges do, and the derivative is the work of those forces as the surface mov
 """
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -48,14 +49,13 @@ def unit_with_log_gradient(
     """Return cap / stop_gradient(cap), which is 1 and has the derivative ∂ log cap."""
     if isinstance(shape, AbstractSolid | Balls):
         return _unit((shape, covariance), walks, batches=batches)
-    fixed = without_derivative(
-        jnp.ones(()),
+    message = (
         "Walk-on-spheres cannot differentiate the capacity in the parameters of a "
         f"{type(shape).__name__}. Differentiate in r through shape.scaled(r), in the noise "
         "or in a rotation, and hold the shape itself fixed. Or differentiate growth_rate "
-        "in still fluid.",
-        shape,
+        "in still fluid."
     )
+    fixed = without_derivative(jnp.ones(()), message, shape)
     return fixed * _unit((None, covariance), walks, batches=batches)
 
 
@@ -77,10 +77,8 @@ def _unit_jvp(primals: tuple, tangents: tuple, *, batches: int) -> tuple[Scalar,
     if change is None and not moves:
         return one, jnp.zeros_like(one)
     shape, covariance, walks = detached((shape, covariance, walks))
-    stretches, kernel = (
-        moves and isinstance(shape, AbstractSolid),
-        _Forces(walks, jnp.int32(batches)),
-    )
+    stretches = moves and isinstance(shape, AbstractSolid)
+    kernel = _Forces(walks, jnp.int32(batches))
     resolved = True
     if stretches:
         kernel, resolved = _for_thickness(kernel, shape, reshaped)
@@ -138,10 +136,9 @@ class _Forces(eqx.Module):
             return self._sums(first + jnp.arange(_HITS, dtype=jnp.uint32))
 
         zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(batch, self.batches))
+        add = functools.partial(jax.tree.map, jnp.add)
         return Total(
-            jax.lax.fori_loop(
-                0, self.batches, lambda i, x: jax.tree.map(jnp.add, x, batch(i)), zeros
-            )
+            jax.lax.fori_loop(0, self.batches, lambda i, x: add(x, batch(i)), zeros)
         )
 
     def _sums(self, index: UInt32[Array, " hits"]) -> _Sums:
@@ -166,9 +163,8 @@ class _Forces(eqx.Module):
         ball = jax.vmap(lambda x: nearest_part(beads, tree, x)[0])(x)
         arms = (x - take(shape.centres, ball)) / take(beads.radius, ball)[:, None]  # pyright: ignore
         each = forces, (forces * arms).sum(1)
-        return _Sums(
-            moments, tuple(jax.ops.segment_sum(f, ball, len(shape.centres)) for f in each)
-        )
+        sums = tuple(jax.ops.segment_sum(f, ball, len(shape.centres)) for f in each)
+        return _Sums(moments, sums)
 
 
 def _repulsions(y: Float[Array, "n d"], charged: Bool[Array, " n"]) -> Float[Array, "n d"]:
@@ -177,9 +173,7 @@ def _repulsions(y: Float[Array, "n d"], charged: Bool[Array, " n"]) -> Float[Arr
 
     # Source by source, since XLA vectorises over the points but not within a sum.
     def add(total: Coordinates, sources: tuple[Array, Array]) -> tuple[Coordinates, None]:
-        chords = tuple(
-            c[None] - s[:, None] for c, s in zip(axes, sources[0].T, strict=True)
-        )
+        chords = tuple(c[None] - sources[0][:, i, None] for i, c in enumerate(axes))
         square = dot(chords, chords)
         paired = sources[1][:, None] & (square > 0)
         weights = stored(lambda: jnp.where(paired, jax.lax.rsqrt(square) ** dim, 0))

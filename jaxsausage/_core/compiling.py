@@ -62,9 +62,8 @@ def _tuned_jit(
 
     @functools.cache
     def outermost() -> Callable[_P, _R]:
-        return eqx.filter_jit(
-            fn, donate=donate, compiler_options=_accepted(*options) or None
-        )  # pyright: ignore
+        accepted = _accepted(*options) or None
+        return eqx.filter_jit(fn, donate=donate, compiler_options=accepted)  # pyright: ignore
 
     @functools.wraps(fn)
     def call(*args: _P.args, **kwargs: _P.kwargs) -> _R:

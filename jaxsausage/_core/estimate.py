@@ -295,6 +295,10 @@ def _is_numeric(x: Any) -> bool:
     return isinstance(x, Estimate | list | tuple) or eqx.is_array_like(x)
 
 
+def _as_floats(x: Any, shape: tuple[int, ...]) -> Array:
+    return jnp.broadcast_to(jnp.asarray(detached(x), float), shape)
+
+
 def _broadcast(*operands: Any) -> list[Array]:
     return list(jnp.broadcast_arrays(*(jnp.asarray(values_of(x), float) for x in operands)))
 
@@ -311,12 +315,9 @@ def _propagate(fn: Callable, *operands: Any) -> Estimate:
 
     def spread(size_of: Callable[[Estimate], Any]) -> Array:
         def change(i: int) -> Array:
-            size = jnp.broadcast_to(
-                jnp.asarray(detached(size_of(estimates[i])), float), value.shape
-            )
-            slope = jax.jvp(
-                lambda x: fn(*fixed[:i], x, *fixed[i + 1 :]), [fixed[i]], [size]
-            )[1]
+            size = _as_floats(size_of(estimates[i]), value.shape)
+            before, after = fixed[:i], fixed[i + 1 :]
+            _, slope = jax.jvp(lambda x: fn(*before, x, *after), [fixed[i]], [size])
             return jnp.where(size == 0, 0, abs(slope))
 
         return functools.reduce(jnp.hypot, map(change, estimates))
@@ -364,12 +365,9 @@ class Outcome(NamedTuple):
 
     def estimate(self, throw: bool, depth: int = 1) -> Estimate:
         """Return the result of a public function, or raise if it failed."""
-        dtype, settings = jnp.result_type(float), Settings.of(self.settings)
-        value = jnp.asarray(self.value, dtype)
-        error, bias = (
-            jnp.broadcast_to(jnp.asarray(detached(x), dtype), value.shape)
-            for x in (self.error, 0 if self.bias is None else self.bias)
-        )
+        value, settings = jnp.asarray(self.value, float), Settings.of(self.settings)
+        error = _as_floats(self.error, value.shape)
+        bias = _as_floats(0 if self.bias is None else self.bias, value.shape)
         parts = value, error, bias
         value, error, bias = raise_or_nan(parts, self.status, throw, error, depth + 1)
         settings = settings.with_bias(bias, self.bias is not None)

@@ -61,13 +61,8 @@ def as_function(
         ) from error
     result: Any = traced.out_avals[0]
     if result.shape != axes or result.dtype.kind not in ("iuf" if axes else kinds):
-        wanted = (
-            f"{dim} real components"
-            if axes
-            else "one float"
-            if kinds == "f"
-            else "one real number"
-        )
+        wanted = "one float" if kinds == "f" else "one real number"
+        wanted = f"{dim} real components" if axes else wanted
         raise ValueError(
             f"{name} returns {result.str_short()}, but dim = {dim}. "
             f"Return {wanted} for one point, or pass another dim."
@@ -155,9 +150,8 @@ def _functions_in(model: PyTree) -> Hashable:
 
     found = list(filter(is_foreign, jax.tree.leaves(model, is_foreign)))
     leaves, structure = jax.tree.flatten(found)
-    static = (
-        x if isinstance(x, Hashable) else id(x) for x in leaves if not eqx.is_array(x)
-    )
+    others = (x for x in leaves if not eqx.is_array(x))
+    static = (x if isinstance(x, Hashable) else id(x) for x in others)
     return (structure, *static) if found else None
 
 

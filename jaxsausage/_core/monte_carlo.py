@@ -143,24 +143,18 @@ class Budget:
 
     def check(self, request: str, cost: Cost, samples: float = 1) -> None:
         """Raise if so many `samples` are beyond a limit."""
+        steps = samples * cost.steps, *self.work, self.max_steps
         within_limits(
-            request,
-            (samples * cost.steps, *self.work, self.max_steps),
-            (samples * cost.bytes, "bytes", "max_bytes", self.max_bytes),
+            request, steps, (samples * cost.bytes, "bytes", "max_bytes", self.max_bytes)
         )
 
 
 def progress_bar(label: str, total: int, unit: str, progress: bool | None) -> tqdm:
     """Return a bar. With `progress=None` it shows on a terminal, once work proves long."""
     hidden = None if progress is None else not progress
-    return tqdm(
-        desc=label,
-        total=total,
-        unit=f" {unit}",
-        disable=True if jax.process_index() else hidden,
-        delay=0 if progress else 2,
-        leave=bool(progress),
-    )
+    hidden = True if jax.process_index() else hidden
+    timing = {"delay": 0 if progress else 2, "leave": bool(progress)}
+    return tqdm(desc=label, total=total, unit=f" {unit}", disable=hidden, **timing)
 
 
 class Progress:
@@ -175,13 +169,13 @@ class Progress:
         self._samples = self._steps = self._left = self._timed = 0.0
         self.bar = progress_bar(budget.caller, 0, "samples", budget.progress)
 
-    def expect(self, samples: float, steps: float, drawn: float) -> None:
-        """Note that the run should end at so many `samples`, of so many `steps` each."""
-        self._samples, self._steps = samples, steps
-        self._left, self.bar.n = samples - drawn, int(drawn)
+    def expect(self, drawn: float, stop: float, samples: float, cost: Cost) -> None:
+        """Note that this round ends at `stop`, and the run at about so many `samples`."""
+        self._samples, self._steps, self._left = samples, cost.steps, samples - drawn
+        self.bar.n, self.bar.total = int(drawn), int(stop)
         cores = len(worker_devices()) * jax.process_count()
         share = self._left / cores if jax.default_backend() == "cpu" else 0
-        self._warn_of(max(share, _LANES) * steps * _STEP_SECONDS)
+        self._warn_of(max(share, _LANES) * cost.steps * _STEP_SECONDS)
 
     def update(self, samples: float) -> None:
         self._left -= samples
@@ -196,8 +190,9 @@ class Progress:
     def _warn_of(self, seconds: float) -> None:
         if seconds > _LONG and not self._has_warned:
             self._has_warned, (unit, limit) = True, self._budget.work
+            samples, steps = self._samples, self._steps
             warn(
-                f"{self._budget.request} expects to take {seconds / 60:.1f} minutes or more: "
-                f"about {self._samples * self._steps:.2g} {unit}, in {self._samples:.2g} "
-                f"samples of {self._steps:.2g}. Ask for less, or lower {limit}."
+                f"{self._budget.request} expects to take {seconds / 60:.1f} minutes or "
+                f"more: about {samples * steps:.2g} {unit}, in {samples:.2g} samples of "
+                f"{steps:.2g}. Ask for less, or lower {limit}."
             )

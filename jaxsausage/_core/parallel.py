@@ -23,6 +23,7 @@ from .statistics import Total
 from .transforms import under_jit_or_vmap
 
 Kernel: TypeAlias = Callable[[UInt32[Array, " width"]], PyTree]
+_Report: TypeAlias = Callable[[float], None] | None
 
 PADDING = np.uint32(2**32 - 1)  # The index of the lanes that only fill the last batch.
 _ACCELERATOR_WIDTH = 2**16
@@ -59,9 +60,8 @@ def batch_width(cpu_width: int, row_bytes: float, rows: float) -> int:
     if device.platform == "cpu":
         width, budget = cpu_width, 2**28
     else:
-        share = 2 ** int(
-            np.ceil(np.log2(max(rows / len(_devices()) / jax.process_count(), 1)))
-        )
+        own = max(rows / len(_devices()) / jax.process_count(), 1)
+        share = 2 ** int(np.ceil(np.log2(own)))
         width = min(_ACCELERATOR_WIDTH, max(share, cpu_width))
         # The cap lets 32 bits index any table of a batch.
         budget = min((device.memory_stats() or {}).get("bytes_limit", 2**32) / 4, 2**33)
@@ -96,13 +96,12 @@ def map_rows(
     *,
     width: int,
     first: int = 0,
-    report: Callable[[float], Any] = float,
+    report: _Report = None,
 ) -> PyTree:
     """Return rows `first` to `first + count` of a kernel, computed `width` at a time.
 
-    They come as NumPy arrays, and are reported as they advance. Under `jit` or `vmap` they are
-    traced instead, and the caller's transformation decides where they run. Derivatives do
-    not pass through.
+    They come as NumPy arrays, and are reported as they advance. Under `jit` or `vmap` they
+    are traced, and run where the caller's transformation says. They have no derivative.
     """
     end, processes = first + count, jax.process_count()
     if end + width > PADDING:
@@ -118,19 +117,19 @@ def map_rows(
     # The gather needs equal shares, so the surplus repeats the last batch.
     padded = np.pad(starts, (0, -len(starts) % processes), "edge")
     rows = count * processes / len(padded)
-    with workers(kernel, lambda share: report(share * rows)) as on_each:
+    with workers(kernel, report and (lambda share: report(share * rows))) as on_each:
         batches = list(on_each(map(index_from, padded[jax.process_index() :: processes])))
     stacked = jax.tree.map(lambda *xs: np.stack(xs), *batches)
     if processes > 1:
+        gathered = multihost_utils.process_allgather(stacked)
         stacked = jax.tree.map(
-            lambda x: x.swapaxes(0, 1).reshape(len(padded), *x.shape[2:])[: len(starts)],
-            multihost_utils.process_allgather(stacked),
+            lambda x: np.concatenate(x.swapaxes(0, 1))[: len(starts)], gathered
         )
     return _joined(stacked, count)
 
 
 @contextlib.contextmanager
-def workers(kernel: Callable, report: Callable[[float], Any] = float) -> Iterator[Callable]:
+def workers(kernel: Callable, report: _Report = None) -> Iterator[Callable]:
     """Yield a map of the kernel, on every core or device. It reports shares of a call."""
     arrays, static = eqx.partition(kernel, eqx.is_array)
     idle, interrupted = queue.SimpleQueue(), threading.Event()
@@ -141,8 +140,9 @@ def workers(kernel: Callable, report: Callable[[float], Any] = float) -> Iterato
 
     def run(index: Any) -> PyTree:
         def advance(done: float) -> None:
-            report(max(done - _worker.done, 0))
-            _worker.done = max(done, _worker.done)
+            if report and done > _worker.done:
+                report(done - _worker.done)
+                _worker.done = done
 
         _worker.interrupted, _worker.report, _worker.done = interrupted, advance, 0
         placed = idle.get()

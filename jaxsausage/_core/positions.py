@@ -98,10 +98,8 @@ class TiledPoint(NamedTuple):
     def of(cls, x: Coordinates, size: Point) -> Self:
         """Return `x` among tiles of sides `size`. Tile 0 is centred at the origin."""
         tiles = [jnp.round(c * (1 / size[i])) for i, c in enumerate(x)]
-        return cls(
-            tuple(tile.astype(jnp.int32) for tile in tiles),
-            tuple(c - tiles[i] * size[i] for i, c in enumerate(x)),
-        )
+        offset = tuple(c - tiles[i] * size[i] for i, c in enumerate(x))
+        return cls(tuple(tile.astype(jnp.int32) for tile in tiles), offset)
 
     @classmethod
     def exactly(cls, x: Coordinates, rest: Coordinates, size: Point) -> Self:
@@ -117,18 +115,15 @@ class TiledPoint(NamedTuple):
     def moved(self, by: Coordinates, size: Point) -> Self:
         """Return the points moved `by` a displacement, which may have more leading axes."""
         new = self.of(jax.tree.map(_add, self.offset, by), size)
-        return self._replace(
-            tile=jax.tree.map(_add, self.tile, new.tile), offset=new.offset
-        )
+        return new._replace(tile=jax.tree.map(_add, self.tile, new.tile))
 
     def since(self, start: Self) -> Self:
         """Return the points less a `start`, which may have fewer trailing axes."""
         return jax.tree.map(lambda x, y: _add(-y, x.T).T, self, start)
 
     def position(self, size: Point) -> Coordinates:
-        return tuple(
-            self.tile[i].astype(c.dtype) * size[i] + c for i, c in enumerate(self.offset)
-        )
+        axes = enumerate(self.offset)
+        return tuple(self.tile[i].astype(c.dtype) * size[i] + c for i, c in axes)
 
 
 def _halves(x: Array) -> tuple[Array, Array]:

@@ -41,9 +41,8 @@ def _text(value: Any) -> str:
         value = jax.random.key_data(value)
     if value.size > _ENTRIES or is_abstract(value):
         return eqx.tree_pformat(value)
-    text = np.array2string(
-        np.asarray(detached(value)), separator=", ", formatter={"all": str}
-    )
+    array = np.asarray(detached(value))
+    text = np.array2string(array, separator=", ", formatter={"all": str})
     return " ".join(text.split())
 
 

@@ -13,6 +13,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from .transforms import has_tracers, namespace
 
+_Mask = Bool[Array, " rows"]
+
 
 class Total(NamedTuple):
     """An output that the kernel has summed over its rows, leaving out any padding."""
@@ -40,9 +42,7 @@ class Moments(NamedTuple):
     largest: Any
 
     @classmethod
-    def of(
-        cls, rows: Any, counted: Bool[Array, " rows"] | None = None, joint: bool = False
-    ) -> Self:
+    def of(cls, rows: Any, counted: _Mask | None = None, joint: bool = False) -> Self:
         """Return the moments of the `counted` rows, which must include the first."""
         xp = namespace(rows, counted)
         x = xp.asarray(rows, float)
@@ -81,10 +81,8 @@ class Moments(NamedTuple):
         return self.largest.max()
 
     def _over_count(self, scatter: Any) -> Any:
-        xp = namespace(self)
-        return scatter / xp.sqrt(
-            self.count * xp.where(self.count > 1, self.count - 1, xp.nan)
-        )
+        xp, n = namespace(self), self.count
+        return scatter / xp.sqrt(n * xp.where(n > 1, n - 1, xp.nan))
 
 
 def _unit(largest: Any) -> Any:
@@ -99,7 +97,7 @@ def _is_part(x: object) -> bool:
     return isinstance(x, Total | Joint | Moments)
 
 
-def tally(rows: PyTree, counted: Bool[Array, " rows"] | None = None) -> PyTree:
+def tally(rows: PyTree, counted: _Mask | None = None) -> PyTree:
     """Return the `Moments` of each array of `rows`. A `Total` stays as it is."""
 
     def of(x: Any) -> Any:

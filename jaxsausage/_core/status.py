@@ -13,14 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, PyTree
 
-from .batching import at_once
+from .control import at_once
 from .transforms import has_tracers, under_jit_or_vmap
 
 NAMES: list[str] = []  # These are the members of `Status`, in order.
-_LIBRARIES = tuple(
-    os.path.dirname(x) + os.sep
-    for x in (os.path.dirname(__file__), jax.__file__, eqx.__file__)
-)
+_FILES = os.path.dirname(__file__), jax.__file__, eqx.__file__
+_LIBRARIES = tuple(os.path.dirname(x) + os.sep for x in _FILES)
 
 
 class _NoMessage(str):
@@ -136,11 +134,7 @@ def _is_none_of(status: Status, *others: Status) -> Any:
 
 
 def raise_or_nan(
-    values: PyTree,
-    status: Status,
-    throw: bool,
-    errors: ArrayLike | None = None,
-    depth: int = 1,
+    values: PyTree, status: Status, throw: bool, errors: Any = None, depth: int = 1
 ) -> PyTree:
     """Return the `values`. On a failed `status` raise, or with `throw=False` return NaN.
 
@@ -171,8 +165,8 @@ def _unless_failed(values: PyTree, status: Status, throw: bool) -> PyTree:
 def warn(message: str, category: type[Warning] = RuntimeWarning, depth: int = 1) -> None:
     """Warn at the user's own line, which is `depth` calls above the caller's.
 
-    From Python 3.12 on, the line is found whatever the depth. Equinox puts two calls between
-    a constructor and its caller.
+    From Python 3.12 on, the line is found whatever the depth. Equinox puts two calls
+    between a constructor and its caller.
     """
     if sys.version_info >= (3, 12):
         warnings.warn(message, category, stacklevel=2, skip_file_prefixes=_LIBRARIES)

@@ -60,10 +60,8 @@ class Advection:
         if cell.drift is not None:
             self.mean = [cell.drift[i] * (wavenumber[i] / rate) for i in axes]
         if cell.drift is not None or cell.turn_rate is not None:
-            speeds = [
-                *self.mean,
-                0 if cell.turn_rate is None else math.tau * cell.turn_rate / rate,
-            ]
+            turning = 0 if cell.turn_rate is None else math.tau * cell.turn_rate / rate
+            speeds = [*self.mean, turning]
             frequency = sum(u * m for u, m in zip(speeds, modes, strict=False))
             self.uniform = 1j * (frequency * smoothing**2).astype(spectral)
         per_unit = (2 / rate) ** 0.5 * diagonal(cell.noise) ** -0.5

@@ -124,15 +124,13 @@ def _as_float(x: ArrayLike) -> ArrayLike:
 @remembered
 def _solve(cell: Cell, rtol: float, iterations: int) -> Solution:
     if len(cell.axes) > 2 and math.prod(cell.grid) > _HOST_POINTS:
-        return _solve_compiled(cell, _as_float(rtol))
+        return _solve_compiled(cell, _as_float(rtol), MAX_ITERATIONS)
     solve = functools.partial(solve_on_host, rtol=rtol, iterations=iterations)
     return bounded_solution(cell, rtol, solve)
 
 
 @eqx.filter_jit
-def _solve_compiled(
-    cell: Cell, rtol: ArrayLike, iterations: Any = MAX_ITERATIONS
-) -> Solution:
+def _solve_compiled(cell: Cell, rtol: ArrayLike, iterations: Any) -> Solution:
     solve = functools.partial(solve_implicitly, rtol=rtol, iterations=iterations)
     return bounded_solution(cell, rtol, solve)
 

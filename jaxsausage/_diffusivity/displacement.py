@@ -14,8 +14,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, UInt32
 
-from .._core.batching import in_turn
 from .._core.checks import as_setting
+from .._core.control import in_turn
 from .._core.estimate import Outcome, real, whole
 from .._core.monte_carlo import Budget
 from .._core.status import Status, first_failure
@@ -88,9 +88,8 @@ def _sampled(stepper: Stepper, horizon: Any, dt: float | None, budget: Budget) -
     mixing = real(_mixing_time(process)) if process.flow.axes else 0.0
     least = _mixing_times(_MAX_BIAS) * mixing
     if horizon is None:  # In still fluid any horizon serves.
-        horizon = (
-            _mixing_times(0.4 * budget.bias) * mixing if process.flow.axes else dt or 1.0
-        )
+        longest = _mixing_times(0.4 * budget.bias) * mixing
+        horizon = longest if process.flow.axes else dt or 1.0
     elif not under_jit_or_vmap(process) and horizon < least:
         raise ValueError(
             f"horizon = {horizon:g} is too short for paths to mix across a cell. "
@@ -100,16 +99,12 @@ def _sampled(stepper: Stepper, horizon: Any, dt: float | None, budget: Budget) -
     status = first_failure(step.status, (horizon < least, Status.outside_plan))
     step = step._replace(dt=dt or xp.minimum(step.dt, horizon), status=status)
     windows = xp.full(_WINDOWS, horizon / _WINDOWS)
-    run = estimate(
-        _Spread(Displacement(), stepper, step, windows, budget.rtol, process.dim**2), budget
-    )
-    sizes = {
-        "paths": whole(run.paths),
-        "horizon": horizon,
-        "dt": real(run.kernel.schedule.dts[0]),
-    }
-    found = run.outcome(method="monte-carlo", **sizes)
-    return Outcome(*(on_host(process.variance) * x for x in found[:3]), *found[3:])
+    problem = _Spread(Displacement(), stepper, step, windows, budget.rtol, process.dim**2)
+    run = estimate(problem, budget)
+    sizes = {"horizon": horizon, "dt": real(run.kernel.schedule.dts[0])}
+    found = run.outcome(method="monte-carlo", paths=whole(run.paths), **sizes)
+    value, error, bias = (on_host(process.variance) * x for x in found[:3])
+    return found._replace(value=value, error=error, bias=bias)
 
 
 _mixing_time = eqx.filter_jit(mixing_time)

@@ -1,13 +1,13 @@
 """The effective diffusivity ā."""
 
 from collections.abc import Sequence
-from typing import Literal
+from typing import Any, Literal
 
 import diffrax
 import jax.numpy as jnp
 
-from .._core.batching import at_once
 from .._core.checks import as_setting, require_concrete
+from .._core.control import at_once
 from .._core.estimate import Estimate, Outcome
 from .._core.monte_carlo import MAX_BYTES, Budget
 from .._core.transforms import detached, has_tracers, under_jit_or_vmap
@@ -86,10 +86,8 @@ def effective_diffusivity(
     check_process(process)
     if method == "monte-carlo":
         _refuse_unused(method, resolution=resolution)
-        name, limit = (
-            ("max_work", max_work) if max_steps is None else ("max_steps", max_steps)
-        )
-        limits = limit, max_bytes, progress, throw
+        name = "max_work" if max_steps is None else "max_steps"
+        limits = max_work if max_steps is None else max_steps, max_bytes, progress, throw
         budget = Budget.of(
             "effective_diffusivity", rtol, paths, *limits, work=("steps", name)
         )
@@ -131,10 +129,7 @@ def adaptive_diffusivity(
 
 
 def _spectral(
-    process: Diffusion,
-    resolution: int | Sequence[int] | None,
-    rtol: float,
-    limits: CellLimits,
+    process: Diffusion, resolution: Any, rtol: float, limits: CellLimits
 ) -> Outcome:
     solution = None
     if resolution is not None or not process.flow.axes:

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._core.checks import as_counts, within_limit
+from .._core.control import select, when
 from .._core.status import Status, has_failed, has_status
-from .._core.transforms import detached, namespace, on_host, select, under_jit_or_vmap, when
+from .._core.transforms import detached, namespace, on_host, under_jit_or_vmap
 from .._flows.base import AbstractFlow
 from .._sde.diffusion import Diffusion
 from .cell_problem import solve_cell_problem
@@ -76,18 +77,11 @@ def rough_diffusivity(
 def on_one_grid(process: Diffusion, rtol: Any, resolution: Grid) -> RoughDiffusivity:
     """Return ā on a given grid, in as many iterations as a moment allows."""
     grid, traced = as_resolution(resolution, process.flow), under_jit_or_vmap(process)
-    iterations = (
-        max(int(_ROUGH.max_work / math.prod(grid)), 100) if traced else MAX_ITERATIONS
-    )
     # A traced solve is a little tighter, since it may have to serve a large shape too.
-    solution = solve_cell_problem(
-        process, grid, rtol / 10 if traced else rtol, iterations=iterations
-    )
-    value, error, status = on_host(solution)
-    xp, is_solved = (
-        namespace(value),
-        ~has_failed(status) & (relative_error(value, error) <= 4 * rtol),
-    )
+    aim, most = (rtol / 10, _iterations(_ROUGH, grid)) if traced else (rtol, MAX_ITERATIONS)
+    value, error, status = on_host(solve_cell_problem(process, grid, aim, iterations=most))
+    xp = namespace(value)
+    is_solved = ~has_failed(status) & (relative_error(value, error) <= 4 * rtol)
     value = xp.where(xp.isfinite(value).all(), value, on_host(process).noise_covariance)
     return RoughDiffusivity(value, error, status, is_solved, grid)
 
@@ -106,20 +100,17 @@ def on_static_grids(
     flow, axes = process.flow, max(len(Domain.of(process.flow).axes), 1)
     if rough is None:
         grid = _coarse_grid(flow, least)
-        iterations = MAX_ITERATIONS if least else int(_ROUGH.max_work / math.prod(grid))
+        iterations = MAX_ITERATIONS if least else _iterations(_ROUGH, grid)
         coarse = grid, solve_cell_problem(process, grid, rtol, iterations=iterations)
     else:
         coarse = rough.resolution, rough[:3]
     needs = wanted & ~(relative_error(*detached(coarse[1][:2])) <= rtol)
-    fine = _on_ladder(
-        flow, np.maximum(_first_points(flow), min(_FINE.max_points ** (1 / axes), 1024))
-    )
+    points = min(_FINE.max_points ** (1 / axes), 1024)
+    fine = _on_ladder(flow, np.clip(_first_points(flow), points, 2 * points))
     fine = as_resolution(np.maximum(fine, coarse[0]).tolist(), flow)
     # Under `vmap` both branches run, and then a problem that needs none takes no iteration.
-    iterations = jnp.where(needs, max(int(_FINE.max_work / math.prod(fine)), 100), 0)
-    solution = when(
-        needs, lambda: solve_cell_problem(process, fine, rtol, iterations=iterations)
-    )
+    most = jnp.where(needs, _iterations(_FINE, fine), 0)
+    solution = when(needs, lambda: solve_cell_problem(process, fine, rtol, iterations=most))
     return select(needs, (fine, solution), coarse)  # pyright: ignore
 
 
@@ -127,6 +118,10 @@ def relative_error(value: Any, error: Any) -> Any:
     """Return the greatest relative error on the diagonal of ā."""
     with np.errstate(all="ignore"):
         return (error.diagonal() / value.diagonal()).max()
+
+
+def _iterations(limits: CellLimits, grid: Grid) -> int:
+    return max(int(limits.max_work / math.prod(grid)), 100)
 
 
 def _rough_grid(flow: AbstractFlow, factor: float) -> Grid:
@@ -166,9 +161,8 @@ def _refine(
     while True:
         # A motion can take far more iterations than the survey says.
         is_brief = rough and not process.is_steady
-        iterations = (
-            int(2 * limits.max_work / math.prod(resolution)) if is_brief else MAX_ITERATIONS
-        )
+        brief = int(2 * limits.max_work / math.prod(resolution))
+        iterations = brief if is_brief else MAX_ITERATIONS
         solution = solve_cell_problem(process, resolution, rtol, iterations=iterations)
         value, error, status = solution
         excess = relative_error(*on_host((value, error))) / target

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._core.arithmetic import sin_turns
 from .._core.checks import all_finite, as_floats, as_positive, as_vector
+from .._core.transforms import is_abstract
 from .._core.types import Coordinates, Numbers, Point, Scalar
 from .base import AbstractFlow, AbstractUnsteadyFlow, FlowScales
 
@@ -64,6 +65,8 @@ class Oscillating(AbstractUnsteadyFlow):
         return self.frequency / math.tau
 
     def least_instants(self, points: np.ndarray) -> float:
+        if is_abstract(self):
+            return 16  # A static grid cannot follow the displacement.
         # The phase of a mode k varies by k · displacement, which gives as many harmonics.
         angles = abs(np.asarray(self.displacement)) * math.tau / np.asarray(self.period)
         return 8 + float(np.linalg.norm((angles * points)[list(self.axes)]))

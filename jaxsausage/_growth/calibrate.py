@@ -169,9 +169,8 @@ def _try(run: _Run, vary: str, at: float, target: float, rtol: float, n: int) ->
     options |= {"dt": dt, "solver": stepper.solver}
     rate = growth_rate(process, shape, key=key, rtol=rtol, **options)
     name = "scale" if vary == "radius" else vary
-    rough, found = named_slopes(
-        process, shape, [name], key, 0.1, dt, stepper.solver, budget
-    )
+    options = key, 0.1, dt, stepper.solver, budget
+    rough, found = named_slopes(process, shape, [name], *options)
     slope, error, _ = elasticity(found[name], 1.0 if name == "scale" else at, rough)
     # γ never falls as the obstacle grows, nor as the flow of a steady process does.
     if name == "scale" or (name == "amplitude" and process.is_steady):

@@ -12,7 +12,7 @@ from .._core.monte_carlo import allowed_bias
 from .._core.parallel import PADDING
 from .._core.positions import TiledPoint
 from .._core.statistics import Joint, Moments, Total
-from .._core.status import Status, first_failure, has_failed, has_status
+from .._core.status import Status, first_failure, has_status
 from .._core.transforms import has_tracers, namespace, on_host
 from .._core.types import Matrix, Point, Scalar, ScalarLike
 from .._diffusivity.displacement import diffusivity_samples
@@ -133,10 +133,8 @@ class CheckedCount(GrowthCount):
         move = tuple(jnp.take_along_axis(c, step, 0)[0] for c in block.path)
         offset = here.moved(move, self.lattice.spacing).offset
         # Up to a constant, the site is at the path's position less its offset from it.
-        turns = (
-            (block.start.offset[i] + move[i] - offset[i]) / flow.period[i]
-            for i in flow.axes
-        )
+        places = [block.start.offset[i] + move[i] - offset[i] for i in range(flow.dim)]
+        turns = (places[i] / flow.period[i] for i in flow.axes)
         return [(x % 1 * _bins(flow)).astype(jnp.int32) for x in turns]
 
     def save(self, state: _State) -> tuple[Array, Array | None]:  # pyright: ignore
@@ -148,9 +146,8 @@ class CheckedCount(GrowthCount):
         observables, sites = super().finalize(simulation, index, state.sites, saved)
         parts = jax.tree.leaves((observables.hits, state.early, observables.diffusivity))
         samples = jnp.concatenate([x.reshape(index.size, -1) for x in parts], 1)
-        return Counts(
-            Diagnostics(Joint(samples), Total(state.places.reshape(2, -1))), sites
-        )
+        places = Total(state.places.reshape(2, -1))
+        return Counts(Diagnostics(Joint(samples), places), sites)
 
 
 class Linearised(NamedTuple):
@@ -183,9 +180,8 @@ class Window(NamedTuple):
         xp, variance = namespace(self, sampled), self.noise.trace() / len(self.noise)
         margin = xp.nan_to_num(sampled - self.noise / variance / 2)
         is_sound = xp.linalg.eigvalsh(margin)[0] > 0
-        return xp.where(
-            self.is_solved, self.solved, xp.where(is_sound, variance * sampled, self.noise)
-        )
+        of_paths = xp.where(is_sound, variance * sampled, self.noise)
+        return xp.where(self.is_solved, self.solved, of_paths)
 
     def rate(self, means: Observables, variation: ScalarLike = 0.0) -> tuple[Any, Any]:
         """Return γ, and its derivative in the hits."""
@@ -210,9 +206,8 @@ class Window(NamedTuple):
         xp, hits = namespace(self, samples), samples.mean[int(early)]
         rate, slope = self.rate(Observables(hits, None), variation)
         in_hits = slope * as_array([not early, early])
-        return Linearised(
-            rate, xp.concatenate([in_hits, (rate - slope * hits) / 2 * of_log_det])
-        )
+        in_diffusivity = (rate - slope * hits) / 2 * of_log_det
+        return Linearised(rate, xp.concatenate([in_hits, in_diffusivity]))
 
 
 class RateEstimator(NamedTuple):
@@ -239,33 +234,24 @@ class RateEstimator(NamedTuple):
         process, blocks = stepper.process, sizes.steps / BLOCK
         choice = as_array(sizes.dt), sizes.step_factor, sizes.plain_steps is not None
         dt, _, _, rule, status, _ = step or step_for(stepper, shape, sizes.rtol, *choice)
-        lattice, _ = lattice_for(
-            process, shape, dt, as_array(sizes.bias), as_array(sizes.spacing)
-        )
-        schedule, noise = (
-            Schedule.even(blocks, WINDOW, dt, rule.depth),
-            on_host(process).noise_covariance,
-        )
+        lattice, _ = lattice_for(process, shape, dt, sizes.bias, sizes.spacing)
+        schedule = Schedule.even(blocks, WINDOW, dt, rule.depth)
+        noise = on_host(process).noise_covariance
         if solved is None and (has_tracers(sizes.solves_cell) or sizes.solves_cell):
             found = on_one_grid(process, sizes.diffusivity_rtol, sizes.resolution)
             solved = found.value, found.is_solved & sizes.solves_cell
         (diffusivity, is_solved), times = solved or (noise, False), schedule.times
         model = lattice.spacing, (times[0], times[-1]), noise, diffusivity, is_solved
-        window = Window(*map(on_host, model), rule.flow.relative)
-        opening = namespace(blocks).maximum(schedule.ends[-1] // WINDOW**2, 1)
+        window = on_host(Window(*model, rule.flow.relative))
+        opening = namespace(blocks).maximum(schedule.ends[-1:] // WINDOW**2, 1).reshape(())
         spreads = has_tracers(is_solved) or not is_solved
         slots = sizes.slots if has_tracers(sizes.slots) else int(sizes.slots)
-        count = CheckedCount(
-            lattice, spreads, namespace(opening).asarray(opening, np.int32), slots=slots
-        )
+        count = CheckedCount(lattice, spreads, opening, slots=slots)
         pilot = pilot_paths(blocks, sizes.paths) if pilot is None else pilot
-        simulation = Simulation(
-            count, stepper, schedule, cpu_width(pilot, Simulation.cpu_width)
-        )
+        width = cpu_width(pilot, Simulation.cpu_width)
+        simulation = Simulation(count, stepper, schedule, width)
         # A step that was checked at other values may be a little too long for these.
-        status = first_failure(
-            (has_failed(status) & ~has_status(status, Status.step_too_long), status)
-        )
+        status = first_failure((~has_status(status, Status.step_too_long), status))
         return cls(simulation, window, rule, dt, status)
 
     @property
@@ -277,9 +263,7 @@ class RateEstimator(NamedTuple):
         check = StepCheck.of(self.rule, self.dt)
         coarse = check.coarsened(self.simulation)
         model = coarse.stepper.process, self.lattice.shape
-        lattice, _ = lattice_for(
-            *model, as_array(self.dt * check.ratio), as_array(bias), None
-        )
+        lattice, _ = lattice_for(*model, self.dt * check.ratio, bias)
         return eqx.tree_at(lambda s: s.functional.lattice.spacing, coarse, lattice.spacing)
 
     def window_for(self, simulation: Any) -> Window:
@@ -306,25 +290,19 @@ class RateEstimator(NamedTuple):
         window, of_log_det = self.window.fitted(samples := tally.values.samples)
         return window.linearised(samples, of_log_det, self._variation(tally)[0]).value
 
-    def result(
-        self, fine: Counts, coarse: Counts, checking: Simulation, rtol: Any
-    ) -> Checked:
-        """Return γ from both sets of paths. The second set is that of `checking`."""
+    def result(self, fine: Counts, coarse: Counts, check: Simulation, rtol: Any) -> Checked:
+        """Return γ from both sets of paths. The second set is that of `check`."""
         samples, others = fine.values.samples, coarse.values.samples
-        xp, paths, (spread, uncertainty) = (
-            namespace(fine),
-            samples.count,
-            self._variation(fine),
-        )
+        xp, paths = namespace(fine), samples.count
+        spread, uncertainty = self._variation(fine)
         window, of_log_det = self.window.fitted(samples)
         rate = window.linearised(samples, of_log_det, spread)
-        wider, of_other = self.window_for(checking).fitted(others)
+        wider, of_other = self.window_for(check).fitted(others)
         other = wider.linearised(others, of_other, spread)
         # One hit more keeps a set with none from passing for an exact zero.
         one = window.spacing[0] / (paths * window.times[1]) * window.spacing[1:].prod()
-        uneven = (
-            window.linearised(samples, of_log_det, spread + uncertainty).value - rate.value
-        )
+        upper = window.linearised(samples, of_log_det, spread + uncertainty)
+        uneven = upper.value - rate.value
         noise = xp.hypot(samples.error_along(rate.slopes), xp.hypot(one, uneven))
         first = Mean(rate.value, noise, rate.value, rate.value, paths)
         second = first._replace(value=other.value, noise=others.error_along(other.slopes))
@@ -333,15 +311,11 @@ class RateEstimator(NamedTuple):
         opened = BLOCK * self.dt * as_array(self.simulation.functional.opening)  # pyright: ignore
         before = window._replace(times=(opened, window.times[0]))
         early = before.linearised(samples, of_log_det, spread, early=True)
-        drift, scatter = (
-            abs(early.value - rate.value),
-            samples.error_along(early.slopes - rate.slopes),
-        )
+        drift = abs(early.value - rate.value)
+        scatter = samples.error_along(early.slopes - rate.slopes)
         # The error counts a drift on less evidence than it takes to start again.
-        likely, sure = (
-            xp.fmax(drift - errors * scatter, 0) / _EARLY_EXCESS
-            for errors in (significance(1, paths) - 1, significance(1, paths))
-        )
+        sure = drift - significance(1, paths) * scatter
+        likely, sure = (xp.fmax(x, 0) / _EARLY_EXCESS for x in (sure + scatter, sure))
         hidden = allowed_bias(rtol) / 2 * rate.value  # The first guess leaves this much.
         bias = xp.hypot(result.bias, xp.hypot(likely, hidden))
         return result._replace(bias=bias, tolerance=rtol * result.value, of_horizon=sure)

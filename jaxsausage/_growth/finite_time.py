@@ -22,7 +22,7 @@ from jaxtyping import Array, Float
 
 from .._capacity.ellipsoid import unit_ball_capacity
 from .._core.transforms import namespace, on_host
-from .._core.types import Point, Scalar, ScalarLike
+from .._core.types import Matrix, Point, Scalar, ScalarLike
 from .._sausage.lattice import Lattice
 from .._sde.step_size import StepRule
 from .._sde.whitening import white_square
@@ -39,9 +39,7 @@ _MIXING, _CROSSING = 0.8, 0.08
 _UNMIXED = 0.3
 
 
-def tile_over_spread(
-    sides: Point, diffusivity: Float[Array, "d d"], time: ScalarLike
-) -> Scalar:
+def tile_over_spread(sides: Point, diffusivity: Matrix, time: ScalarLike) -> Scalar:
     """Return a box's volume over √det(ā t)."""
     xp, scale = namespace(sides, diffusivity, time), diffusivity.trace()
     lengths = sides / (xp.sqrt(scale) * xp.sqrt(time))
@@ -74,11 +72,8 @@ def limiting_rate(
 
     With it, d log γ = (1 − s) d log hits + (s/2) d log det ā. `decay` is λ.
     """
-    xp, half, (t0, t1) = (
-        namespace(hits, spacing, diffusivity, times),
-        len(spacing) / 2,
-        times,
-    )
+    xp = namespace(hits, spacing, diffusivity, times)
+    half, (t0, t1) = len(spacing) / 2, times
     early, power = t0 / t1, 2 - half
     tail = tile_over_spread(spacing, diffusivity, math.tau * t1) / (half - 1)
     weight = -xp.log(early) if power == 0 else (1 - early**power) / power
@@ -104,10 +99,8 @@ def _damping(early: Scalar, decay: Any, half: float) -> Scalar:
     y, weights = (x.astype(dtype) / 2 for x in np.polynomial.legendre.leggauss(_NODES))
     within, beyond = early ** (y + 0.5), (y + 0.5) ** -2
     # A return at s counts for each earlier time in the window.
-    terms = (
-        -xp.log(early) * (within - early) * within ** (1 - half),
-        2 * (1 - early) * beyond ** (1.5 - half),
-    )
+    in_window = -xp.log(early) * (within - early) * within ** (1 - half)
+    terms = in_window, 2 * (1 - early) * beyond ** (1.5 - half)
     pairs = zip(terms, (within, beyond), strict=True)
     damped = sum((weights * term * xp.exp(-decay * s)).sum() for term, s in pairs)
     return damped / (weights * (terms[0] + terms[1])).sum()
@@ -121,9 +114,8 @@ def required_horizon(
     bias: Any,
 ) -> tuple[Scalar, Scalar]:
     """Return the horizon within `bias`, and a high guess at the sites hit per time."""
-    widths, spacing, noise, diffusivity = on_host(
-        (lattice.half_widths, lattice.spacing, noise, diffusivity)
-    )
+    widths, spacing = on_host((lattice.half_widths, lattice.spacing))
+    noise, diffusivity = on_host((noise, diffusivity))
     xp, dim, scale = namespace(rule, widths, noise, diffusivity), len(noise), noise.trace()
     # Other shapes reach into their box's corners, where the correction holds less well.
     radii = widths * (1 + 0.7 * rule.shape.asphericity)
@@ -146,9 +138,13 @@ def required_horizon(
     unmixed = molecular * (weight * _UNMIXED * sherwood) ** (2 / (dim - 2))
     needed = xp.minimum(mixed, xp.maximum(unmixed, horizon(_CROSSING * crossing)))
     # The capacity of the ellipsoid that each covariance crosses in its time, per tile.
-    limit, still = (
-        unit_ball_capacity(dim) / tile_over_spread(spacing, a, time) / time
-        for a, time in ((diffusivity, crossing), (noise, molecular))
+    limit = (
+        unit_ball_capacity(dim)
+        / tile_over_spread(spacing, diffusivity, crossing)
+        / crossing
+    )
+    still = (
+        unit_ball_capacity(dim) / tile_over_spread(spacing, noise, molecular) / molecular
     )
     if rule.flow.relative is not None:
         # A relative velocity carries a path off for good, once its cell has let it go.

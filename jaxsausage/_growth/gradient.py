@@ -79,18 +79,13 @@ def growth_rate_gradient(
             "(process, shape)."
         )
     _, slopes = rate_and_slopes(build, at, key, floor, dt, solver, budget)
-    settings = {
-        "throw": throw,
-        "bias": slopes.bias,
-        "rtol": budget.rtol,
-        "paths": slopes.paths,
-    }
+    settings = {"throw": throw, "bias": slopes.bias, "rtol": budget.rtol}
+    settings["paths"] = slopes.paths
     whole = make_estimate(slopes.value, slopes.error, slopes.status, **settings)
     arrays = operator.attrgetter("value", "error", "settings._bias")
     unravel = ravel_pytree(_as_numbers(at))[1]
-    return jax.tree.map(
-        lambda *x: eqx.tree_at(arrays, whole, x), *map(unravel, arrays(whole))
-    )
+    parts = map(unravel, arrays(whole))
+    return jax.tree.map(lambda *x: eqx.tree_at(arrays, whole, x), *parts)
 
 
 def rate_and_slopes(

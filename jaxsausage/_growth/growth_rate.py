@@ -2,14 +2,15 @@
 
 import dataclasses
 import math
+from typing import Any
 
 import diffrax
 import equinox as eqx
 import jax
 import numpy as np
 
-from .._core.batching import in_turn
 from .._core.checks import as_positive, as_setting, expect, per_axis, require_concrete
+from .._core.control import in_turn
 from .._core.estimate import Estimate, Outcome, Settings
 from .._core.monte_carlo import MAX_BYTES, MAX_STEPS, PILOT, RTOL, Budget
 from .._core.status import Status, has_failed, has_status, raise_or_nan
@@ -86,7 +87,7 @@ def growth_rate(
         return _traced(stepper, shape, budget, overrides).estimate(throw)
     if has_tracers(process.drift, process.obstacle_velocity):
         overrides = overrides._replace(is_direct=True)
-    rate = find_rate(*detached((stepper, shape)), budget, overrides)
+    rate = find_rate(detached(stepper), detached(shape), budget, overrides)
     return _outcome(stepper, shape, rate, budget, plan).estimate(throw)
 
 
@@ -94,7 +95,7 @@ def growth_rate(
 def _traced(
     stepper: Stepper, shape: AbstractShape, budget: Budget, overrides: Overrides
 ) -> Outcome:
-    rate = in_turn(find_rate)(*detached((stepper, shape)), budget, overrides)
+    rate = in_turn(find_rate)(detached(stepper), detached(shape), budget, overrides)
     return _outcome(stepper, shape, rate, budget, overrides.plan)
 
 
@@ -141,16 +142,16 @@ def plan(
         )
     plans = []
     for i in range(max(*counts, 1)):
-        own, obstacle = (
-            jax.tree.map(lambda x, i=i: x[i] if eqx.is_array(x) else x, model)
-            if n
-            else model
-            for model, n in zip(detached((process, shape)), counts, strict=True)
-        )
+        own, obstacle = (_unstacked(detached(x), i) for x in (process, shape))
         obstacle = checked_shape(own, obstacle)
         overrides = _as_overrides(dt, horizon, spacing, own.dim)
         plans.append(_plan(Stepper.of(own, solver, 0), obstacle, budget, overrides))
     return next((x for x in plans if x.least_horizon == math.inf), None) or covering(plans)
+
+
+def _unstacked(model: Any, i: int) -> Any:
+    is_stack = stack_size(model) > 0
+    return jax.tree.map(lambda x: x[i] if is_stack and eqx.is_array(x) else x, model)
 
 
 def _plan(
@@ -177,15 +178,12 @@ def _plan(
 def _as_overrides(
     dt: float | None, horizon: float | None, spacing: Numbers | None, dim: int
 ) -> Overrides:
-    return Overrides(
-        None if dt is None else as_setting("dt", dt),
-        None if horizon is None else as_setting("horizon", horizon),
-        None
-        if spacing is None
-        else tuple(
-            per_axis("spacing", as_positive("spacing", spacing, None), dim).tolist()
-        ),
-    )
+    if spacing is not None:
+        lengths = per_axis("spacing", as_positive("spacing", spacing, None), dim)
+        spacing = tuple(lengths.tolist())
+    dt = None if dt is None else as_setting("dt", dt)
+    horizon = None if horizon is None else as_setting("horizon", horizon)
+    return Overrides(dt, horizon, spacing)  # pyright: ignore
 
 
 def checked_shape(process: Diffusion, shape: AbstractShape) -> AbstractShape:
@@ -194,9 +192,7 @@ def checked_shape(process: Diffusion, shape: AbstractShape) -> AbstractShape:
     return centred(shape)
 
 
-def _check_plan(
-    plan: Plan, process: Diffusion, rtol: float | None, overrides: dict
-) -> None:
+def _check_plan(plan: Plan, process: Diffusion, rtol: Any, overrides: dict) -> None:
     expect("plan", plan, Plan, "the result of jaxsausage.plan(process, shape)")
     overrides["rtol"] = None if rtol == plan.rtol else rtol
     if clashes := [name for name, value in overrides.items() if value is not None]:

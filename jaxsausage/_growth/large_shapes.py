@@ -20,25 +20,14 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._capacity.capacity import capacity
-from .._core.batching import in_turn
 from .._core.checks import LimitError
 from .._core.compiling import brief_jit, opaque
+from .._core.control import blank, in_turn, select, stacked_map, when, while_loop
 from .._core.estimate import Estimate, real
 from .._core.monte_carlo import Budget
 from .._core.random import Stream, subkey
 from .._core.status import Status, first_failure, has_failed, has_status
-from .._core.transforms import (
-    blank,
-    detached,
-    has_tracers,
-    namespace,
-    on_host,
-    select,
-    stacked_map,
-    under_jit_or_vmap,
-    when,
-    while_loop,
-)
+from .._core.transforms import detached, has_tracers, namespace, on_host, under_jit_or_vmap
 from .._core.types import Matrix, Scalar
 from .._diffusivity.effective_diffusivity import adaptive_diffusivity
 from .._diffusivity.resolution import (
@@ -96,13 +85,10 @@ def find_limit(problem: RateProblem, budget: Budget) -> Limit | None:
         if (diffusivity := _diffusivity(problem, budget)) is None:
             return None
         size = on_host(_size(process, problem.shape, diffusivity.value))
-        is_fine = relative_error(
-            diffusivity.value, diffusivity.error
-        ) <= 4 * limit_accuracy(budget.rtol)
-        is_needed = size >= _VAST_SIZE
-        is_large = (size >= LEAST_SIZE) & (
-            is_fine | is_needed & ~has_failed(diffusivity.status)
-        )
+        error = relative_error(diffusivity.value, diffusivity.error)
+        is_fine = error <= 4 * limit_accuracy(budget.rtol)
+        is_needed = (size >= _VAST_SIZE) & ~has_failed(diffusivity.status)
+        is_large = (size >= LEAST_SIZE) & (is_fine | is_needed)
         model = problem.stepper, problem.shape, diffusivity, budget
         return when(is_large, lambda: limit_rate(*model)._replace(size=size))
 
@@ -112,9 +98,8 @@ def find_limit(problem: RateProblem, budget: Budget) -> Limit | None:
 def shape_peclet(problem: RateProblem) -> Any:
     """Return a bound on the share by which a relative velocity raises a large shape's γ."""
     rule, noise = problem.step.rule, on_host(problem.stepper.process).noise_covariance
-    return (
-        white_square(rule.flow.relative, noise) ** 0.5 * (rule.overall or rule.shape).size
-    )
+    radius = (rule.overall or rule.shape).size
+    return white_square(rule.flow.relative, noise) ** 0.5 * radius
 
 
 def _diffusivity(problem: RateProblem, budget: Budget) -> Estimate | None:
@@ -123,9 +108,8 @@ def _diffusivity(problem: RateProblem, budget: Budget) -> Estimate | None:
     if under_jit_or_vmap(problem):
         # A rough ā is too low, so the size that it gives is too high.
         is_wanted = _size(process, problem.shape, problem.diffusivity.value) >= LEAST_SIZE
-        return Estimate(
-            *on_static_grids(process, accuracy, problem.diffusivity, is_wanted)[1], {}
-        )
+        _, solution = on_static_grids(process, accuracy, problem.diffusivity, is_wanted)
+        return Estimate(*solution, {})
     work = problem.pilot * problem.sizes.steps / _STEPS_PER_WORK
     limits = CellLimits(MAX_POINTS, float(np.clip(work, _LEAST_WORK, MAX_WORK)))
     if problem.expected * problem.sizes.steps > budget.max_steps:
@@ -164,11 +148,10 @@ def limit_rate(
         found = capacity(shape, key, rtol, covariance=diffusivity, **options)
         return Limit(found.value, detached(found.error), 0.0, found.status, 0.0)
     still, budget = Stepper.of(homogenized(diffusivity), None, key), budget.but(rtol=rtol)
-    problem = RateProblem.of(*detached((still, shape)), budget)
+    problem = RateProblem.of(detached(still), detached(shape), budget)
     rate = problem.rate(estimate(problem, budget, 1 / 2))
-    inherited = rate.value * relative_error(
-        *detached((diffusivity.value, diffusivity.error))
-    )
+    a = detached(diffusivity)
+    inherited = rate.value * relative_error(a.value, a.error)
     error = namespace(rate.error, inherited).hypot(rate.error, inherited)
     value = with_derivative(still, shape, rate, budget)
     return Limit(value, error, rate.bias, rate.status, rate.steps)
@@ -259,9 +242,8 @@ def _interpolated_rate(problem: RateProblem, limit: Limit, budget: Budget) -> Ra
     xp, shape = namespace(limit), problem.shape
 
     def run_copy(scale: Any, is_smaller: Any, spent: Any) -> Rate:
-        scale, stepper, shape, diffusivity = opaque(
-            (scale, problem.stepper, problem.shape, problem.diffusivity)
-        )
+        model = problem.stepper, problem.shape, problem.diffusivity
+        scale, (stepper, shape, diffusivity) = opaque((scale, model))
         other = stepper.independent(Stream.SMALLER_COPY)
         weights = Interpolation(scale, shape.dim).weights[1:]
         share, weight = select(is_smaller, *zip(_SHARES, weights, strict=True))
@@ -279,9 +261,8 @@ def _interpolated_rate(problem: RateProblem, limit: Limit, budget: Budget) -> Ra
         value = sum(interpolation.terms(*values))
         moving = xp.where(scale < 1, value * shape_peclet(problem), 0)
         allowance = xp.hypot(interpolation.allowance(*values), moving)
-        error, bias = (
-            xp.hypot(allowance, interpolation.in_quadrature(*x)) for x in (errors, biases)
-        )
+        error = xp.hypot(allowance, interpolation.in_quadrature(*errors))
+        bias = xp.hypot(allowance, interpolation.in_quadrature(*biases))
         status = first_failure(
             (scale == 1, statuses[2]),
             *((has_failed(x), x) for x in reversed(statuses)),
@@ -302,15 +283,11 @@ def _interpolated_rate(problem: RateProblem, limit: Limit, budget: Budget) -> Ra
         doubles = has_status(combined(new).status, Status.short_of_rtol) & (scale < 1)
         for part in (limit, *rates):
             doubles &= has_status(part.status, Status.successful)
-        return new._replace(
-            is_done=~is_smaller & ~(doubles & (5 * new.steps < budget.max_steps))
-        )
+        doubles &= 5 * new.steps < budget.max_steps
+        return new._replace(is_done=~is_smaller & ~doubles)
 
-    first = (
-        xp.asarray(LEAST_SIZE / 2 / limit.size, float),
-        xp.ones((), bool),
-        xp.zeros(()) + limit.steps,
-    )
+    scale = xp.asarray(LEAST_SIZE / 2 / limit.size, float)
+    first = scale, xp.ones((), bool), xp.zeros(()) + limit.steps
     none: Any = None
     if has_tracers(limit):
         run_copy = eqx.filter_jit(run_copy)  # So that it is traced only once.
@@ -352,10 +329,8 @@ def _gradient(
         return jax.tree.map(jnp.zeros_like, varied) if gradient is None else gradient
 
     steppers = stepper.independent(Stream.SMALLER_COPY), stepper
-    copies = [
-        *zip(steppers, interpolation.scales, rate.copies[1:], weights[1:], strict=True)
-    ]
-    each = stacked_map(lambda x: term(of_copy, *x), copies, traced)
+    copies = zip(steppers, interpolation.scales, rate.copies[1:], weights[1:], strict=True)
+    each = stacked_map(lambda x: term(of_copy, *x), list(copies), traced)
     limit = term(lambda x, _: of_limit(x), weights[0])
     process, shape = jax.tree.map(lambda x, y: x + y.sum(0), limit, each)
     # The copies do not follow the corner that γ has at a relative velocity of zero.

@@ -16,9 +16,7 @@ from .._sde.problem import Factors
 from .._sde.stepper import BLOCK
 from .finite_time import WINDOW
 
-
-def _static(**options: Any) -> Any:
-    return dataclasses.field(metadata={"static": True}, **options)
+_STATIC = {"static": True}
 
 
 @jax.tree_util.register_dataclass
@@ -30,11 +28,11 @@ class Sizes:
     paths: Any
     steps: Any
     slots: Any
-    resolution: tuple[int, ...] = _static()
-    solver: diffrax.AbstractSolver = _static()
+    resolution: tuple[int, ...] = dataclasses.field(metadata=_STATIC)
+    solver: diffrax.AbstractSolver = dataclasses.field(metadata=_STATIC)
     dt: Any
-    spacing: tuple[float, ...] | None = _static()
-    fixed_paths: bool = _static()
+    spacing: tuple[float, ...] | None = dataclasses.field(metadata=_STATIC)
+    fixed_paths: bool = dataclasses.field(metadata=_STATIC)
     most_dt: Any
     least_horizon: Any
     solves_cell: Any = True
@@ -43,7 +41,7 @@ class Sizes:
     finest: Any = 0.1
     rim: Any = 1.0
     copies: Any = None
-    fixed_horizon: bool = _static(default=False)
+    fixed_horizon: bool = dataclasses.field(metadata=_STATIC, default=False)
 
     def unextrapolated(self) -> Self:
         """Return sizes whose step is short enough to need no extrapolation.
@@ -53,9 +51,8 @@ class Sizes:
         if self.plain_steps is None:
             return self
         xp, steps, unit = namespace(self), self.plain_steps, PILOT / 2
-        fewer = xp.minimum(
-            unit * xp.ceil(self.paths * self.steps / steps / unit), self.paths
-        )
+        fewer = unit * xp.ceil(self.paths * self.steps / steps / unit)
+        fewer = xp.minimum(fewer, self.paths)
         paths = self.paths if self.fixed_paths else fewer
         return dataclasses.replace(self, paths=paths, steps=steps, plain_steps=None)
 
@@ -71,16 +68,14 @@ class Sizes:
         xp, (step, horizon) = namespace(self, factors), factors
         steps = BLOCK * xp.ceil(self.steps / BLOCK * horizon / step)
         plain = self.plain_steps
-        return dataclasses.replace(
-            self,
-            steps=steps,
-            dt=self.dt * (self.steps / steps) if self.fixed_horizon else self.dt,
-            step_factor=self.step_factor * step,
-            plain_steps=plain
-            if plain is None
-            else BLOCK * xp.ceil(plain * (steps / self.steps) / BLOCK),
-            finest=self.finest * step**0.5,
-        )
+        if plain is not None:
+            plain = BLOCK * xp.ceil(plain * (steps / self.steps) / BLOCK)
+        dt = self.dt * (self.steps / steps) if self.fixed_horizon else self.dt
+        shorter = {
+            "step_factor": self.step_factor * step,
+            "finest": self.finest * step**0.5,
+        }
+        return dataclasses.replace(self, steps=steps, dt=dt, plain_steps=plain, **shorter)
 
     @property
     def bias(self) -> Any:
@@ -102,9 +97,8 @@ class Sizes:
         for name in ("most_dt", "least_horizon", "step_factor", "finest", "rim"):
             numbers[name] = stored_real(numbers[name])
         # A zero stands for `None`, so that all plans have one structure.
-        numbers = jax.tree.map(
-            lambda x: 0.0 if x is None else real(x), numbers, is_leaf=lambda x: x is None
-        )
+        numbers = {name: 0.0 if x is None else x for name, x in numbers.items()}
+        numbers = jax.tree.map(real, numbers)
         return Derived(_plan_of, (numbers,), (solver,))
 
 

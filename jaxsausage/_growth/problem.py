@@ -123,21 +123,16 @@ class RateProblem(AbstractProblem):
         step = step_for(stepper, shape, rtol, as_array(dt), factor, extrapolated)
         if can_raise := plan is None and not under_jit_or_vmap(step):
             check_step(step, budget)
-        lattice, least = lattice_for(
-            process, shape, step.dt, as_array(bias), as_array(spacing)
-        )
-        is_crowded = (
-            spacing is not None and (on_host(lattice.spacing) < on_host(least)).any()
-        )
+        lattice, least = lattice_for(process, shape, step.dt, bias, spacing)
+        is_crowded = bool(spacing) and (on_host(lattice.spacing) < on_host(least)).any()
         if can_raise and is_crowded:
             raise ValueError(
                 f"spacing = {quote(lattice.spacing)} lets one step reach two sites. "
                 f"Pass at least {quote(least)}, or leave it out."
             )
         grid = plan.resolution if plan and plan.solves_cell else None
-        diffusivity = diffusivity or rough_diffusivity(
-            process, diffusivity_rtol(rtol), grid
-        )
+        accuracy = diffusivity_rtol(rtol)
+        diffusivity = diffusivity or rough_diffusivity(process, accuracy, grid)
         model = step.rule, lattice, on_host(process).noise_covariance, diffusivity.value
         needed, hit_rate = (x.astype(float) for x in required_horizon(*model, bias))
 
@@ -147,18 +142,14 @@ class RateProblem(AbstractProblem):
             blocks = xp.maximum(step_count(horizon / BLOCK, length), 2 * WINDOW)
             length = dt = real(horizon / (blocks * BLOCK))
             if can_raise and horizon < needed / 3:
-                warn_of_bias("horizon", horizon, needed, budget)
+                warn_of_bias("horizon", horizon, float(needed), budget)
         paths, status = 0.0, first_failure(step.status, (is_crowded, Status.outside_plan))
         if plan is not None:
             suits = plan.steps * length >= plan.least_horizon * needed
-            status = first_failure(
-                step.status,
-                (dt is not None and dt > plan.most_dt * step.needed, Status.step_too_long),
-                (
-                    is_crowded | plan.fixed_horizon & xp.logical_not(suits),
-                    Status.outside_plan,
-                ),
-            )
+            is_long = dt is not None and dt > plan.most_dt * step.needed
+            is_short = plan.fixed_horizon and ~suits
+            failures = (is_long, Status.step_too_long), (is_short, Status.outside_plan)
+            status = first_failure(step.status, *failures, status)
             keeps = (plan.fixed_horizon | suits) & (plan.copies is None)
             blocks = xp.where(keeps, plan.steps / BLOCK, blocks)
             paths = xp.where(keeps, float(plan.paths), 0.0)
@@ -193,9 +184,8 @@ class RateProblem(AbstractProblem):
             fixed_horizon=fixed_horizon,
         )
         expected = xp.maximum(_HITS / sites / rtol**2, pilot)
-        return cls(
-            stepper, shape, step, diffusivity, sizes, pilot, expected, status, overrides
-        )
+        sample = sizes, pilot, expected
+        return cls(stepper, shape, step, diffusivity, *sample, status, overrides)
 
     @property
     def refines(self) -> Factors:
@@ -221,15 +211,13 @@ class RateProblem(AbstractProblem):
     def rate(self, run: Run) -> Rate:
         """Return what a `run` of this problem found."""
         result, (sizes, estimator) = run.result, run.trial.details
+        is_short = not sizes.fixed_paths and result.error > result.tolerance
         status = first_failure(
             (has_failed(run.status), run.status),
             (result.value == 0, Status.no_hits),
             (~(result.error < np.inf), Status.not_finite),
             result.status(strict=False),
-            (
-                not sizes.fixed_paths and result.error > result.tolerance,
-                Status.short_of_rtol,
-            ),
+            (is_short, Status.short_of_rtol),
         )
         sizes = dataclasses.replace(sizes, paths=run.paths, slots=run.slots)
         found = sizes, estimator.dt, estimator.window.spacing, run.steps

@@ -227,21 +227,16 @@ def _fill(
         found = cursor.active & filled & (cursor.slot < count) & inside
         site = jnp.where(found, site_hash((*cell, cursor.slot)), 0)
         end = (lists.length, jnp.arange(paths))
-        lists = _Lists(
-            lists.centres.at[end].set(centre.T, mode="promise_in_bounds"),
-            lists.hashes.at[end].set(site, mode="promise_in_bounds"),
-            lists.length + found.astype(jnp.int32),
-        )
+        centres = lists.centres.at[end].set(centre.T, mode="promise_in_bounds")
+        hashes = lists.hashes.at[end].set(site, mode="promise_in_bounds")
+        lists = _Lists(centres, hashes, lists.length + found.astype(jnp.int32))
         return _next_slot(cursor, count, first, last), lists
 
     def has_work(state: tuple[_Cursor, _Lists]) -> Array:
         return state[0].active.any() & (state[1].length.max() < _LIST)
 
-    empty = _Lists(
-        jnp.zeros((_LIST, paths, dim)),
-        jnp.zeros((_LIST, paths), jnp.uint32),
-        jnp.zeros(paths, jnp.int32),
-    )
+    hashes = jnp.zeros((_LIST, paths), jnp.uint32)
+    empty = _Lists(jnp.zeros((_LIST, paths, dim)), hashes, jnp.zeros(paths, jnp.int32))
     return jax.lax.while_loop(has_work, read_slot, (cursor, empty))
 
 

@@ -19,10 +19,8 @@ InitialData: TypeAlias = Callable[[Point], ArrayLike]
 
 def as_box(low: Numbers, high: Numbers, dim: int) -> tuple[Point, Point]:
     """Return a box's corners, given a number or a point for each."""
-    corners = [
-        per_axis(name, as_floats(name, x), dim)
-        for name, x in (("low", low), ("high", high))
-    ]
+    given = {"low": low, "high": high}
+    corners = [per_axis(name, as_floats(name, x), dim) for name, x in given.items()]
     if not under_jit_or_vmap(corners) and np.any(
         detached(corners[0]) >= detached(corners[1])
     ):

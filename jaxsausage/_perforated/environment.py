@@ -14,11 +14,7 @@ from .._core.monte_carlo import PILOT, Budget, Cost
 from .._core.positions import Points, TiledPoint, resolved
 from .._core.random import Stream, subkey
 from .._core.status import Status, first_failure
-from .._core.transforms import (
-    namespace,
-    on_host,
-    without_derivative,
-)
+from .._core.transforms import namespace, on_host, without_derivative
 from .._core.types import Coordinates, Numbers, Point, Scalar, ScalarLike
 from .._sde.diffusion import Diffusion
 from .._sde.discretisation import Schedule, Step, as_array
@@ -171,14 +167,8 @@ class AbstractAmongObstacles(AbstractProblem):
         steps = xp.maximum(fine.steps, self.gaps.sum() / longest) * crowding
         status = first_failure((~is_valid, Status.invalid_input), self.step.status)
         expected = max(PILOT, _USUAL_VARIANCE / self.rtol**2)
-        return Trial(
-            (fine, coarse),
-            Cost(steps, self.floats),
-            status,
-            (check, longest),
-            PILOT,
-            expected,
-        )
+        cost = Cost(steps, self.floats)
+        return Trial((fine, coarse), cost, status, (check, longest), PILOT, expected)
 
 
 def checked_model(

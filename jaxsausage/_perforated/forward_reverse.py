@@ -12,7 +12,6 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, UInt32
 
@@ -50,14 +49,12 @@ class ForwardReverse(AbstractKernel):
         assert self.source is not None
         stepper, (start, rest, error) = self._stepper, self.source.origin
         moves = self.starts(rows).points * on_host(self.source.reach)
-        process = eqx.tree_at(
-            lambda p: p.flow.amplitude, stepper.process, replace_fn=jnp.negative
-        )
+        flow = stepper.process.flow
+        process = eqx.tree_at(lambda p: p.flow.amplitude, stepper.process, -flow.amplitude)
         starts = Points(start + 0 * moves, rest + moves, error)
         stepper = dataclasses.replace(stepper, process=process, starts=starts)
-        return ForwardReverse(
-            self.forward, None, dataclasses.replace(self.forward, stepper=stepper)
-        )
+        reverse = dataclasses.replace(self.forward, stepper=stepper)
+        return ForwardReverse(self.forward, None, reverse)
 
     @property
     def _stepper(self) -> Stepper:
@@ -69,25 +66,21 @@ class ForwardReverse(AbstractKernel):
 
 
 def meeting_mean(
-    kernel: ForwardReverse,
-    halves: tuple[Weighted, Weighted],
-    points: Float[Array, "points d"],
+    kernel: ForwardReverse, halves: tuple, points: Float[Array, "n d"]
 ) -> Mean:
     """Return u at each time and point. The `points` are from the first of them."""
     source, starts = kernel.source, kernel.starts(len(halves[0].weight))
     assert source is not None
     masses = starts.weights * on_host(source.at(starts.points))  # f's derivative is here.
     reach, paths = float(source.reach), len(masses) // len(points)
-    begins = np.concatenate(
-        [np.tile(in_float64(points) / reach, (paths, 1)), starts.points]
-    )
+    own = np.tile(in_float64(points) / reach, (paths, 1))
+    begins = np.concatenate([own, starts.points])
     weights, moves = (in_float64(np.concatenate(x)) for x in zip(*halves, strict=True))
     each = zip(weights.T, moves[:, :, 0].swapaxes(0, 1) / reach, strict=True)
     columns = [_at_one_time(begins, *x, masses, len(points)) for x in each]
     xp, dtype = namespace(masses), masses.dtype
-    return Mean(
-        *(xp.stack(x).astype(dtype) for x in zip(*columns, strict=True)), paths=paths
-    )
+    parts = (xp.stack(x).astype(dtype) for x in zip(*columns, strict=True))
+    return Mean(*parts, paths=paths)
 
 
 def _at_one_time(
@@ -128,10 +121,8 @@ def _overlap(
     # Each set of paths brings its own variance. That of the pairs is in both.
     forward = terms(own)
     boxes, box = np.unique(here * points + np.arange(n) % points, return_inverse=True)
-    squares = (
-        np.bincount(box, per_pair * weights) ** 2
-        * _sums(there, own**2, 2 * n)[boxes // points]
-    )
+    partners = _sums(there, own**2, 2 * n)[boxes // points]
+    squares = np.bincount(box, per_pair * weights) ** 2 * partners
     reverse = np.bincount(boxes % points, squares, points) - forward.sum(0) ** 2 / n
     unseen = per_pair * np.abs(own).max()
     variance = len(forward) * forward.var(0) + np.maximum(reverse, 0) + unseen**2

@@ -82,14 +82,11 @@ class FirstHit(AbstractFunctional):
         active = state.active & (chance >= state.threshold)
         position = self.environment.end(state.position, block, active)
         threshold = jnp.where(active, state.threshold / chance, state.threshold)
-        clock = (
-            jnp.full_like(state.time, block.time),
-            jnp.full_like(state.first, block.first),
-        )
+        time = jnp.full_like(state.time, block.time)
+        clock = time, jnp.full_like(state.first, block.first)
         latest = *clock, block.path, miss
-        return _Search(
-            position, threshold, active, *choose(state.active, latest, state[3:])
-        )
+        kept = choose(state.active, latest, state[3:])
+        return _Search(position, threshold, active, *kept)
 
     def finalize(
         self, simulation: Simulation, index: Array, state: _Search, saved: None
@@ -111,9 +108,9 @@ class FirstHit(AbstractFunctional):
         centre = self._likeliest_obstacle(state.position, piece, hit)
         x0, x1 = jnp.stack(piece.path, -1) - centre[None]
         draws = normals(stepper.key, index, 0 * index, len(ends) + 2, Stream.HIT_BRIDGES)
-        share, point = jax.vmap(hit_within_step, (None, None, 0, 0, None, 0))(
-            stepper.process, self.environment.shape, x0, x1, piece.dt, jnp.stack(draws, -1)
-        )
+        model, noise = (stepper.process, self.environment.shape), jnp.stack(draws, -1)
+        each = jax.vmap(hit_within_step, (None, None, 0, 0, None, 0))
+        share, point = each(*model, x0, x1, piece.dt, noise)
         t = state.time + steps * dt + share * piece.dt
         t = jnp.where(jnp.isnan(state.miss).any(0), jnp.nan, jnp.where(hit, t, jnp.inf))
         start = self.environment.moves(state.position, stepper, index)
@@ -249,21 +246,16 @@ def hitting_times(
     A hit between two steps is found with its chance under the Brownian bridge, and its
     time and place are drawn from that bridge. The step is checked against a longer one,
     and shortened if its bias shows. For a given step, path i depends on `key` and i alone.
+    The arguments that are not listed are `growth_rate`'s.
 
     Args:
         process: The diffusion.
         obstacles: `Obstacles`, for a fresh field around each path, or one field for all.
-        key: A random key, or an integer seed.
         paths: How many paths.
         horizon: The time at which to give up.
         start: One point, or one for each path. By default uniform over a period cell.
         rtol: It bounds the bias of the hit rate, as for `survival` with `paths`.
         dt: Overrides the longest step.
-        solver: A fixed-step diffrax SDE solver, as in `sample_paths`.
-        max_steps: A request that could take more steps, over all paths, is refused.
-        max_bytes: A larger result is refused.
-        progress: Whether to show a bar. By default only on a terminal.
-        throw: If false, a failure gives NaN and a status instead of an exception.
     """
     check_obstacles(process, obstacles)
     horizon, paths = as_setting("horizon", horizon), as_count("paths", paths)
@@ -273,15 +265,12 @@ def hitting_times(
     budget.check(f"Keeping {paths:.3g} hits", Cost(0, process.dim + 1), paths)
     stepper, obstacles, dt = checked_model(stepper, obstacles, dt, budget)
     step = choose_step(stepper, centred(obstacles.shape), budget, dt, extrapolated=False)
-    run = estimate(
-        _FirstHits(stepper, obstacles, np.array([horizon]), step, budget.rtol), budget
-    )
+    problem = _FirstHits(stepper, obstacles, np.array([horizon]), step, budget.rtol)
+    run = estimate(problem, budget)
     ts, moves = run.tallies[0]
-    status = first_failure(
-        run.status,
-        (jnp.isnan(ts).any() | ~all_finite(moves), Status.not_finite),
-        run.result.status(strict=dt is None),
-    )
+    is_lost = jnp.isnan(ts).any() | ~all_finite(moves)
+    of_bias = run.result.status(strict=dt is None)
+    status = first_failure(run.status, (is_lost, Status.not_finite), of_bias)
     # Rounding must not carry a hit in the last step past the horizon.
     ts = jnp.where(jnp.isinf(ts), ts, jnp.minimum(ts, horizon))
     ts, xs = raise_or_nan((ts, stepper.placed(moves)), status, throw)
@@ -312,6 +301,5 @@ def _survival(ts: Float[Array, " paths"], horizon: float) -> Mean:
     """Return S = P(T > t) at a few times. A bias b in the rate moves it by b S log S."""
     xp, times = namespace(ts), as_array(horizon / 4.0 ** np.arange(8))
     alive, noise = mean_and_error((ts[:, None] > times[None]).astype(ts.dtype), unseen=1)
-    return Mean(
-        alive, noise, 1 / math.e, -alive * xp.log(xp.maximum(alive, 1e-30)), len(ts)
-    )
+    bias_scale = -alive * xp.log(xp.maximum(alive, 1e-30))
+    return Mean(alive, noise, 1 / math.e, bias_scale, len(ts))

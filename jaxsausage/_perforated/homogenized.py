@@ -14,8 +14,8 @@ from jaxtyping import Array, Complex, Float
 
 from .._capacity.ellipsoid import unit_ball_capacity
 from .._core.arithmetic import dot
-from .._core.batching import at_once
 from .._core.checks import all_finite, as_counts, as_floats, as_times, quote, within_limit
+from .._core.control import at_once
 from .._core.estimate import Estimate, Outcome, make_estimate
 from .._core.monte_carlo import MAX_BYTES, MAX_STEPS, RTOL
 from .._core.printing import AbstractModel
@@ -105,10 +105,8 @@ class Homogenized(AbstractModel):
         max_bytes: float = 4e9,
     ) -> Float[Array, "*grid d"]:
         """Return the points of `solve`, which are low + index (high − low) / resolution."""
-        box, grid = (
-            as_box(low, high, self.dim),
-            as_counts("resolution", resolution, self.dim, 2),
-        )
+        box = as_box(low, high, self.dim)
+        grid = as_counts("resolution", resolution, self.dim, 2)
         cost = math.prod(map(float, grid)) * self.dim * box[0].dtype.itemsize
         within_limit(f"resolution = {resolution}", cost, "bytes", "max_bytes", max_bytes)
         return _grid_points(*box, grid)
@@ -144,9 +142,8 @@ class Homogenized(AbstractModel):
         ts = jnp.asarray(as_times("times", times), float)
         grid = as_counts("resolution", resolution, self.dim, 2)
         box = as_box(low, high, self.dim)
-        cost = (
-            math.prod(map(float, grid)) * (3.0 * len(ts) + _WORK_ARRAYS) * ts.dtype.itemsize
-        )
+        arrays = 3.0 * len(ts) + _WORK_ARRAYS
+        cost = math.prod(map(float, grid)) * arrays * ts.dtype.itemsize
         within_limit(f"resolution = {resolution}", cost, "bytes", "max_bytes", max_bytes)
         samples = evaluate(f, _grid_points(*box, grid))
         shifted = detached(evaluate(f, _grid_points(*box, grid, 0.5)))

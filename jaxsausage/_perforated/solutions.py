@@ -1,6 +1,7 @@
 """Survival, and solutions of the advection–diffusion equation among obstacles."""
 
 import contextlib
+import dataclasses
 import math
 from typing import Any, ClassVar
 
@@ -34,7 +35,7 @@ from .environment import checked_model
 from .forward_reverse import ForwardReverse, meeting_mean
 from .obstacles import AbstractField, Obstacles, check_obstacles, check_poisson
 from .sources import FAINT, FEW, Localisation, Source, Unseen, average
-from .survival import AbstractSurvivors, surviving_share
+from .survival import AbstractSurvivors, outputs, surviving_share
 
 _RARE = 16  # Beyond this rarity, f counts as localised.
 # For localised data, paths are added up to this many over rtol², or this many steps.
@@ -66,23 +67,18 @@ def survival(
 
     It is differentiable in the shape, and in the intensity of `Obstacles`. Each of those
     numbers costs two more runs along the same paths.
+    The arguments that are not listed are `growth_rate`'s.
 
     Args:
         process: The diffusion.
         obstacles: `Obstacles`, or one field.
         times: One time or a list, from zero on, in any order. The result has its shape.
-        key: A random key, or an integer seed.
         start: One point. By default uniform over a period cell.
         rtol: Paths are drawn until each error is at most this share of its value, by
             default 0.01. A value below 0.01 is held to the error allowed for 0.01.
         paths: A fixed number of paths. `rtol` then bounds only the bias, which by
             default is well below the error.
         dt: The longest step. By default one whose bias is well below the error.
-        solver: A fixed-step diffrax SDE solver, as in `sample_paths`.
-        max_steps: A request for more steps, over all paths, is refused.
-        max_bytes: A request that would keep more is refused.
-        progress: Whether to show a bar. By default only on a terminal.
-        throw: If false, a failure gives NaN and a status instead of an exception.
     """
     check_obstacles(process, obstacles)
     budget = as_budget("survival", rtol, paths, max_steps, max_bytes, progress, throw)
@@ -119,6 +115,7 @@ def solution(
     A single time or point adds no axis to the result. It is differentiable in the
     parameters of `f`, and in nothing else. It refuses a drift, moving obstacles and a flow
     that varies in time, as `mean_solution` does.
+    The arguments that are not listed are `growth_rate`'s.
 
     Args:
         process: The diffusion.
@@ -126,17 +123,11 @@ def solution(
         f: The initial data, from one point to a number, written with `jax.numpy`.
         times: One time or a list, from zero on, in any order.
         points: One point, or one to a row. Each has paths of its own.
-        key: A random key, or an integer seed.
         rtol: At each time, every error is brought to this share of the largest
             E[|f(X_t)|; T > t] among the points, by default 0.01. A chance of survival
             below 1% counts as 1% in that.
         paths: A fixed number of paths from each point, as `jit` and `vmap` need.
         dt: The longest step. By default one whose bias is well below the error.
-        solver: A fixed-step diffrax SDE solver, as in `sample_paths`.
-        max_steps: A request for more steps, over all paths, is refused.
-        max_bytes: A request that would keep more is refused.
-        progress: Whether to show a bar. By default only on a terminal.
-        throw: If false, a failure gives NaN and a status instead of an exception.
     """
     remedy = "one field, such as obstacles.sample(key). To average, call mean_solution"
     check_pair(process, expect("field", field, AbstractField, remedy).shape)
@@ -189,9 +180,8 @@ def mean_solution(
         raise ValueError(f"moment = {moment}. Pass 1 for E u, or 2 for E u².")
     budget = as_budget("mean_solution", rtol, paths, max_steps, max_bytes, progress, throw)
     stepper, axes = _from_points(process, solver, key, points)
-    return feynman_kac(
-        stepper, obstacles, f, times, axes, dt, budget, int(moment)
-    ).estimate(throw)
+    found = feynman_kac(stepper, obstacles, f, times, axes, dt, budget, int(moment))
+    return found.estimate(throw)
 
 
 def as_budget(caller: str, rtol: float | None, paths: int | None, *limits) -> Budget:
@@ -226,9 +216,11 @@ def feynman_kac(
     if budget.count is None:
         remedy = "It keeps every path, so their number is static there. Pass paths=10_000."
         require_concrete(budget.caller, remedy, stepper, obstacles, dt)
-    model = _Forward.model(stepper, obstacles, dt, budget)
-    source = Source.locate(f, model["stepper"], wanted.max(), budget.count)
-    problem = _Forward(**model, moment=moment, source=source, **_Forward.at(wanted, model))
+    source = Source.locate(f, stepper, wanted.max(), budget.count)
+    at = outputs(wanted, stepper, obstacles)
+    problem = _Forward.of(
+        stepper, obstacles, dt, budget, moment=moment, source=source, **at
+    )
     result = (run := estimate(problem, budget)).result
     rarity = detached(result.details.rarity)
     localised = (rarity > _RARE) & (wanted > 0)
@@ -248,9 +240,8 @@ def feynman_kac(
     )
     parts = result.value, result.error, result.bias
     value, error, bias = (x.reshape(np.shape(times) + axes) for x in parts)  # pyright: ignore
-    return Outcome(
-        value, error, bias, status, problem.settings(run._replace(result=result), budget)
-    )
+    settings = problem.settings(run._replace(result=result), budget)
+    return Outcome(value, error, bias, status, settings)
 
 
 def _falls_short(result: Checked) -> Bool[np.ndarray, " times"]:
@@ -304,9 +295,7 @@ class _Meeting(_Forward):
 
     def result(self, trial: Trial, *tallies: PyTree) -> Checked:
         points = self.stepper.starts.from_first()  # pyright: ignore
-        fine, coarse = (
-            meeting_mean(*x, points) for x in zip(trial.kernels, tallies, strict=True)
-        )  # pyright: ignore
+        fine, coarse = map(meeting_mean, trial.kernels, tallies, [points] * 2)  # pyright: ignore
         return trial.details[0].extrapolate(fine, coarse, self.rtol)
 
     def error_ratio(self, trial: Trial, result: Checked, limit: Any) -> Any:
@@ -326,17 +315,15 @@ def _improved(
             break
         times = np.unique(problem.times[wanted])
         if reverse:
-            part = _Meeting(
-                **fields | {"times": times, "gaps": np.diff(times / 2, prepend=0)}
-            )
+            halves = np.diff(times / 2, prepend=0)
+            part = _Meeting(**fields | {"times": times, "gaps": halves})
         else:
-            part = _Forward(**fields | _Forward.at(times, fields) | {"persists": True})
+            at = outputs(times, problem.stepper, problem.obstacles)
+            part = dataclasses.replace(problem, persists=True, **at)
         with contextlib.suppress(LimitError):
             new = estimate(part, budget, max(1 - steps / budget.max_steps, 1e-30))
-            rows, steps = (
-                np.searchsorted(times, problem.times) % len(times),
-                steps + new.steps,
-            )
+            steps += new.steps
+            rows = np.searchsorted(times, problem.times) % len(times)
             result = _better(result, new.result, rows, wanted)
     return result
 

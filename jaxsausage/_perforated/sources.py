@@ -66,11 +66,8 @@ class Source(eqx.Module):
 
         A call with few `paths` may be one of thousands under `vmap`, so it probes less.
         """
-        rows = (
-            _ROWS
-            if paths is None or paths >= 256
-            else _ROWS[: 2 ** int(math.log2(paths / 2))]
-        )
+        is_few = paths is not None and paths < 256
+        rows = _ROWS[: 2 ** int(math.log2(paths / 2))] if is_few else _ROWS  # pyright: ignore
         starts, key = stepper.starts, subkey(stepper.key, Stream.SOURCE)
         assert starts is not None
         origin = Points(*(x[:1] for x in on_host(starts[:2])), starts.rounding)  # pyright: ignore
@@ -80,9 +77,8 @@ class Source(eqx.Module):
         for search in range(_SEARCHES):
             draws = source.draw(key, rows + np.uint32(search * len(rows)), power=0.5)
             found += bool(has_tracers(draws) or np.any(on_host(draws.values)))
-            source = dataclasses.replace(
-                source, centres=_moved(source.centres, draws), draws=draws
-            )
+            centres = _moved(source.centres, draws)
+            source = dataclasses.replace(source, centres=centres, draws=draws)
             if found == 2:
                 break
         return source
@@ -93,9 +89,8 @@ class Source(eqx.Module):
     def draw(self, key: PRNGKeyArray, index: ArrayLike, power: float) -> Draws:
         """Return a probe chosen for each index, in proportion to |f| if `power` is 1."""
         points, log_density, gumbel = _probes(self.centres, key, index)
-        return _choose(
-            points, log_density, detached(self.at(points)), gumbel, as_array(power)
-        )
+        values = detached(self.at(points))
+        return _choose(points, log_density, values, gumbel, as_array(power))
 
     def sample(self, key: PRNGKeyArray, count: int) -> Draws:
         """Return draws in proportion to |f|, made in pieces of a size already compiled."""
@@ -204,14 +199,11 @@ def average(
     # The moments of f among the survivors, or among all if there are none.
     values, top, noise = jax.lax.stop_gradient((values, top, noise))
     shares, largest = (shares + 1e-9) / (shares + 1e-9).sum(0)[None], top.max()
-    largest = jnp.maximum(
-        largest, jnp.abs(unseen.draws.values).max() ** unseen.ends.shape[3]
-    )
+    probed = jnp.abs(unseen.draws.values).max() ** unseen.ends.shape[3]
+    largest = jnp.maximum(largest, probed)
     unit = jnp.where(largest > 0, largest, 1)
-    signed, first, second = (
-        (shares * x).sum(0)
-        for x in (values / unit, abs(values / unit), (values / unit) ** 2)
-    )
+    f = values / unit
+    signed, first, second = ((shares * x).sum(0) for x in (f, abs(f), f**2))
     # A relative bias b in the hit rate moves S by b S log S. One in the flow moves f.
     spread = jnp.minimum(jnp.sqrt(jnp.maximum(second - signed**2, 0)), first)
     bias_scale = unit * alive * (spread - first * jnp.log(jnp.maximum(alive, 1e-30)))
@@ -223,9 +215,8 @@ def average(
     hidden = jnp.where(largest > 0, hidden, jnp.inf)
     noise = jnp.hypot(noise, jnp.where(unseen.variances[:, :1] > 0, hidden, 0))
     scale = jnp.maximum(first * jnp.maximum(alive, FAINT), _NOTHING).max(1, keepdims=True)
-    noise, bias_scale, first, second = (
-        jnp.where(exact, 0, x) for x in (noise, bias_scale, first, second)
-    )
+    parts = noise, bias_scale, first, second
+    noise, bias_scale, first, second = (jnp.where(exact, 0, x) for x in parts)
     typical = jnp.maximum(first.max(1), _NOTHING)
     peak = second.max(1) / typical
     rarity = jnp.where(largest > 0, peak / typical, jnp.inf)
@@ -247,10 +238,8 @@ def _beyond(unseen: Unseen, shares: _Samples, top: Array, unit: Array) -> list[A
         mass = jnp.where(least.max() > 0, jnp.exp(logs + jnp.log(weights)), 0)
         excess = jnp.maximum(sizes - top ** (1 / copies), 0)
         # Of a pair of paths, one is beyond the top and the other anywhere.
-        return [
-            (mass * excess**n).mean() * (mass * sizes**n).mean() ** (copies - 1)
-            for n in (1, 2)
-        ]
+        others = [(mass * sizes**n).mean() ** (copies - 1) for n in (1, 2)]
+        return [(mass * excess**n).mean() * others[n - 1] for n in (1, 2)]
 
     by_time = ends[..., 0, :].swapaxes(0, 1), shares.swapaxes(0, 1), top, variances
     return jax.lax.map(lambda x: jax.vmap(moments, (1, 1, 0, None))(*x), by_time)

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree, UInt32
 
-from .._core.batching import in_turn
 from .._core.checks import as_times
+from .._core.control import in_turn
 from .._core.estimate import Outcome, real, whole
 from .._core.monte_carlo import Budget
 from .._core.positions import TiledPoint
@@ -74,9 +74,8 @@ class _Survivors(NamedTuple):
 
 def _weighted(simulation: Simulation, index: Array, saved: tuple) -> Weighted:
     environment: Environment = simulation.functional.environment  # pyright: ignore
-    moves = jnp.stack(
-        [environment.moves(x, simulation.stepper, index) for x in saved[0]], 2
-    )
+    each = [environment.moves(x, simulation.stepper, index) for x in saved[0]]
+    moves = jnp.stack(each, 2)
     # A path that is lost to NaN meets no obstacle, and must not pass for a survivor.
     return Weighted(jnp.where(jnp.isfinite(moves).all((2, 3)), saved[1], jnp.nan), moves)
 
@@ -124,9 +123,8 @@ class SausageSurvival(AbstractTableFunctional):
 
     def init(self, stepper: Stepper, index: UInt32[Array, " paths"]) -> _Survivors:
         positions = (self.environment.start(stepper, index),) * self.moment
-        return _Survivors(
-            positions, jnp.ones(index.size), SiteTable.empty(index.size, self.slots)
-        )
+        table = SiteTable.empty(index.size, self.slots)
+        return _Survivors(positions, jnp.ones(index.size), table)
 
     def is_active(self, state: _Survivors) -> Bool[Array, " paths"]:
         return (state.weight > 0) & ~is_full(state.table.used, self.slots)
@@ -138,9 +136,8 @@ class SausageSurvival(AbstractTableFunctional):
             """Update one test point's factor. It is in the sausage when p − X is in K̂."""
             weight, table = carry
             site = jnp.where(weight > 0, point.site, 0)
-            wanted = (site != 0) & (
-                table.look_up(table.survival, table.find(site)[0]) > NEGLIGIBLE
-            )
+            unhit = table.look_up(table.survival, table.find(site)[0]) > NEGLIGIBLE
+            wanted = (site != 0) & unhit
             miss = self.environment.miss_one(block, x, wanted).prod(0)
             table, unhit, hit = table.record(relevant(site, miss), miss)
             weight *= 1 - hit / (self.oversampling - 1 + unhit)
@@ -175,33 +172,17 @@ class AbstractSurvivors(AbstractAmongObstacles):
     columns: Any
     moment: int
 
-    @staticmethod
-    def model(stepper: Stepper, obstacles: Any, dt: Any, budget: Budget) -> dict[str, Any]:
-        """Return the fields that do not depend on the times."""
+    @classmethod
+    def of(cls, stepper: Stepper, obstacles: Any, dt: Any, budget: Budget, **fields: Any):
+        """Return the problem, whose other `fields` include those that `outputs` gives."""
         if isinstance(obstacles, Obstacles):
             # With one key, the two routes share no draw. These points measure the sausage
             # of K̂ = −K, which must miss every centre.
             stepper = stepper.independent(Stream.SAUSAGE_ROUTE)
             tests = obstacles.shape.reflected(), OVERSAMPLING * obstacles.intensity
-            obstacles = eqx.tree_at(
-                lambda law: (law.shape, law.intensity), obstacles, tests
-            )
+            obstacles = eqx.tree_at(_differentiable_parts, obstacles, tests)
         step = choose_step(stepper, centred(obstacles.shape), budget, dt)
-        return {
-            "stepper": stepper,
-            "obstacles": obstacles,
-            "step": step,
-            "rtol": budget.rtol,
-        }
-
-    @staticmethod
-    def at(times: np.ndarray, model: dict[str, Any]) -> dict[str, np.ndarray]:
-        """Return the fields that do. Time zero shows whether a start is in an obstacle."""
-        outputs = np.union1d(
-            times, [0.0] * _has_fixed_starts(model["stepper"], model["obstacles"])
-        )
-        columns = np.searchsorted(outputs, times)
-        return {"times": times, "gaps": np.diff(outputs, prepend=0), "columns": columns}
+        return cls(stepper, obstacles, step=step, rtol=budget.rtol, **fields)
 
     @property
     def points(self) -> int:
@@ -225,14 +206,17 @@ class AbstractSurvivors(AbstractAmongObstacles):
         return is_fixed & ((self.times == 0)[:, None] | (first == 0)[None])
 
     def settings(self, run: Run, budget: Budget) -> dict[str, Any]:
-        return {
-            "method": "explicit"
-            if isinstance(self.obstacles, AbstractField)
-            else "sausage",
-            "paths": whole(run.result.paths),
-            "rtol": None if budget.count else budget.rtol,
-            "dt": real(run.trial.details[1]),
-        }
+        method = "explicit" if isinstance(self.obstacles, AbstractField) else "sausage"
+        paths, dt = whole(run.result.paths), real(run.trial.details[1])
+        rtol = None if budget.count else budget.rtol
+        return {"method": method, "paths": paths, "rtol": rtol, "dt": dt}
+
+
+def outputs(times: np.ndarray, stepper: Stepper, obstacles: object) -> dict[str, Any]:
+    """Return the fields for some `times`. Time zero shows if a start is in an obstacle."""
+    saved = np.union1d(times, [0.0] * _has_fixed_starts(stepper, obstacles))
+    columns = np.searchsorted(saved, times)
+    return {"gaps": np.diff(saved, prepend=0), "times": times, "columns": columns}
 
 
 def _has_fixed_starts(stepper: Stepper, obstacles: object) -> bool:
@@ -243,9 +227,8 @@ class _Survival(AbstractSurvivors):
     def result(self, trial: Trial, *tallies: PyTree) -> Checked:
         fine, coarse = (self._mean(self.weighted(x).weight) for x in tallies)
         result = trial.details[0].extrapolate(fine, coarse, self.rtol)
-        return result._replace(
-            tolerance=self.rtol * namespace(result).maximum(result.value, FAINT)
-        )
+        scale = namespace(result).maximum(result.value, FAINT)
+        return result._replace(tolerance=self.rtol * scale)
 
     def _mean(self, weights: Moments) -> Mean:
         """Return the mean, whose error counts one more path, as heavy as is plausible."""
@@ -270,7 +253,7 @@ def surviving_share(
     parts = detached(_differentiable_parts(obstacles))
     fixed = eqx.tree_at(_differentiable_parts, obstacles, parts)
     stepper, fixed, dt = checked_model(stepper, fixed, dt, budget)
-    at = _Survival.at(as_times("times", times), {"stepper": stepper, "obstacles": fixed})
+    at = outputs(as_times("times", times), stepper, fixed)
     return _survival(stepper, fixed, obstacles, at, np.shape(times), dt, budget)  # pyright: ignore
 
 
@@ -279,12 +262,12 @@ def _survival(
     stepper: Stepper,
     fixed: Obstacles | AbstractField,
     varied: Obstacles | AbstractField,
-    at: dict[str, np.ndarray],
+    at: dict[str, Any],
     axes: tuple[int, ...],
     dt: Numbers | None,
     budget: Budget,
 ) -> Outcome:
-    problem = _Survival(**_Survival.model(stepper, fixed, dt, budget), **at, moment=1)
+    problem = _Survival.of(stepper, fixed, dt, budget, moment=1, **at)
     run = estimate(problem, budget)
     value, error, bias, status, _ = run.outcome(strict=dt is None)
     is_short = not budget.count and (error > run.result.tolerance).any()
@@ -314,9 +297,8 @@ class _Rerun(AbstractRerun):
     paths: Any
 
     def __call__(self, change: Change) -> Float[Array, " times"]:
-        simulation = change.deepened(
-            self.simulation, self.problem.step.rule, self.problem.rtol
-        )
+        rule, rtol = self.problem.step.rule, self.problem.rtol
+        simulation = change.deepened(self.simulation, rule, rtol)
         low, high = simulation.functional.environment.bounds  # pyright: ignore
         new = change.shape, (low - change.margin, high + change.margin)
 
@@ -328,9 +310,8 @@ class _Rerun(AbstractRerun):
     def denser(self, factor: float) -> Float[Array, " times"]:
         """Return the survival if each test point stands for more of an obstacle."""
         share = as_array(OVERSAMPLING / factor)
-        return self._survival(
-            eqx.tree_at(lambda s: s.functional.oversampling, self.simulation, share)
-        )
+        denser = eqx.tree_at(lambda s: s.functional.oversampling, self.simulation, share)
+        return self._survival(denser)
 
     def _survival(self, simulation: Simulation) -> Float[Array, " times"]:
         tally, status = fixed_sample(simulation, self.paths, self.budget)

@@ -20,6 +20,7 @@ from .._core.transforms import has_tracers, namespace
 from .._core.types import Coordinates, Point, Scalar, ScalarLike
 from .._flows.base import AbstractFlow
 from .._sde.diffusion import Diffusion
+from .._sde.discretisation import as_array
 from .._sde.hits import NEGLIGIBLE, bisect, miss_chances, near_steps
 from .._sde.integrate import Block, Simulation
 from .._sde.step_size import step_reach
@@ -119,15 +120,15 @@ class Lattice(eqx.Module):
         return near_steps(block, x, bounds)
 
 
-@brief_jit
 def lattice_for(
-    process: Diffusion,
-    shape: AbstractShape,
-    dt: Scalar,
-    bias: ScalarLike,
-    spacing: Point | None = None,
+    process: Diffusion, shape: AbstractShape, dt: Any, bias: Any, spacing: Any = None
 ) -> tuple[Lattice, Point]:
     """Return the lattice, with `spacing` given or chosen, and the least safe spacing."""
+    return _lattice(process, shape, *map(as_array, (dt, bias, spacing)))
+
+
+@brief_jit
+def _lattice(process: Diffusion, shape: AbstractShape, dt: Any, bias: Any, spacing: Any):
     least = _least_spacing(process, shape, dt, bias)
     if spacing is None:
         # Eight bits hide a last digit that differs under `jit`, which chaos would amplify.
@@ -179,9 +180,8 @@ def pilot_paths(blocks: Any, needed: Any = math.inf) -> Any:
     xp = namespace(blocks, needed)
     paths = xp.where(blocks < 4096, PILOT, PILOT / 4)
     for _ in range(2):
-        is_ample = (
-            (paths > _LEAST_PATHS) & (needed <= paths / 4) & (paths * blocks > _COSTLY)
-        )
+        is_ample = (needed <= paths / 4) & (paths * blocks > _COSTLY)
+        is_ample &= paths > _LEAST_PATHS
         paths = xp.where(is_ample, paths / 4, paths)
     return paths[()]
 

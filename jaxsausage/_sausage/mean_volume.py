@@ -8,8 +8,8 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._core.batching import in_turn
 from .._core.checks import as_times
+from .._core.control import in_turn, select, while_loop
 from .._core.estimate import Estimate, Outcome, real, whole
 from .._core.monte_carlo import MAX_BYTES, MAX_STEPS, PILOT, Budget, Cost, allowed_bias
 from .._core.statistics import Moments
@@ -21,15 +21,7 @@ from .._core.status import (
     raise_or_nan,
     worst,
 )
-from .._core.transforms import (
-    detached,
-    has_tracers,
-    namespace,
-    on_host,
-    select,
-    while_loop,
-    without_derivative,
-)
+from .._core.transforms import detached, has_tracers, namespace, on_host, without_derivative
 from .._core.types import KeyLike, Numbers, Point
 from .._sde.diffusion import Diffusion, check_pair
 from .._sde.discretisation import Schedule, Step, as_array, choose_step
@@ -74,21 +66,16 @@ def mean_volume(
 
     Nearby times share their paths, so their errors are correlated. The result is
     differentiable in the shape, at the cost of two more runs for each of its numbers.
+    The arguments that are not listed are `growth_rate`'s.
 
     Args:
         process: The diffusion, in any dimension.
         shape: The obstacle.
         times: One time or a list, in any order. At zero the volume is the shape's own.
-        key: A random key, or an integer seed.
         rtol: The relative error to reach at every time.
         start: Where the paths start. By default uniformly over a period cell.
         dt: Overrides the longest step.
         paths: Overrides the number of paths. `rtol` then bounds only the bias.
-        solver: Overrides the solver, as in `sample_paths`.
-        max_steps: The most steps over all paths. A run that clearly needs more is refused.
-        max_bytes: The same for the bytes of its samples.
-        progress: Whether to show a bar. By default only on a terminal.
-        throw: If false, a failure gives NaN and a status instead of an exception.
     """
     budget = Budget.of("mean_volume", rtol, paths, max_steps, max_bytes, progress, throw)
     stepper = Stepper.of(process, solver, key, start)
@@ -170,7 +157,7 @@ def _volumes(
     step = choose_step(stepper, shape, budget, dt)
     xp, times = namespace(step), gaps.cumsum()
     ends, zero = Schedule.over(gaps, step.dt).ends.astype(float), xp.zeros(())
-    every = xp.ones(len(gaps), bool)
+    every, is_free = xp.ones(len(gaps), bool), not budget.count
     problem = _Volumes(count, stepper, shape, gaps, step, budget.rtol, every, every)
 
     # Early times need many paths and late ones need long paths. So the late ones are
@@ -182,49 +169,32 @@ def _volumes(
         own = dataclasses.replace(problem, reported=old.unsettled, aimed=aimed)
         run = estimate(own, budget, 1 - old.steps / budget.max_steps)
         value, error, bias, status, _ = run.outcome()
-        steps, left = (
-            old.steps + run.steps,
-            old.unsettled & ~aimed & (error > budget.rtol * value),
-        )
+        steps = old.steps + run.steps
+        left = old.unsettled & ~aimed & (error > budget.rtol * value)
         price = 4 * PILOT * BLOCK * ends.max(where=left, initial=0)
-        left &= (
-            ~has_failed(status) & (steps + price <= budget.max_steps) & (not budget.count)
-        )
-        facts = [
-            xp.asarray(x, float) for x in (own.last, run.factors.step, run.paths, run.slots)
-        ]
+        left &= ~has_failed(status) & (steps + price <= budget.max_steps) & is_free
+        facts = xp.array([own.last, run.factors.step, run.paths, run.slots], float)
         sizes = select(old.steps == 0, run.trial.details[1:3], old.sizes[:2])
-        return _Found(
-            xp.where(old.unsettled[None], xp.stack([value, error, bias]), old.columns),
-            xp.where(old.unsettled[None], xp.stack(facts)[:, None], old.runs),
-            left,
-            (*sizes, xp.maximum(old.sizes[2], run.paths)),
-            steps,
-            worst(
-                old.status,
-                first_failure((~has_status(status, Status.short_of_rtol), status)),
-            ),
-        )
+        columns = xp.where(old.unsettled[None], xp.stack([value, error, bias]), old.columns)
+        runs = xp.where(old.unsettled[None], facts[:, None], old.runs)
+        sizes = *sizes, xp.maximum(old.sizes[2], run.paths)
+        # Whether the errors meet rtol is judged at the end, over all the times.
+        status = first_failure((~has_status(status, Status.short_of_rtol), status))
+        return _Found(columns, runs, left, sizes, steps, worst(old.status, status))
 
     blanks = xp.zeros((3, len(gaps))), xp.zeros((4, len(gaps)))
-    first = _Found(
-        *blanks, every, (zero, xp.zeros(shape.dim), zero), zero, Status.successful
-    )
+    sizes = zero, xp.zeros(shape.dim), zero
+    first = _Found(*blanks, every, sizes, zero, Status.successful)
     found = while_loop(lambda x: x.unsettled.any(), settle_latest, first)
     (value, error, bias), (length, spacing, paths) = found.columns, found.sizes
-    is_short = not budget.count and (error > budget.rtol * value).any()
+    is_short = is_free and (error > budget.rtol * value).any()
     status = first_failure(found.status, (is_short, Status.short_of_rtol))
     if has_tracers(varied):
         rerun = _Rerun(budget, 2 * found.steps, problem, found.runs)
         value = with_shape_derivative(value, varied, rerun)
-    sizes = {
-        "paths": whole(paths),
-        "dt": real(length),
-        "spacing": tuple(map(real, spacing)),
-    }
-    return Outcome(
-        value[order], error[order], bias[order], status, {"rtol": budget.rtol, **sizes}
-    )
+    settings = {"rtol": budget.rtol, "paths": whole(paths), "dt": real(length)}
+    settings["spacing"] = tuple(map(real, spacing))
+    return Outcome(value[order], error[order], bias[order], status, settings)
 
 
 class _Volumes(AbstractProblem):
@@ -245,49 +215,31 @@ class _Volumes(AbstractProblem):
 
     @property
     def last(self) -> Any:
-        return (
-            namespace(self.reported)
-            .where(self.reported, np.arange(len(self.gaps)), 0)
-            .max()
-        )
+        return (self.reported.astype(int) * np.arange(len(self.gaps))).max()
 
     def discretise(self, factors: Factors) -> Trial:
         rule, longest = self.step.rule, self.step.dt * as_array(factors.step)
-        schedule, xp = (
-            Schedule.over(self.gaps, longest, rule.depth),
-            namespace(self, factors),
-        )
+        schedule, xp = Schedule.over(self.gaps, longest, rule.depth), namespace(longest)
         is_run, blocks = np.arange(len(self.gaps)) <= self.last, schedule.ends[self.last]
         schedule = schedule._replace(ends=xp.minimum(schedule.ends, blocks))
         dt, horizon = schedule.dts.max(where=is_run, initial=0), self.gaps.sum(where=is_run)
-        steps, pilot = (
-            xp.maximum(schedule.steps, horizon / longest),
-            pilot_paths(blocks.astype(float)),
-        )
+        steps = xp.maximum(schedule.steps, horizon / longest)
+        pilot = pilot_paths(blocks.astype(float))
         # A flat shape's tiles need some depth even at time zero.
         check, least = StepCheck.of(rule, dt), xp.ldexp(longest / BLOCK, -rule.depth)
-        model, bias = (self.stepper.process, self.shape), as_array(allowed_bias(self.rtol))
-        lattices = [
-            lattice_for(*model, as_array(xp.maximum(x, least)), bias)[0]
-            for x in (dt, check.ratio * dt)
-        ]
+        model, bias = (self.stepper.process, self.shape), allowed_bias(self.rtol)
+        lengths = (xp.maximum(x, least) for x in (dt, check.ratio * dt))
+        lattices = [lattice_for(*model, x, bias)[0] for x in lengths]
         # The batches are wide, since paths to an early time are many and short.
         width = cpu_width(pilot, PILOT // 2)
-        fine, coarse = (
-            Simulation(self.functional(x), self.stepper, schedule, width) for x in lattices
-        )
+        counts = map(self.functional, lattices)
+        fine, coarse = (Simulation(x, self.stepper, schedule, width) for x in counts)
         cost = Cost((1 + fine.functional.is_paired) * steps, len(self.gaps) + 1)
         # At best a path hits a site every ten steps, and the count is about Poisson.
         expected = xp.maximum(pilot, 10 / self.rtol**2 / steps)
         details = check, dt, *(on_host(x.spacing) for x in lattices)
-        return Trial(
-            (fine, check.coarsened(coarse)),
-            cost,
-            self.step.status,
-            details,
-            pilot,
-            expected,
-        )
+        kernels = fine, check.coarsened(coarse)
+        return Trial(kernels, cost, self.step.status, details, pilot, expected)
 
     def result(self, trial: Trial, *tallies: Counts) -> Checked:
         (check, _, *spacings), xp = trial.details, namespace(self, tallies)
@@ -322,13 +274,9 @@ class _Rerun(AbstractRerun):
         def add_latest(state: tuple) -> tuple:
             left, volumes = state
             last, factor, paths, slots = runs[:, xp.where(left, runs[0], -1).argmax()]
-            group, reported = (
-                runs[0] == last,
-                np.arange(len(left), dtype=runs.dtype) <= last,
-            )
-            trial = dataclasses.replace(problem, reported=reported).discretise(
-                Factors(factor)
-            )
+            group, times = runs[0] == last, np.arange(len(left), dtype=runs.dtype)
+            own = dataclasses.replace(problem, reported=times <= last)
+            trial = own.discretise(Factors(factor))
             kernel = trial.kernels[0].with_slots(whole(slots))
             kernel = change.deepened(kernel, problem.step.rule, problem.rtol)  # pyright: ignore
             lattice = kernel.functional.lattice.around(change.shape, change.margin)  # pyright: ignore

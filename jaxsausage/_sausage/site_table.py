@@ -31,10 +31,8 @@ _IN_BOUNDS = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 def site_hash(site: tuple[Int32[Array, "*n"], ...]) -> UInt32[Array, "*n"]:
     """Return 31 bits for a site. Among n sites, a share n/2³² is lost to clashes."""
-    terms = [
-        c.astype(jnp.uint32) * jnp.uint32(pow(_MULTIPLIER, i + 1, 2**32))
-        for i, c in enumerate(site)
-    ]
+    powers = [jnp.uint32(pow(_MULTIPLIER, i + 1, 2**32)) for i in range(len(site))]
+    terms = [c.astype(jnp.uint32) * x for c, x in zip(site, powers, strict=True)]
     return functools.reduce(jnp.add, terms) | 1
 
 
@@ -71,10 +69,8 @@ class SiteTable(NamedTuple):
 
     def _entries(self, array: Array, slot: Int32[Array, "*n paths"], column: Any = 0):
         # XLA's gather is several times faster with one index than with a pair.
-        path, paths = (
-            jax.lax.broadcasted_iota(slot.dtype, slot.shape, slot.ndim - 1),
-            slot.shape[-1],
-        )
+        paths = slot.shape[-1]
+        path = jax.lax.broadcasted_iota(slot.dtype, slot.shape, slot.ndim - 1)
         if self.shares is None:
             return array.ravel().at[(slot + column * len(self.hashes)) * paths + path]
         lanes = busy_lanes(self.shares, paths)
@@ -131,12 +127,10 @@ class SiteTable(NamedTuple):
         present, (slot, holder) = site != _EMPTY, self.find(site)
         before = self.look_up(self.survival, slot, column)
         after = jnp.where(present, change(before), before)
-        table = type(self)(
-            self._put(self.hashes, slot, jnp.where(present, site, holder)),
-            self._put(self.survival, slot, after, column),
-            self.used + (present & (holder == _EMPTY)).astype(jnp.int32),
-            self.shares,
-        )
+        hashes = self._put(self.hashes, slot, jnp.where(present, site, holder))
+        survival = self._put(self.survival, slot, after, column)
+        used = self.used + (present & (holder == _EMPTY)).astype(jnp.int32)
+        table = type(self)(hashes, survival, used, self.shares)
         return table, before, after
 
     def update(
@@ -158,9 +152,8 @@ class SiteTable(NamedTuple):
             chance = jnp.prod(jnp.where(hashes == site[None], miss, 1), axis=0)
             table, _, hit = table.record(site, chance, column)
             # The site's hash, scrambled once more, serves as a uniform.
-            uniform = ((site ^ site >> 15) * jnp.uint32(_GOLDEN)).astype(
-                hit.dtype
-            ) / 2.0**32
+            scrambled = (site ^ site >> 15) * jnp.uint32(_GOLDEN)
+            uniform = scrambled.astype(hit.dtype) / 2.0**32
             drawn = jnp.where(uniform * (hits + hit) < hit, site, drawn)
             return table, hits + hit, drawn, next_hash(hashes, site)
 

@@ -77,14 +77,11 @@ class Diffusion(AbstractModel):
             )
         self.epsilon = None if epsilon is None else as_positive("epsilon", epsilon)
         self.kappa = None if kappa is None else as_positive("kappa", kappa)
-        self.covariance = (
-            None if covariance is None else as_covariance(covariance, flow.dim)
-        )
+        dim = flow.dim
+        self.covariance = None if covariance is None else as_covariance(covariance, dim)
 
         self.drift = as_velocity("drift", drift, flow.dim)
-        self.obstacle_velocity = as_velocity(
-            "obstacle_velocity", obstacle_velocity, flow.dim
-        )
+        self.obstacle_velocity = as_velocity("obstacle_velocity", obstacle_velocity, dim)
 
     @property
     def relative_velocity(self) -> Point | None:
@@ -145,9 +142,8 @@ def is_covariance(matrix: Float[Array, "d d"]) -> Bool[Array, ""]:
 
 
 def as_covariance(covariance: Numbers, dim: int) -> Float[Array, "d d"]:
-    matrix = as_square(
-        "covariance", covariance, dim, "matrix, or a number as epsilon or kappa"
-    )
+    remedy = "matrix, or a number as epsilon or kappa"
+    matrix = as_square("covariance", covariance, dim, remedy)
     if not is_abstract(covariance):
         values = np.asarray(detached(covariance), np.float64)
         if np.abs(values - values.T).max() > _ASYMMETRY * np.abs(values).max():
@@ -169,22 +165,16 @@ def check_process(process: Diffusion) -> None:
     _refuse_stack("process", process)
     make_room_for(process)
     if isinstance(flow := pattern_of(process.flow), GridFlow):
-        least = (
-            process.variance
-            if process.is_isotropic
-            else process.noise_covariance.diagonal().min()
-        )
+        a = process.noise_covariance
+        least = process.variance if process.is_isotropic else a.diagonal().min()
         flow.warn_of_projection(least, process.drift is not None)
 
 
 def require_steady(caller: str, process: Diffusion) -> None:
     """Raise, and name the motion, unless every motion is known to be zero."""
     flow = process.flow
-    oscillation = (
-        flow.displacement * flow.frequency
-        if isinstance(flow, Oscillating)
-        else flow.turn_rate
-    )
+    sways = isinstance(flow, Oscillating)
+    oscillation = flow.displacement * flow.frequency if sways else flow.turn_rate
     motions = {
         "a drift": process.drift,
         "an obstacle_velocity": process.obstacle_velocity,

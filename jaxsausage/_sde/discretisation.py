@@ -82,9 +82,8 @@ def step_for(
     extrapolated: bool,
 ) -> Step:
     """Return `dt`, or else `factor` times the first guess. It gives no message."""
-    (rule, valid), dt = on_host(
-        (_rule(stepper.process, stepper.solver, stepper.starts, shape), dt)
-    )
+    model = stepper.process, stepper.solver, stepper.starts, shape
+    (rule, valid), dt = on_host((_rule(*model), dt))
     xp, bias = namespace(rule, dt), as_array(allowed_bias(rtol))
     needed, refused = rule.longest(bias, bias)
     aims = as_array(extrapolated_bias(rtol)) if extrapolated else bias, bias
@@ -106,9 +105,8 @@ def _rule(
     valid = process.is_valid() & all_finite(starts)
     if shape is not None:  # A shape of a user's own class may be far from the origin.
         (low, high), size = shape.bounds(), shape.feature_size()
-        valid &= shape.is_valid() & (
-            abs(low + high).max() * rounding(size) <= 2 * RESOLVED * size
-        )
+        blur = abs(low + high).max() * rounding(size)
+        valid &= shape.is_valid() & (blur <= 2 * RESOLVED * size)
     return StepRule.of(process, shape, solver), valid
 
 
@@ -129,9 +127,8 @@ def step_count(duration: Any, dt: Any) -> Any:
     xp = namespace(dt)
     ratio = duration / (dt if has_tracers(dt) else np.float64(dt))
     whole = xp.round(ratio)
-    return xp.maximum(
-        xp.where(abs(ratio - whole) <= 2e-7 * whole, whole, xp.ceil(ratio)), 1
-    )
+    is_whole = abs(ratio - whole) <= 2e-7 * whole
+    return xp.maximum(xp.where(is_whole, whole, xp.ceil(ratio)), 1)
 
 
 class Schedule(NamedTuple):
@@ -177,9 +174,8 @@ class Schedule(NamedTuple):
         blocks = xp.diff(self.ends, prepend=0).astype(dtype)
         # Blocks of few steps are not merged, since rounding would spoil their ratio.
         merged = xp.minimum(ratio, merged)
-        fewer = xp.ceil(
-            blocks / xp.where(BLOCK * xp.divide(merged, ratio) >= 16, merged, 1)
-        )
+        is_long = BLOCK * xp.divide(merged, ratio) >= 16
+        fewer = xp.ceil(blocks / xp.where(is_long, merged, 1))
         steps = BLOCK * blocks / xp.maximum(fewer, 1)
         lengths = xp.maximum(xp.ceil(steps / ratio), 1)
         ends, dts = (
@@ -197,9 +193,8 @@ class Schedule(NamedTuple):
     @property
     def steps(self) -> Any:
         xp = namespace(self)
-        return (
-            xp.diff(self.ends, prepend=0).astype(float) * self.lengths.astype(float)
-        ).sum()
+        blocks = xp.diff(self.ends, prepend=0).astype(float)
+        return (blocks * self.lengths.astype(float)).sum()
 
     def unless(self, failed: Bool[ArrayLike, ""]) -> Self:
         """Return a schedule with no step at all, if the run has `failed`.
@@ -207,6 +202,5 @@ class Schedule(NamedTuple):
         Under `vmap` it is dragged along by the other runs. NaN keeps it from searching.
         """
         xp = namespace(self, failed)
-        return self._replace(
-            ends=xp.where(failed, 0, self.ends), dts=xp.where(failed, np.nan, self.dts)
-        )
+        ends, dts = xp.where(failed, 0, self.ends), xp.where(failed, np.nan, self.dts)
+        return self._replace(ends=ends, dts=dts)

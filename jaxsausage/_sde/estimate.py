@@ -6,7 +6,6 @@ progress bar. A traced call runs it inside `lax.while_loop`. Paths are counted i
 since JAX does not promote integers under its strict rules.
 """
 
-import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -15,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from .._core.batching import in_turn
 from .._core.checks import LimitError
 from .._core.compiling import opaque
+from .._core.control import blank, in_turn, select, while_loop
 from .._core.estimate import Outcome
 from .._core.monte_carlo import (
     PILOT,
@@ -31,14 +30,7 @@ from .._core.monte_carlo import (
 from .._core.parallel import PADDING, map_rows
 from .._core.statistics import merged, tally
 from .._core.status import Status, first_failure, has_failed
-from .._core.transforms import (
-    blank,
-    detached,
-    namespace,
-    select,
-    under_jit_or_vmap,
-    while_loop,
-)
+from .._core.transforms import detached, namespace, under_jit_or_vmap
 from .extrapolation import Checked
 from .problem import AbstractProblem, Factors, FixedSample, Trial
 
@@ -72,16 +64,10 @@ class Run(NamedTuple):
         return self.trial.kernels[0].with_slots(self.slots)
 
     def outcome(self, strict: bool = False, **settings: Any) -> Outcome:
-        result = self.result
-        status = first_failure(
-            (has_failed(self.status), self.status),
-            (
-                ~namespace(result).isfinite(result.value + result.error).all(),
-                Status.not_finite,
-            ),
-            result.status(strict),
-            self.status,
-        )
+        result, failure = self.result, (has_failed(self.status), self.status)
+        is_lost = ~namespace(result).isfinite(result.value + result.error).all()
+        caveats = result.status(strict), self.status
+        status = first_failure(failure, (is_lost, Status.not_finite), *caveats)
         return Outcome(result.value, result.error, result.bias, status, settings)
 
 
@@ -110,28 +96,27 @@ class _State(NamedTuple):
         return cls(Factors(one, one), zero, zero, zero, zero, zero, one, xp.zeros((), bool))
 
 
-class _Account(NamedTuple):
+class _Account:
     """A trial's costs, against the `share` of a budget that its run may spend."""
 
-    problem: AbstractProblem
-    trial: Trial
-    budget: Budget
-    share: Any
-
-    @property
-    def _unit(self) -> Any:
-        # Fewer rows than a batch for each of two cores would save no time.
-        xp = namespace(pilot := self.trial.pilot)
-        return xp.maximum(xp.ceil(xp.minimum(pilot, PILOT / 2) / self.problem.points), 16)
-
-    @property
-    def _prices(self) -> list[Any]:
-        """Return the steps of each kernel's path, over all the points."""
-        kernels, own = self.trial.kernels, self.problem.points * self.trial.cost.steps
-        ratios = (
-            x.steps / namespace(kernels).maximum(kernels[0].steps, 1) for x in kernels[1:]
+    def __init__(self, problem: AbstractProblem, trial: Trial, budget: Budget, share: Any):
+        self.problem, self.trial, self.budget, self.share = problem, trial, budget, share
+        (fine, *coarse), points, pilot = trial.kernels, problem.points, trial.pilot
+        xp, own = namespace(trial, share), namespace(pilot)
+        # These are the steps of a path of each kernel, over all the points.
+        self._fine = points * trial.cost.steps
+        self._coarse = self._fine * (
+            sum(x.steps for x in coarse) / xp.maximum(fine.steps, 1)
         )
-        return [own, *(own * ratio for ratio in ratios)]
+        # Fewer rows than a batch for each of two cores would save no time.
+        self._unit = own.maximum(own.ceil(own.minimum(pilot, PILOT / 2) / points), 16)
+        self.expected = budget.count or (
+            pilot if trial.expected is None else trial.expected
+        )
+        fewest = xp.minimum(self.expected, budget.count or pilot)
+        self._needed = xp.maximum(self.expected / problem.leeway, fewest)
+        # An accelerator sizes its batches by this rough count of all the paths.
+        self.total = budget.count or 16 * (pilot if own is np else PILOT)
 
     def counts(self, paths: Any) -> list[Any]:
         """Return each kernel's paths, when the first has so many."""
@@ -140,47 +125,36 @@ class _Account(NamedTuple):
         return [paths, fewer][: len(self.trial.kernels)]
 
     def steps(self, paths: Any) -> Any:
-        return sum(x * n for x, n in zip(self._prices, self.counts(paths), strict=True))
+        return self._fine * paths + self._coarse * self.counts(paths)[-1]
 
     def limit(self, spent: Any) -> Any:
         """Return the most paths that the trial may have, after earlier trials' steps."""
-        xp, (fine, *coarse) = namespace(self._prices, spent, self.share), self._prices
-        left, coarse = self.share * self.budget.max_steps - spent, sum(coarse)
-        by_steps = xp.maximum(
-            left / (fine + coarse), (left - self._unit * coarse) / (fine + coarse / 4)
+        fine, coarse, left = (
+            self._fine,
+            self._coarse,
+            self.share * self.budget.max_steps - spent,
         )
-        by_bytes = self.budget.max_bytes / max(self.trial.cost.bytes, 1e-20)
-        return xp.floor(xp.fmin(by_steps, min(by_bytes, _MOST_PATHS) / self.problem.points))
-
-    @property
-    def expected(self) -> Any:
-        trial = self.trial
-        return self.budget.count or (
-            trial.pilot if trial.expected is None else trial.expected
+        xp, many = (
+            namespace(coarse, left),
+            (left - self._unit * coarse) / (fine + coarse / 4),
         )
-
-    @property
-    def needed(self) -> Any:
-        """Return the paths without which the trial is not worth beginning."""
-        xp, expected = namespace(self.expected, self.trial.pilot), self.expected
-        fewest = xp.minimum(expected, self.budget.count or self.trial.pilot)
-        return xp.maximum(expected / self.problem.leeway, fewest) * 1.0
+        rows = min(self.budget.max_bytes / max(self.trial.cost.bytes, 1e-20), _MOST_PATHS)
+        by_steps = xp.maximum(left / (fine + coarse), many)
+        return xp.floor(xp.fmin(by_steps, rows / self.problem.points))
 
     def can_afford(self, spent: Any, longer: Any = 1.0) -> Any:
         """Return whether the trial can begin, if its paths were so many times `longer`."""
-        steps = spent + longer * self.steps(self.needed)
-        stored = self.needed * self.problem.points * self.trial.cost.bytes
-        return (
-            (steps <= self.share * self.budget.max_steps)
-            & (stored <= self.budget.max_bytes)
-            & (longer * self.trial.kernels[0].length < _MOST_STEPS)
+        steps = spent + longer * self.steps(self._needed)
+        stored = self._needed * self.problem.points * self.trial.cost.bytes
+        fits = (steps <= self.share * self.budget.max_steps) & (
+            stored <= self.budget.max_bytes
         )
+        return fits & (longer * self.trial.kernels[0].length < _MOST_STEPS)
 
     def refuse(self) -> None:
-        budget, steps = self.budget, self.trial.cost.steps
-        request = f"{budget.request} and {steps:.2g} steps a path"
+        request = f"{self.budget.request} and {self.trial.cost.steps:.2g} steps a path"
         stored = self.expected * self.problem.points * self.trial.cost.floats
-        budget.check(request, Cost(self.steps(self.expected) / self.share, stored))
+        self.budget.check(request, Cost(self.steps(self.expected) / self.share, stored))
         raise LimitError(f"{request} is beyond 2³² steps a path. Pass a shorter time.")
 
     def wanted(self, state: _State) -> Any:
@@ -200,7 +174,7 @@ def _update(
     its share starts a finer trial. Failing that, noise calls for more paths. NaN calls for
     nothing, so that a failed kernel is not repeated.
     """
-    problem, trial, budget, share = account
+    problem, trial, budget = account.problem, account.trial, account.budget
     result, paths = problem.result(trial, *tallies), account.wanted(state)
     seen, kernels = detached(result), [x.with_slots(slots) for x in trial.kernels]
     xp, earlier = namespace(seen, state, trial), state.steps - account.steps(state.drawn)
@@ -228,9 +202,8 @@ def _update(
     more = xp.minimum(unit * xp.ceil(paths * growth / unit), limit)
     adds = is_sound & ~is_full & ~refines & (ratio > 1) & (more > paths)
 
-    status = first_failure(
-        trial.status, (is_full, Status.table_full), (ratio > 1, Status.short_of_rtol)
-    )
+    shortfalls = (is_full, Status.table_full), (ratio > 1, Status.short_of_rtol)
+    status = first_failure(trial.status, *shortfalls)
     old, changes = state.factors, xp.where(refines, xp.stack([step, horizon]), 1)
     new = _State(
         Factors(old.step * changes[0], old.horizon * changes[1]),
@@ -254,30 +227,28 @@ def estimate(problem: AbstractProblem, budget: Budget, share: Any = 1.0) -> Run:
     if under_jit_or_vmap(problem, share):
         return (_one_round if problem.keeps_rows else _traced)(problem, budget, share)
     state, progress, tallies = _State.first(np), Progress(budget), {}
-    # The status tells of what NumPy would warn of.
-    with progress.bar, np.errstate(all="ignore"):
+    with progress.bar, np.errstate(all="ignore"):  # The status tells of NaN.
         account = _Account(problem, problem.discretise(state.factors), budget, share)
-        if not (has_failed(account.trial.status) or account.can_afford(0)):
+        if not ((failed := has_failed(account.trial.status)) or account.can_afford(0)):
             account.refuse()
         while True:
             trial, points = account.trial, problem.points
-            paths = 2 if has_failed(trial.status) else account.wanted(state)
-            aim = points * max(
-                paths, state.projected or min(account.expected, account.limit(0))
-            )
-            progress.bar.total = int(points * paths)
-            if not has_failed(trial.status):
-                progress.expect(aim, trial.cost.steps, points * state.drawn)
+            paths = 2.0 if failed else account.wanted(state)
+            aim = max(paths, state.projected or min(account.expected, account.limit(0)))
+            if not failed:
+                progress.expect(
+                    *(points * x for x in (state.drawn, paths, aim)), trial.cost
+                )
             slots = int(max(state.slots, trial.kernels[0].slots))
-            piece = 2 ** int(
-                math.log2(np.clip(_PIECE / max(trial.cost.floats, 1), 2**10, 2**19))
-            )
-            spans = map(account.counts, (state.drawn, paths, _all_paths(account)))
+            piece = 2 ** int(np.clip(np.log2(_PIECE / max(trial.cost.floats, 1)), 10, 19))
+            spans = map(account.counts, (state.drawn, paths, account.total))
             for i, (kernel, *span) in enumerate(zip(trial.kernels, *spans, strict=True)):
                 first, stop, total = (int(points * x) for x in span)
-                kernel = kernel.with_slots(slots).unless(has_failed(trial.status))
-                kernel = kernel.covering(stop)
-                how = {"width": kernel.width(total), "report": (progress.update, float)[i]}
+                kernel = kernel.with_slots(slots).unless(failed).covering(stop)
+                how = {
+                    "width": kernel.width(total),
+                    "report": None if i else progress.update,
+                }
                 for start in range(first, stop, piece):
                     rows = map_rows(kernel, min(piece, stop - start), first=start, **how)
                     new = rows if problem.keeps_rows else tally(rows)
@@ -287,95 +258,75 @@ def estimate(problem: AbstractProblem, budget: Budget, share: Any = 1.0) -> Run:
             if state.is_done:
                 return run
             if state.factors != run.factors:
-                account = account._replace(trial=problem.discretise(state.factors))
+                account = _Account(
+                    problem, problem.discretise(state.factors), budget, share
+                )
 
 
-def _all_paths(account: _Account) -> float:
-    """Return a rough count of a run's paths, by which an accelerator sizes its batches."""
-    pilot = account.trial.pilot
-    return account.budget.count or 16 * (PILOT if under_jit_or_vmap(pilot) else pilot)
-
-
-def _affordable(
-    problem: AbstractProblem, factors: Factors, budget: Budget, share: Any
-) -> Trial:
+def _affordable(problem: AbstractProblem, factors: Factors, *limits: Any) -> Trial:
     """Return a trial that has failed if it is beyond a limit, since it cannot raise."""
-    account = _Account(problem, trial := problem.discretise(factors), budget, share)
+    account = _Account(problem, trial := problem.discretise(factors), *limits)
     status = first_failure(trial.status, (~account.can_afford(0.0), Status.invalid_input))
     return trial._replace(status=status)
-
-
-_traced_trial = eqx.filter_jit(_affordable)
 
 
 def _one_round(problem: AbstractProblem, budget: Budget, share: Any) -> Run:
     """Return a traced run that keeps its rows, and so cannot change its sizes."""
     trial = _affordable(problem, Factors(), budget, share)
     account = _Account(problem, trial, budget, share)
-    kernels = [x.unless(has_failed(account.trial.status)) for x in account.trial.kernels]
+    kernels = [x.unless(has_failed(trial.status)) for x in trial.kernels]
     counts = [int(problem.points * x) for x in account.counts(budget.count)]
     pairs = zip(kernels, counts, strict=True)
     rows = tuple(map_rows(kernel, n, width=kernel.width(n)) for kernel, n in pairs)
     return _update(account, _State.first(np), rows, *[kernels[0].slots] * 2)[1]
 
 
+# Each piece of a traced run is a `jit` of its own, so that `blank` costs no second trace.
+_traced_trial = eqx.filter_jit(_affordable)
+
+
 @in_turn
 def _traced(problem: AbstractProblem, budget: Budget, share: Any) -> Run:
-    # Each piece is a `jit` of its own, so that learning its form traces it only once.
-    state = _State.first(jnp)
-    account = _Account(
-        problem, blank(_traced_trial, problem, state.factors, budget, share), budget, share
-    )
-    kernels = account.trial.kernels
-    width, zero = kernels[0].width(_all_paths(account)), jnp.zeros((), jnp.uint32)
+    state, zero = _State.first(jnp), jnp.zeros((), jnp.uint32)
+    form = blank(_traced_trial, problem, state.factors, budget, share)
+    width = (kernel := form.kernels[0]).width(_Account(problem, form, budget, share).total)
     empty = blank(
-        _batch_tally, kernels[0], zero, zero, _slots(kernels[0], state, width)[0], width
+        _batch_tally, kernel, zero, zero, _slots(kernel, state, width)[0], width=width
     )
 
     def take_round(state: _State, tallies: tuple) -> tuple[_State, Run]:
-        return _traced_round(*opaque((problem, share, state)), tallies, budget, width)
+        return _traced_round(opaque((problem, share, state)), tallies, budget, width)
 
-    first = state, blank(take_round, state, (empty,) * len(kernels))[1]
-    return while_loop(
+    first = state, blank(take_round, state, (empty,) * len(form.kernels))[1]
+    last = while_loop(
         lambda x: ~x[0].is_done, lambda x: take_round(x[0], x[1].tallies), first
-    )[1]
+    )
+    return last[1]
 
 
 @eqx.filter_jit
-def _traced_round(
-    problem: AbstractProblem,
-    share: Any,
-    state: _State,
-    tallies: tuple,
-    budget: Budget,
-    width: int,
-) -> tuple[_State, Run]:
+def _traced_round(varied: tuple, tallies: tuple, budget: Budget, width: int) -> tuple:
+    problem, share, state = varied
     trial = _traced_trial(problem, state.factors, budget, share)
-    account = _Account(problem, trial, budget, share)
+    account, kernels = _Account(problem, trial, budget, share), trial.kernels
     paths = jnp.where(has_failed(trial.status), 0, account.wanted(state))
-    firsts, stops = (
-        jnp.stack(account.counts(x)).astype(jnp.uint32) for x in (state.drawn, paths)
-    )
-    slots, larger = _slots(trial.kernels[0], state, width)
+    firsts, stops = (jnp.uint32(jnp.stack(account.counts(x))) for x in (state.drawn, paths))
+    slots, larger = _slots(kernels[0], state, width)
     lanes = width if isinstance(slots, int) else busy_lanes(slots.astype(jnp.int32), width)
 
     # One loop serves both kernels, so that they are compiled as one.
     def add_batch(carry: tuple) -> tuple:
         (starts, tallies), is_fine = carry, carry[0][0] < stops[0]
-        i, kernel = (
-            jnp.where(is_fine, 0, -1),
-            select(is_fine, trial.kernels[0], trial.kernels[-1]),
-        )
+        i, kernel = jnp.where(is_fine, 0, -1), select(is_fine, kernels[0], kernels[-1])
         stop = jnp.minimum(starts[i] + jnp.uint32(lanes), stops[i])
-        batch = _batch_tally(*opaque((kernel, starts[i], stop, slots)), width)
+        kernel, start = opaque((kernel, starts[i]))
+        batch = _batch_tally(kernel, start, stop, slots, width)
         new = merged(select(is_fine, tallies[0], tallies[-1]), batch)
         kept = select(is_fine, (new, *tallies[1:]), (*tallies[:-1], new))
         return starts.at[i].set(stop), kept
 
-    tallies = jax.tree.map(lambda x: jnp.where(state.drawn > 0, x, 0), tallies)
-    _, tallies = jax.lax.while_loop(
-        lambda x: (x[0] < stops).any(), add_batch, (firsts, tallies)
-    )
+    first = firsts, jax.tree.map(lambda x: jnp.where(state.drawn > 0, x, 0), tallies)
+    _, tallies = jax.lax.while_loop(lambda x: (x[0] < stops).any(), add_batch, first)
     return _update(account, state, tallies, slots, larger)
 
 
@@ -395,9 +346,7 @@ def _batch_tally(kernel: AbstractKernel, first: Any, stop: Any, slots: Any, widt
     return tally(rows, index < stop)
 
 
-def fixed_sample(
-    kernel: AbstractKernel, rows: Any, budget: Budget
-) -> tuple[PyTree, Status]:
+def fixed_sample(kernel: AbstractKernel, rows: Any, budget: Budget) -> tuple[Any, Status]:
     """Return the tally of so many `rows`, and a status. Their number may be traced.
 
     It serves derivatives, whose cost is a multiple of one that has passed the limits.

@@ -12,9 +12,10 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
+from .._core.estimate import real
 from .._core.random import Stream
 from .._core.status import Status, first_failure
-from .._core.transforms import detached, has_tracers, namespace
+from .._core.transforms import detached, namespace
 from .._core.types import ScalarLike
 from .integrate import Simulation
 from .step_size import StepRule
@@ -90,21 +91,16 @@ class Checked(NamedTuple):
     def eased(self, entries: ArrayLike, tolerance: ArrayLike = np.inf) -> Self:
         """Return this with some `entries` held to another `tolerance`, if that is wider."""
         xp = namespace(self, entries, tolerance)
-        return self._replace(
-            tolerance=xp.maximum(self.tolerance, xp.where(entries, tolerance, 0))
-        )
+        wider = xp.maximum(self.tolerance, xp.where(entries, tolerance, 0))
+        return self._replace(tolerance=wider)
 
     def status(self, strict: bool) -> Status:
         """Return a caveat for a bias beyond its share. If `strict`, a gross one fails."""
         noise, bias, tolerance, of_step, of_horizon = parts = detached(self[1:6])
         xp = namespace(parts)
-        gross, told = (
-            xp.maximum(tolerance, 3 * noise),
-            xp.maximum(SHARE * tolerance, noise / 2),
-        )
-        biased = (xp.maximum(of_step, of_horizon) > told) & (
-            xp.hypot(noise, bias) > tolerance
-        )
+        gross = xp.maximum(tolerance, 3 * noise)
+        is_told = xp.maximum(of_step, of_horizon) > xp.maximum(SHARE * tolerance, noise / 2)
+        biased = is_told & (xp.hypot(noise, bias) > tolerance)
         return first_failure(
             (strict and xp.any(of_step > gross), Status.step_too_long),
             (strict and xp.any(of_horizon > gross), Status.outside_plan),
@@ -121,9 +117,8 @@ def _worst(x: Any, allowed: Any) -> Any:
 def significance(comparisons: int, paths: Any) -> Any:
     """Return the errors that chance passes once in 400 looks, or more for few `paths`."""
     few = 30 / namespace(paths).maximum(paths - 1.0, 1.0)
-    return math.sqrt(2 * math.log(100 * comparisons)) + (
-        few if has_tracers(few) else float(few)
-    )
+    errors = math.sqrt(2 * math.log(100 * comparisons))
+    return errors + real(few)
 
 
 class StepCheck(NamedTuple):
@@ -145,15 +140,11 @@ class StepCheck(NamedTuple):
 
     def coarsened(self, simulation: Simulation, merged: ScalarLike = 64) -> Simulation:
         schedule = simulation.schedule.coarsened(self.ratio, merged)
-        return dataclasses.replace(
-            simulation,
-            stepper=simulation.stepper.independent(Stream.COARSE_STEP),
-            schedule=schedule._replace(depth=namespace(self).asarray(self.depth)),
-        )
+        stepper = simulation.stepper.independent(Stream.COARSE_STEP)
+        schedule = schedule._replace(depth=namespace(self).asarray(self.depth))
+        return dataclasses.replace(simulation, stepper=stepper, schedule=schedule)
 
-    def extrapolate(
-        self, fine: Mean, coarse: Mean, rtol: Any, remove: float = 1
-    ) -> Checked:
+    def extrapolate(self, fine: Mean, coarse: Mean, rtol: Any, remove: int = 1) -> Checked:
         """Return the mean less its bias. With `remove=0` the bias is only counted."""
         difference = fine.value - coarse.value
         (_, noise, scale, bias_scale, paths), other = detached((fine, coarse.noise))
@@ -168,18 +159,15 @@ class StepCheck(NamedTuple):
         size = xp.maximum(predicted, measured - errors * uncertainty)
         # A bias levels off at long steps, where D no longer tells its size. So a run that
         # is precise enough to rule that out must do so, or else take D at face value.
-        levelled = (
-            measured + (4 - errors) * uncertainty > _LEVELLED * bias_scale + 2 * noise
-        )
-        size = xp.where(
-            levelled & (noise < _PRECISE * bias_scale), xp.maximum(size, measured), size
-        )
+        highest = measured + (4 - errors) * uncertainty
+        levelled = highest > _LEVELLED * bias_scale + 2 * noise
+        levelled &= noise < _PRECISE * bias_scale
+        size = xp.where(levelled, xp.maximum(size, measured), size)
         # Least squares over the orders gives the weight on D: for one alone, 1/(Rᵠ − 1).
         best = (self.biases * self.rises).sum() / rise**2
         # While D is mostly noise, a smaller weight gives a smaller error.
-        weight = (
-            remove * best * (size / xp.maximum(xp.hypot(size, uncertainty), _TINY)) ** 2
-        )
+        signal = size / xp.maximum(xp.hypot(size, uncertainty), _TINY)
+        weight = remove * best * signal**2
 
         relative = size / xp.maximum(xp.maximum(bias_scale, size), _TINY)
         next_order = best * size * xp.hypot(_UNCERTAINTY, relative / _SATURATION)
@@ -192,12 +180,5 @@ class StepCheck(NamedTuple):
 
         noise = xp.hypot((1 + weight) * noise, weight * xp.where(weight == 0, 0, other))
         value, irreducible = fine.value + weight * difference, allowance(remove * best)
-        return Checked(
-            value,
-            noise,
-            allowance(weight),
-            rtol * scale,
-            irreducible,
-            0 * irreducible,
-            paths,
-        )
+        biases = irreducible, 0 * irreducible
+        return Checked(value, noise, allowance(weight), rtol * scale, *biases, paths)

@@ -152,16 +152,14 @@ class Simulation(AbstractKernel):
         while unfinished:
             loop, more = _continue((self.functional, stepper, padded, index), loop, blocks)
             if unfinished := not at_once and more:
-                stop_if_interrupted(
-                    more, next(shares) * blocks / int(self.schedule.ends[-1])
-                )
+                done = next(shares) * blocks / int(self.schedule.ends[-1])
+                stop_if_interrupted(more, done)
         return _finish(self, index, loop)
 
     def width(self, rows: float) -> int:
         # Eager calls share one width, and so one compiled loop. A traced call has its own.
-        width = (
-            min(int(rows), self.cpu_width) if under_jit_or_vmap(self) else self.cpu_width
-        )
+        is_traced = under_jit_or_vmap(self)
+        width = min(int(rows), self.cpu_width) if is_traced else self.cpu_width
         # XLA may hold a second copy of a table.
         row_bytes = 2 * self.functional.table_bytes + 64 * BLOCK * self.stepper.process.dim
         return batch_width(width, row_bytes + 32 * self.schedule.ends.size, rows)
@@ -212,12 +210,10 @@ def _begin(
     padded = Schedule._make((*each, *schedule[3:]))
     start = stepper.start(index, stepper.process.flow.period)
     state, zero = functional.init(stepper, index), jnp.int32(0)
-    saved = jax.tree.map(
-        lambda x: jnp.broadcast_to(x, (padded.ends.size, *x.shape)), functional.save(state)
-    )
-    paths = _Paths(
-        zero, (start,) * (1 + functional.is_paired), state, stepper.first_phase(index)
-    )
+    count, first = padded.ends.size, functional.save(state)
+    saved = jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), first)
+    starts = (start,) * (1 + functional.is_paired)
+    paths = _Paths(zero, starts, state, stepper.first_phase(index))
     return padded, _Loop(paths, saved, zero, jnp.int32(intervals))
 
 
@@ -229,9 +225,7 @@ def _continue(
 ) -> tuple[_Loop, Bool[Array, ""]]:
     """Return the loop after at most so many more `blocks`, and whether any are left."""
     functional, stepper, schedule, index = opaque(fixed)
-    steppers = [stepper, stepper.independent(Stream.SECOND_PATH)][
-        : len(loop.paths.positions)
-    ]
+    steppers = [stepper, *[stepper.independent(Stream.SECOND_PATH)] * functional.is_paired]
     pause, times = loop.paths.number + blocks, jnp.pad(schedule.times, (1, 0))
 
     def is_active(paths: _Paths) -> Bool[Array, ""]:
@@ -244,16 +238,14 @@ def _continue(
 
         def run_block(paths: _Paths) -> _Paths:
             number, taken, ends = paths.number, [], []
-            time = (
-                times[i] + (number - first).astype(dt.dtype) * steps.astype(dt.dtype) * dt
-            )
+            earlier = (number - first).astype(dt.dtype) * steps.astype(dt.dtype)
+            time = times[i] + earlier * dt
             clock = number, i, time, jnp.maximum(dt, schedule.instant), steps
             rest = number.astype(jnp.uint32) * BLOCK, schedule.depth, 1, paths.phase
             w = steppers[0].process.obstacle_velocity
             for stepper, start in zip(steppers, paths.positions, strict=True):
-                path, noise, last = stepper.advance(
-                    index, start, number, dt, steps, paths.phase
-                )
+                block = index, start, number, dt, steps, paths.phase
+                path, noise, last = stepper.advance(*block)
                 path = carried(path, None if w is None else -w, dt, steps)
                 taken.append(Block(stepper, index, *clock, start, path, noise, *rest))
                 ends.append(last)
@@ -263,11 +255,10 @@ def _continue(
 
         last = jnp.minimum(end, pause)
         paths = jax.lax.while_loop(
-            lambda paths: (paths.number < last) & is_active(paths), run_block, loop.paths
+            lambda x: (x.number < last) & is_active(x), run_block, loop.paths
         )
-        saved = jax.tree.map(
-            lambda x, y: x.at[i].set(y), loop.saved, functional.save(paths.state)
-        )
+        new = functional.save(paths.state)
+        saved = jax.tree.map(lambda x, y: x.at[i].set(y), loop.saved, new)
         ended = (paths.number >= end) | ~is_active(paths)
         paths = paths._replace(number=jnp.where(ended, end, paths.number))
         return _Loop(paths, saved, i + ended.astype(i.dtype), loop.intervals)
@@ -280,7 +271,6 @@ def _continue(
 
 @brief_jit
 def _finish(simulation: Simulation, index: UInt32[Array, " paths"], loop: _Loop) -> PyTree:
-    saved = jax.tree.map(
-        lambda x: x[: simulation.schedule.ends.size].swapaxes(0, 1), loop.saved
-    )
+    count = simulation.schedule.ends.size
+    saved = jax.tree.map(lambda x: x[:count].swapaxes(0, 1), loop.saved)
     return simulation.functional.finalize(simulation, index, loop.paths.state, saved)

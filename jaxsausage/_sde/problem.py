@@ -131,7 +131,6 @@ class PathMean(AbstractProblem):
         return Trial(kernels, Cost(steps, self.floats), self.step.status, check, PILOT // 2)
 
     def result(self, trial: Trial, *tallies: Moments) -> Checked:
-        fine, coarse = (
-            Mean(x.mean, x.error(), *[self.scale(x.mean)] * 2, x.count) for x in tallies
-        )
+        scale = self.scale(tallies[0].mean)
+        fine, coarse = (Mean(x.mean, x.error(), scale, scale, x.count) for x in tallies)
         return trial.details.extrapolate(fine, coarse, self.rtol)

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int32, UInt32
 
-from .._core.batching import at_once
 from .._core.checks import all_finite, as_count, as_setting
 from .._core.compiling import kernel_jit
+from .._core.control import at_once
 from .._core.monte_carlo import MAX_STEPS, Budget, Cost, progress_bar
 from .._core.parallel import batch_width, map_rows
 from .._core.positions import TiledPoint
@@ -167,9 +167,8 @@ def _in_pieces(whole: _Positions, paths: int, budget: Budget) -> Any:
             for step in range(0, steps, length):
                 resumed = (np.array(step // BLOCK, np.int32), here) if pieces > 1 else None
                 kernel = _Positions(stepper, whole.dt, length, resumed)
-                moves, here = map_rows(
-                    kernel, count, width=kernel.width(group), first=first
-                )
+                width = kernel.width(group)
+                moves, here = map_rows(kernel, count, width=width, first=first)
                 here = jax.tree.map(lambda x: np.resize(x, group), here)
                 skipped, taken = min(step, 1), min(length, steps - step)
                 rows = xs[first : first + count, step + skipped : step + taken + 1]
@@ -178,9 +177,8 @@ def _in_pieces(whole: _Positions, paths: int, budget: Budget) -> Any:
     if stepper.starts is None:
         return jax.device_put(xs, may_alias=True)
     if stepper.starts.blurs(xs):
-        budget.check(
-            "Storing paths so far from the origin, in float64,", Cost(0, 3 * xs.size)
-        )
+        request = "Storing paths so far from the origin, in float64,"
+        budget.check(request, Cost(0, 3 * xs.size))
     return stepper.starts.placed(xs, in_place=True)
 
 
@@ -193,6 +191,5 @@ def _aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
 
 @eqx.filter_jit
 def _status(process: Diffusion, xs: Float[Array, "paths times d"]) -> Status:
-    return first_failure(
-        (~process.is_valid(), Status.invalid_input), (~all_finite(xs), Status.not_finite)
-    )
+    invalid = ~process.is_valid(), Status.invalid_input
+    return first_failure(invalid, (~all_finite(xs), Status.not_finite))

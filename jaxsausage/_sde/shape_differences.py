@@ -17,6 +17,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._core.compiling import brief_jit
+from .._core.control import stacked_map
 from .._core.monte_carlo import Budget, Cost
 from .._core.transforms import (
     NoDerivativeError,
@@ -24,7 +25,6 @@ from .._core.transforms import (
     has_tracers,
     namespace,
     outside_autodiff,
-    stacked_map,
     under_jit_or_vmap,
     with_flags,
     without_derivative,
@@ -82,9 +82,8 @@ def in_place(shape: AbstractShape, moves: bool) -> AbstractShape:
 
 def with_shape_derivative(value: Any, shape: AbstractShape, rerun: AbstractRerun) -> Any:
     """Return `value`, as a function of `shape`. Only differentiation runs anything."""
-    return (
-        _of_shape(shape, jnp.asarray(value, float), rerun) if has_tracers(shape) else value
-    )
+    is_varied = has_tracers(shape)
+    return _of_shape(shape, jnp.asarray(value, float), rerun) if is_varied else value
 
 
 @eqx.filter_custom_jvp
@@ -166,9 +165,8 @@ def _changes(
         return eqx.combine(unravel(numbers + length * unit), fixed)
 
     sizes, rates = jax.jvp(lambda x: moved(x).rims()[0], (jnp.zeros(()),), (jnp.ones(()),))
-    room = jnp.where(
-        rates != 0, _THICKNESS_CHANGE * sizes / jnp.where(rates != 0, abs(rates), 1), step
-    )
+    speeds = jnp.where(rates != 0, abs(rates), 1)
+    room = jnp.where(rates != 0, _THICKNESS_CHANGE * sizes / speeds, step)
     # A disc can only thicken.
     step, flat = jnp.minimum(step, jnp.where(room > 0, room, step / 8).min()), room == 0
     middle = step * jnp.sign(jnp.where(flat, rates, 0).sum())

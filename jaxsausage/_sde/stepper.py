@@ -123,9 +123,9 @@ class Stepper(eqx.Module):
 
         def terms(origin: Coordinates, each: _Step) -> diffrax.MultiTerm:
             (draw, phase), process = each, self.process
+            parts = [draw[i * dim : (i + 1) * dim] for i in range(len(spreads))]
             areas = [
-                tuple(z * jnp.sqrt(dt * spread) for z in draw[i * dim : (i + 1) * dim])
-                for i, spread in enumerate(spreads)
+                tuple(z * jnp.sqrt(dt * spreads[i]) for z in x) for i, x in enumerate(parts)
             ]
             drift = diffrax.ODETerm(Drift(process.flow, origin, process.drift, phase))
             return diffrax.MultiTerm(drift, DrawnNoise(factor, kind(dt, *areas)))
@@ -142,9 +142,8 @@ class Stepper(eqx.Module):
         def step(origin: Coordinates, carry: _Carry, each: _Step) -> _Carry:
             if type(self.solver) is diffrax.Heun:
                 return heun_step(terms(origin, each), t0, dt, carry[0]), carry[1]
-            y, _, _, state, result = self.solver.step(
-                terms(origin, each), t0, dt, carry[0], None, carry[1], False
-            )
+            arguments = terms(origin, each), t0, dt, carry[0], None, carry[1], False
+            y, _, _, state, result = self.solver.step(*arguments)
             if isinstance(self.solver, diffrax.AbstractImplicitSolver):
                 solved = result == diffrax.RESULTS.successful
                 y = tuple(jnp.where(solved, c, jnp.nan) for c in y)
@@ -171,13 +170,9 @@ def _as_starts(name: str, start: Numbers, flow: AbstractFlow, paths: int | None)
         raise ValueError(
             f"{name} has shape {starts.shape}. Pass one point, ({flow.dim},){each}."
         )
-    varies, error = (
-        np.isin([range(flow.dim)], flow.axes).astype(period.dtype),
-        rounding(start),
-    )
-    checked = resolved(
-        name, starts, error * varies, period[None] / math.pi, "the flow's scale"
-    )
+    varies = np.isin([range(flow.dim)], flow.axes).astype(period.dtype)
+    error, scale = rounding(start), period[None] / math.pi
+    checked = resolved(name, starts, error * varies, scale, "the flow's scale")
     if not is_abstract(start, period):
         # The period's own rounding adds up over the cells, unless it is a round number.
         inexact = varies * (np.frexp(period)[0] * 2**12 % 1 != 0)

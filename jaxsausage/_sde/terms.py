@@ -78,10 +78,8 @@ def sde_terms(process: Diffusion, brownian: diffrax.AbstractPath) -> diffrax.Mul
     """
     check_process(process)
     sigma = jnp.linalg.cholesky(process.noise_covariance)
-    return diffrax.MultiTerm(
-        diffrax.ODETerm(Drift(process.flow, mean=process.drift)),
-        _AdditiveNoise(eqx.Partial(_constant, sigma), brownian),
-    )
+    drift = diffrax.ODETerm(Drift(process.flow, mean=process.drift))
+    return diffrax.MultiTerm(drift, _AdditiveNoise(eqx.Partial(_constant, sigma), brownian))
 
 
 class _AdditiveNoise(diffrax.ControlTerm):

@@ -23,7 +23,7 @@ def test_costly_steps_warn_by_their_pace_but_compiling_does_not(
     clock = iter(1000 + seconds * np.arange(100))  # The first batch took 1000 s.
     monkeypatch.setattr(monte_carlo, "time", SimpleNamespace(monotonic=lambda: next(clock)))
     progress = Progress(budget())
-    progress.expect(samples=100_000, steps=10, drawn=0)
+    progress.expect(drawn=0, stop=5000, samples=100_000, cost=COST)
     told = pytest.warns(RuntimeWarning, match="16.6 minutes or more.* 1e\\+06 steps")
     with told if is_long else contextlib.nullcontext([0]) as caught:
         for _ in range(50):

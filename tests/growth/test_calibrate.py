@@ -5,10 +5,7 @@ import pytest
 import jaxsausage as js
 
 from ..support.assertions import assert_agrees
-from ..support.growth import (
-    BALL,
-    CELLS,
-)
+from ..support.growth import BALL, CELLS
 
 
 @pytest.mark.parametrize(

@@ -13,14 +13,7 @@ import jaxsausage as js
 from experiments.validation import known
 
 from ..support.assertions import assert_agrees
-from ..support.growth import (
-    BALL,
-    CELLS,
-    RATE,
-    RATE_ERROR,
-    STILL,
-    rate,
-)
+from ..support.growth import BALL, CELLS, RATE, RATE_ERROR, STILL, rate
 
 # The smallest and the largest balls take by far the most steps.
 FIGURE = {

@@ -11,14 +11,7 @@ import jaxsausage as js
 from experiments.validation import known
 
 from ..support.assertions import assert_agrees, compilations
-from ..support.growth import (
-    BALL,
-    CELLS,
-    RATE,
-    RATE_ERROR,
-    STILL,
-    rate,
-)
+from ..support.growth import BALL, CELLS, RATE, RATE_ERROR, STILL, rate
 
 
 @pytest.fixture(scope="module")

@@ -7,14 +7,7 @@ from scipy import stats
 import jaxsausage as js
 
 from ..support.assertions import assert_agrees
-from ..support.growth import (
-    BALL,
-    CELLS,
-    RATE,
-    RATE_ERROR,
-    SLOPE_ERRORS,
-    SLOPES,
-)
+from ..support.growth import BALL, CELLS, RATE, RATE_ERROR, SLOPE_ERRORS, SLOPES
 
 
 @pytest.mark.parametrize("rtol", [0.025, pytest.param(0.015, marks=pytest.mark.slow)])

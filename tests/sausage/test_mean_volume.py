@@ -7,11 +7,7 @@ import jaxsausage as js
 from experiments.benchmarks.peers import kdtree
 
 from ..support.assertions import assert_agrees, mean_of
-from ..support.growth import (
-    BALL,
-    CELLS,
-    STILL,
-)
+from ..support.growth import BALL, CELLS, STILL
 
 
 @pytest.mark.parametrize("rtol", [0.007, pytest.param(0.004, marks=pytest.mark.slow)])

@@ -14,10 +14,11 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._core.checks import LimitError
+from ..._core.control import stacked_map
 from ..._core.monte_carlo import PILOT, Budget
 from ..._core.random import subkey
 from ..._core.status import Status, first_failure, has_failed, raise_or_nan, worst
-from ..._core.transforms import namespace, stacked_map, under_jit_or_vmap
+from ..._core.transforms import namespace, under_jit_or_vmap
 from ..._core.types import Scalar, ScalarLike
 from ..._sde.diffusion import Diffusion
 from ..._sde.discretisation import as_array
@@ -101,15 +102,10 @@ def log_slopes(
     repeats = xp.minimum(xp.ceil(paths / unit), _REPEATS)
     outer = unit * xp.maximum(xp.round(paths / repeats / unit), 1)
     stencils = [Stencil.of(line.step, line.least) for line in lines]
-    nodes = [
-        (line.at(t), count)
-        for line, stencil in zip(lines, stencils, strict=True)
-        for t, count in zip(stencil.nodes, [repeats * outer] * 2 + [outer] * 2, strict=True)
-    ]
-    runs = [
-        (Stepper(process, stepper.solver, subkey(stepper.key, i)), count)
-        for i, (process, count) in enumerate(nodes)
-    ]
+    nodes = [line.at(t) for i, line in enumerate(lines) for t in stencils[i].nodes]
+    counts = [repeats * outer, repeats * outer, outer, outer] * len(lines)
+    keys = [subkey(stepper.key, i) for i in range(len(nodes))]
+    runs = [(Stepper(x, stepper.solver, keys[i]), counts[i]) for i, x in enumerate(nodes)]
     # A spacing that was given may be too close for a node.
     sizes = dataclasses.replace(sizes, spacing=None)
 
@@ -154,10 +150,8 @@ class Difference(NamedTuple):
     def slopes(self, slope: float, error: float, bias: float) -> Slopes:
         rate, *spreads = map(float, self.rate[:3])
         factor = self.exact + self.speed * slope
-        errors = (
-            np.hypot(rate * self.speed * own, factor * spread)
-            for own, spread in zip((error, bias), spreads, strict=True)
-        )
+        pairs = zip((error, bias), spreads, strict=True)
+        errors = (np.hypot(rate * self.speed * x, factor * y) for x, y in pairs)
         return Slopes(rate * factor, *errors, self.parameter_scale)  # pyright: ignore
 
     def __call__(self, allowed: Allowed, key: PRNGKeyArray) -> Slopes:
@@ -195,9 +189,8 @@ class Difference(NamedTuple):
             slope, scale = weights @ logs, max(abs(weights @ logs), _LEAST_SLOPE)
             seen = stencil.truncation(logs, errors / values, scale)
             truncation, irreducible = np.hypot(seen, _UNSEEN * scale * (step / STEP) ** 4)
-            error, bias = (
-                math.hypot(*weights * x / values, truncation) for x in (errors, biases)
-            )
+            error = math.hypot(*weights * errors / values, truncation)
+            bias = math.hypot(*weights * biases / values, truncation)
             paths = int(sum(x.sizes.paths for x in rates))
             result = _Slope(slope, error, bias, status, paths)
             if error <= tolerance(slope) or status != Status.successful:

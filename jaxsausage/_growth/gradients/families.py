@@ -180,11 +180,8 @@ class Direction(NamedTuple):
 
     def at(self, t: ScalarLike) -> Diffusion:
         process, tangent, length = self.process, self.tangent, as_array(t / self.speed)
-        flow, xp, change = (
-            pattern_of(process.flow),
-            namespace(process),
-            pattern_of(tangent.flow),
-        )
+        xp = namespace(process)
+        flow, change = pattern_of(process.flow), pattern_of(tangent.flow)
         period = on_host(flow.period)
         if tangent.flow.period is not None:
             period = period * rounded(xp.exp(length * tangent.flow.period / period))
@@ -205,9 +202,8 @@ class Direction(NamedTuple):
 
 
 def _flow_parameter_change(tangent: Any) -> PyTree | None:
-    change = eqx.tree_at(
-        lambda f: f.period, pattern_of(tangent.flow), None, is_leaf=lambda x: x is None
-    )
+    change = pattern_of(tangent.flow)
+    change = eqx.tree_at(lambda f: f.period, change, None, is_leaf=lambda x: x is None)
     return change if jax.tree.leaves(change) else None
 
 
@@ -228,8 +224,9 @@ def _relative_change(process: Diffusion, change: PyTree) -> Scalar:
     """Return rms(δv) / √(rms(v)² + u²), where u is the speed at which Pe = 1."""
     flow, points = pattern_of(process.flow), validation.points(process.flow.period)
     least = process.variance * flow.scales().wavenumber / 2
+    phases = validation.phases(len(points))
     values, changes = jax.vmap(lambda *x: velocity_and_change(flow, change, *x))(
-        points, validation.phases(len(points))
+        points, phases
     )
     before, after = (((x / least) ** 2).sum(1).mean() for x in (values, changes))
     return jnp.sqrt(after / (1 + before))

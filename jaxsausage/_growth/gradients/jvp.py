@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
-from ..._core.batching import in_turn
+from ..._core.control import in_turn
 from ..._core.monte_carlo import Budget
 from ..._core.random import Stream
 from ..._core.statistics import mean, mean_and_error, means
@@ -70,11 +70,7 @@ def with_derivative(
 
 
 def with_gradient(
-    gradient: Callable[..., PyTree],
-    stepper: Stepper,
-    shape: AbstractShape,
-    rate: Rate,
-    budget: Budget,
+    gradient: Callable, stepper: Stepper, shape: AbstractShape, rate: Rate, budget: Budget
 ) -> Any:
     """Return the value of a `rate`. Only differentiation calls its `gradient`."""
     if not has_tracers(stepper.process, shape):
@@ -90,9 +86,8 @@ def _growth_rate(model: _Model, key: PRNGKeyArray, rate: Rate, *, gradient: Call
 
 @_growth_rate.def_jvp
 def _growth_rate_jvp(primals: tuple, tangents: tuple, *, gradient: Callable):
-    model, key, rate = without_derivative(
-        primals, "growth_rate has a first derivative only. Take differences of that."
-    )
+    message = "growth_rate has a first derivative only. Take differences of that."
+    model, key, rate = without_derivative(primals, message)
     (process, shape), varies = with_flags(model, tangents[0])
     with outside_autodiff(model, key, rate):
         stepper = Stepper(process, rate.sizes.solver, key)
@@ -115,10 +110,8 @@ def _gradient(
             for x, *terms in zip(leaves, *map(leaves_and_gaps, parts), strict=True)
         )
 
-    return (
-        total(stepper.process, varies[0], run.in_process(varies[0])),
-        total(shape, varies[1], run.in_shape(varies[1])),
-    )
+    in_process = total(stepper.process, varies[0], run.in_process(varies[0]))
+    return in_process, total(shape, varies[1], run.in_shape(varies[1]))
 
 
 class _Run(NamedTuple):
@@ -182,9 +175,8 @@ class _Run(NamedTuple):
             sampler, xp = Pathwise.of(sizes, stepper, shape, group), namespace(sizes, group)
             # Only the hits that graze the shape count, and their share goes as `finest`.
             if budget.count or under_jit_or_vmap(stepper, shape):
-                needed = (
-                    _SHAPE_PATHS if group.bias is None else _THICKNESS_PATHS
-                ) / group.finest
+                share = _SHAPE_PATHS if group.bias is None else _THICKNESS_PATHS
+                needed = share / group.finest
                 if not has_tracers(needed) and needed > _MOST_PATHS:
                     _warn_of_noise(_SPREAD * budget.rtol * math.sqrt(needed / _MOST_PATHS))
                 paths = sizes.paths * xp.minimum(needed, _MOST_PATHS)
@@ -207,17 +199,14 @@ class _Run(NamedTuple):
 
     def _settled(self, sampler: Pathwise, least: float) -> PyTree:
         """Return the gradient from at `least` so many times γ's paths, or from more."""
-        rtol, groups = (
-            self.sizes.rtol,
-            self.sizes.paths / sampler.estimator.simulation.cpu_width,
-        )
+        rtol, width = self.sizes.rtol, sampler.estimator.simulation.cpu_width
+        groups = self.sizes.paths / width
         # This warning comes first, since the run is then the longest that is allowed.
         if (expected := _SPREAD * math.sqrt(least / _MOST_PATHS)) > _SPREAD:
             _warn_of_noise(rtol * expected)
         pilot = max(2 * math.ceil(min(least, _MOST_PATHS) * groups / 2), _GROUPS)
-        problem = _ShapeGradient(
-            sampler, self.value, _SPREAD * rtol, pilot, 4 * _MOST_PATHS * groups
-        )
+        most = 4 * _MOST_PATHS * groups
+        problem = _ShapeGradient(sampler, self.value, _SPREAD * rtol, pilot, most)
         run = estimate(problem, self.budget.but(progress=False))
         if run.result.noise > rtol * max(expected, _SPREAD):
             _warn_of_noise(run.result.noise)
@@ -240,9 +229,8 @@ class _ShapeGradient(AbstractProblem):
         return Trial((kernel,), self.sampler.cost, self.sampler.status, None, self.pilot, 0)
 
     def result(self, trial: Trial, *tallies: Counts) -> Checked:
-        leaves, reference = self.sampler.gradients(
-            tallies[0], self.sampler.estimator.window
-        )
+        window = self.sampler.estimator.window
+        leaves, reference = self.sampler.gradients(tallies[0], window)
         columns = [x.reshape(len(x), -1) for x in jax.tree.leaves(leaves)]
         value, noise = mean_and_error(np.concatenate(columns, 1))
         own = np.max(noise / np.maximum(abs(value), 1e-30))
@@ -267,9 +255,8 @@ def _tangent(process: Diffusion, where: Any, entries: np.ndarray) -> PyTree:
 
 def _stretches(process: Diffusion) -> list[PyTree]:
     axes = sorted({*process.flow.axes, *process.flow.moved_axes})
-    return [
-        _tangent(process, lambda p: p.flow.period, x) for x in np.eye(process.dim)[axes]
-    ]
+    units = np.eye(process.dim)[axes]
+    return [_tangent(process, lambda p: p.flow.period, x) for x in units]
 
 
 def _covariances(process: Diffusion) -> list[PyTree]:

@@ -134,19 +134,15 @@ class Parameters(NamedTuple):
     def _filled(self, gradient: PyTree) -> PyTree:
         varied = eqx.filter(self.tree, self.varies)
         pairs = zip(leaves_and_gaps(varied), leaves_and_gaps(gradient), strict=True)
-        leaves = [
-            np.zeros(x.shape, x.dtype) if g is None else g.astype(x.dtype)
-            for x, g in pairs
-            if x is not None
-        ]
+        pairs = [(x, g) for x, g in pairs if x is not None]
+        leaves = [np.zeros_like(x) if g is None else g.astype(x.dtype) for x, g in pairs]
         return jax.tree.unflatten(jax.tree.structure(varied), leaves)
 
     def moving(self, flags: PyTree) -> Bool[np.ndarray, " size"]:
         """Return which numbers move any of the flagged leaves."""
         random, leaves = np.random.default_rng(0), eqx.filter(self.tree, flags)
-        return (
-            self.pull_back(jax.tree.map(lambda x: random.normal(size=x.shape), leaves)) != 0
-        )
+        gradient = jax.tree.map(lambda x: random.normal(size=x.shape), leaves)
+        return self.pull_back(gradient) != 0
 
     def tangent(self, direction: Float[np.ndarray, " size"], flags: PyTree) -> Any:
         """Return the change in the flagged leaves, with `None` for leaves that stay."""

@@ -67,9 +67,8 @@ class Problem(NamedTuple):
         leaves = Leaves.of(self.process.tree, self.process.varies)
         scored = self._prefers_score(leaves.flow_parameters)
         differenced = leaves.geometry if scored else either(*leaves[1:3])
-        strength = (
-            either(leaves.strength, leaves.flow_parameters) if scored else leaves.strength
-        )
+        of_flow = [leaves.flow_parameters] * scored
+        strength = either(leaves.strength, *of_flow)
         if any_of(self.shape.varies):
             yield Part(self.shape.moving(self.shape.varies), self._in_shape)
         if any_of(strength):
@@ -89,9 +88,8 @@ class Problem(NamedTuple):
         count = self.process.moving(pattern).sum()
         if count > _MOST_DIFFERENCES or count <= 1 or self.rate.scale < 1:
             return count > _MOST_DIFFERENCES
-        cost = relative_cost(
-            self.rate.sizes, self.stepper, self.shape.tree, self.rate.value
-        )
+        model = self.stepper, self.shape.tree
+        cost = relative_cost(self.rate.sizes, *model, self.rate.value)
         return count * _DIFFERENCE_COST > cost
 
     def _difference(
@@ -129,9 +127,8 @@ class Problem(NamedTuple):
     def _by_score(self, varies: PyTree, allowed: Allowed, key: PRNGKeyArray) -> Slopes:
         process, size = self.process.tree, self.process.size
         if not has_free_leaves(process.flow):
-            tangent = self.process.tangent(
-                np.random.default_rng(0).normal(size=size), varies
-            )
+            direction = np.random.default_rng(0).normal(size=size)
+            tangent = self.process.tangent(direction, varies)
             line = Direction.of(process, tangent)
             if line.matters and not line.at(STEP).is_valid():
                 return Slopes.zeros(size, Status.invalid_input)
@@ -157,11 +154,7 @@ class Problem(NamedTuple):
         return self._pathwise(stepper, self.shape, allowed, self.rate)
 
     def _pathwise(
-        self,
-        stepper: Stepper,
-        shape: Parameters,
-        allowed: Allowed,
-        rate: Rate | None = None,
+        self, stepper: Stepper, shape: Parameters, allowed: Allowed, rate: Any = None
     ) -> Slopes:
         rate = rate or self._direct_rate(stepper, shape.tree)
         if has_failed(rate.status):
@@ -196,31 +189,25 @@ class Problem(NamedTuple):
         ):
 
             def share(own: Slopes, weight: float = weight) -> Entries:
-                return (
-                    0.5
-                    * allowed(limit._replace(parameter_scale=own.parameter_scale))
-                    / abs(weight)
-                )
+                scaled = limit._replace(parameter_scale=own.parameter_scale)
+                return 0.5 * allowed(scaled) / abs(weight)
 
             copy = self.shape.through(lambda shape, scale=scale: shape.scaled(scale))
             each.append(self._pathwise(stepper.independent(stream), copy, share))
         values, errors, biases, *_ = zip(*each, strict=True)
         allowance, total = interpolation.allowance(*values), limit.plus(*each[1:])
-        return total._replace(
-            value=sum(interpolation.terms(*values)),
-            error=np.hypot(allowance, interpolation.in_quadrature(*errors)),
-            bias=np.hypot(allowance, interpolation.in_quadrature(*biases)),
-            parameter_scale=each[-1].parameter_scale,
-        )
+        value, scale = sum(interpolation.terms(*values)), each[-1].parameter_scale
+        error = np.hypot(allowance, interpolation.in_quadrature(*errors))
+        bias = np.hypot(allowance, interpolation.in_quadrature(*biases))
+        return total._replace(value=value, error=error, bias=bias, parameter_scale=scale)
 
     def _of_limit(self, stepper: Stepper, allowed: Allowed) -> Slopes:
         diffusivity = limit_diffusivity(stepper.process, self._rate_budget.rtol)
         if has_failed(diffusivity.status):
             return Slopes.zeros(self.shape.size, diffusivity.status)
         if not has_closed_form(self.shape.tree):
-            still = Stepper.of(
-                homogenized(diffusivity), None, subkey(stepper.key, Stream.LIMIT)
-            )
+            key = subkey(stepper.key, Stream.LIMIT)
+            still = Stepper.of(homogenized(diffusivity), None, key)
             return self._pathwise(still, self.shape, allowed)
 
         def limit(leaves: PyTree) -> jax.Array:
@@ -250,9 +237,8 @@ def checked_slopes(
         return Slopes.zeros(parameters.size, rate.status)
     run = estimate(_Groups(sampler_for, parameters, rate, allowed, budget.rtol), budget)
     value, error, bias, status, _ = run.outcome()
-    return Slopes(
-        value, error, bias, run.result.details, status, int(run.paths * run.kernel.group)
-    )
+    paths = int(run.paths * run.kernel.group)
+    return Slopes(value, error, bias, run.result.details, status, paths)
 
 
 class _Groups(AbstractProblem):

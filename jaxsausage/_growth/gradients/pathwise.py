@@ -65,10 +65,8 @@ def leaf_groups(
         return [LeafGroup(varies, None, None, sizes.finest)]
     widest = xp.where(is_thin, xp.minimum(sizes.finest / rim_share(bias), 0.5), 0)
     thin = on_host(_is_thickness(*eqx.partition(shape, varies), as_array(widest)))
-    kinds = (
-        LeafGroup(varies, jax.tree.map(lambda x: ~x, thin), None, sizes.finest),
-        LeafGroup(varies, thin, bias, finest),
-    )
+    others = LeafGroup(varies, jax.tree.map(lambda x: ~x, thin), None, sizes.finest)
+    kinds = others, LeafGroup(varies, thin, bias, finest)
     return [x for x in kinds if has_tracers(thin) or not x.is_empty]
 
 
@@ -224,9 +222,8 @@ class _SecondPass(AbstractFunctional):
             moved = tuple(c + shift - change.growth * (c - mid) for c, shift, mid in axes)
             miss = miss_chances(block.stepper.process, shape, moved, block.dt, parts)
             # A sure hit has no derivative.
-            return jnp.sum(
-                weights * miss / jax.lax.stop_gradient(jnp.where(miss > 0, miss, 1))
-            )
+            fixed = jax.lax.stop_gradient(jnp.where(miss > 0, miss, 1))
+            return jnp.sum(weights * miss / fixed)
 
         return jax.tree.map(jnp.add, total, jax.grad(surrogate)(self._unchanged))
 

@@ -177,9 +177,8 @@ def record_hits(
     paths = jnp.arange(len(site), dtype=jnp.int32)[None]
     sizes = jnp.where(hit[None], jnp.array([[1.0], [-1.0]]), 0)
     jumps = state.jumps.at[bins, paths].add(sizes, mode="promise_in_bounds")
-    return HitHistory(
-        state.position, table, state.firsts + jnp.where(again, 0, sizes[0]), jumps
-    )
+    firsts = state.firsts + jnp.where(again, 0, sizes[0])
+    return HitHistory(state.position, table, firsts, jumps)
 
 
 class Score(NamedTuple):
@@ -262,9 +261,8 @@ def _varied(leaves: PyTree, process: Diffusion) -> Diffusion:
     varied = eqx.combine(leaves, process)
     if leaves.flow.period is None:
         return varied
-    return eqx.tree_at(
-        lambda p: pattern_of(p.flow), varied, in_own_cell(pattern_of(varied.flow))
-    )
+    flow = in_own_cell(pattern_of(varied.flow))
+    return eqx.tree_at(lambda p: pattern_of(p.flow), varied, flow)
 
 
 class _Kernel(AbstractTwoPasses):

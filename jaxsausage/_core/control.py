@@ -1,4 +1,4 @@
-"""How a function that holds loops of unknown length runs under `vmap` and on a mesh.
+"""Loops and branches that run in Python or traced, and what `vmap` and a mesh do to them.
 
 A plain `vmap` makes each `while_loop` select over its whole state, tables included, which
 takes about ten times as long as running the problems in turn. And the loops inside start
@@ -8,20 +8,93 @@ its own problems, and sees plain arrays.
 
 import functools
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, Bool, PyTree
 
 from .compiling import kernel_jit, opaque
-from .transforms import under_jit_or_vmap
+from .transforms import has_tracers, under_jit_or_vmap
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
 _Arrays = list[Array]
+
+_MOST_TURNS = 2**30
+
+
+def select(condition: Bool[ArrayLike, ""], first: _R, second: _R) -> _R:
+    """Return the `first` tree if the `condition` holds, and otherwise the `second`."""
+    if not has_tracers(condition):
+        return first if condition else second
+    pick = functools.partial(jnp.where, condition)
+    return jax.tree.map(lambda x, y: x if _is_same(x, y) else pick(x, y), first, second)
+
+
+def _is_same(x: object, y: object) -> bool:
+    return x is y or not (eqx.is_array(x) or eqx.is_array(y)) and x == y
+
+
+def stacked_map(fn: Callable[[Any], _R], items: Sequence[PyTree], traced: bool) -> _R:
+    """Return `fn` of each item, stacked. If `traced`, `fn` is traced and compiled once."""
+    if not traced:
+        return jax.tree.map(lambda *x: np.stack(x), *map(fn, items))
+
+    def of_item(i: Array) -> _R:
+        def pick(first: Any, *others: Any) -> Any:
+            same = all(_is_same(first, x) for x in others)
+            return first if same else jnp.stack([first, *others])[i]
+
+        return fn(jax.tree.map(pick, *items))
+
+    return jax.lax.map(of_item, jnp.arange(len(items)))
+
+
+def while_loop(condition: Callable[[_R], Any], body: Callable[[_R], _R], state: _R) -> _R:
+    """Return the last state, from `lax.while_loop` if any is traced and else from Python.
+
+    Only the state's arrays may change under tracing, and they keep their types.
+    """
+    if not has_tracers(state):
+        while condition(state):
+            state = body(state)
+        return state
+    arrays, rest = eqx.partition(state, eqx.is_array)
+
+    def step(old: PyTree) -> PyTree:
+        new = eqx.filter(body(eqx.combine(old, rest)), jax.tree.map(eqx.is_array, state))
+        return jax.tree.map(lambda x, y: jnp.asarray(x, y.dtype), new, old)
+
+    # The condition reads a count too. Given one flag alone, XLA would search the whole body
+    # for the number of turns, and take seconds over it.
+    _, last = jax.lax.while_loop(
+        lambda x: (x[0] < _MOST_TURNS) & condition(eqx.combine(x[1], rest)),
+        lambda x: (x[0] + 1, step(x[1])),
+        (0, arrays),
+    )
+    return eqx.combine(last, rest)
+
+
+def blank(fn: Callable[..., _R], *args: PyTree, **kwargs: Any) -> _R:
+    """Return zeros in the form of `fn(*args)`, with which a traced loop can begin."""
+    result = eqx.filter_eval_shape(fn, *args, **kwargs)
+    forms, rest = eqx.partition(result, lambda x: isinstance(x, jax.ShapeDtypeStruct))
+    return eqx.combine(jax.tree.map(jnp.zeros_like, forms), rest)
+
+
+def when(condition: Bool[ArrayLike, ""], fn: Callable[[], _R]) -> _R | None:
+    """Return `fn()` if the `condition` holds. If not, return `None`, or traced zeros."""
+    if not has_tracers(condition):
+        return fn() if condition else None
+    fn = eqx.filter_jit(fn)  # So that it is traced only once.
+    zeros, rest = eqx.partition(blank(fn), eqx.is_array)
+    arrays = jax.lax.cond(condition, lambda: eqx.filter(fn(), eqx.is_array), lambda: zeros)
+    return eqx.combine(arrays, rest)
 
 
 def in_turn(fn: Callable[_P, _R], sequential: bool = True) -> Callable[_P, _R]:
@@ -110,7 +183,9 @@ def _unchecked(fn: Callable[[_Arrays], _Arrays], arrays: _Arrays) -> _Arrays:
     if not axes:
         return fn(arrays)
     # With the checks off, an array loses its axes once any operation has touched it.
-    options = dict(in_specs=jax.P(), out_specs=jax.P(), axis_names=set(), check_vma=False)
+    options: Any = dict(
+        in_specs=jax.P(), out_specs=jax.P(), axis_names=set(), check_vma=False
+    )
     results = jax.shard_map(lambda xs: fn([x[None][0] for x in xs]), **options)(arrays)
     missing = [tuple(axes - jax.typeof(x).manual_axis_type.varying) for x in results]
     return [jax.lax.pcast(*x, to="varying") for x in zip(results, missing, strict=True)]
