@@ -122,7 +122,7 @@ def adaptive_diffusivity(
     limits: CellLimits = CellLimits(MAX_POINTS, MAX_WORK),  # noqa: B008
     least: Grid | None = None,
 ) -> Outcome:
-    """Return ā on a grid of its own. A traced call has two, each at `least` so fine."""
+    """Return ā on a grid of its own. A traced call has two, one at `least` so fine."""
     if under_jit_or_vmap(process) and process.flow.axes:
         return _outcome(*at_once(on_static_grids)(process, rtol, least=least), rtol)
     return _spectral(process, None, rtol, limits)

@@ -95,21 +95,22 @@ def on_static_grids(
 ) -> tuple[Grid, Solution]:
     """Return a traced ā from a coarse grid, or from a fine one if that is `wanted`.
 
-    The fine grid is used only where the coarse one, or a `rough` solve, misses `rtol`.
+    The fine grid has at `least` so many points. It is used only where the coarse one, or a
+    `rough` solve, misses `rtol`.
     """
     flow, axes = process.flow, max(len(Domain.of(process.flow).axes), 1)
     if rough is None:
-        grid = _coarse_grid(flow, least)
-        iterations = MAX_ITERATIONS if least else _iterations(_ROUGH, grid)
-        coarse = grid, solve_cell_problem(process, grid, rtol, iterations=iterations)
+        grid = _coarse_grid(flow)
+        most = _iterations(_ROUGH, grid)
+        coarse = grid, solve_cell_problem(process, grid, rtol, iterations=most)
     else:
         coarse = rough.resolution, rough[:3]
     needs = wanted & ~(relative_error(*detached(coarse[1][:2])) <= rtol)
     points = min(_FINE.max_points ** (1 / axes), 1024)
     fine = _on_ladder(flow, np.clip(_first_points(flow), points, 2 * points))
-    fine = as_resolution(np.maximum(fine, coarse[0]).tolist(), flow)
+    fine = as_resolution(np.maximum(fine, least or 1).tolist(), flow)
     # Under `vmap` both branches run, and then a problem that needs none takes no iteration.
-    most = jnp.where(needs, _iterations(_FINE, fine), 0)
+    most = jnp.where(needs, MAX_ITERATIONS if least else _iterations(_FINE, fine), 0)
     solution = when(needs, lambda: solve_cell_problem(process, fine, rtol, iterations=most))
     return select(needs, (fine, solution), coarse)  # pyright: ignore
 

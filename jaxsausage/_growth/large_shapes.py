@@ -69,6 +69,7 @@ class Limit(NamedTuple):
     status: Status
     steps: Any
     size: Any = 0.0
+    resolution: Any = None
 
 
 def find_limit(problem: RateProblem, budget: Budget) -> Limit | None:
@@ -82,15 +83,18 @@ def find_limit(problem: RateProblem, budget: Budget) -> Limit | None:
     is_likely = may_be_large & at_rest & mixes & ~has_failed(problem.status)
 
     def limit() -> Limit | None:
-        if (diffusivity := _diffusivity(problem, budget)) is None:
+        if (found := _diffusivity(problem, budget)) is None:
             return None
+        grid, diffusivity = found[0], Estimate(*found[1], {})
         size = on_host(_size(process, problem.shape, diffusivity.value))
         error = relative_error(diffusivity.value, diffusivity.error)
         is_fine = error <= 4 * limit_accuracy(budget.rtol)
         is_needed = (size >= _VAST_SIZE) & ~has_failed(diffusivity.status)
         is_large = (size >= LEAST_SIZE) & (is_fine | is_needed)
         model = problem.stepper, problem.shape, diffusivity, budget
-        return when(is_large, lambda: limit_rate(*model)._replace(size=size))
+        return when(
+            is_large, lambda: limit_rate(*model)._replace(size=size, resolution=grid)
+        )
 
     return when(is_likely, limit)
 
@@ -102,20 +106,21 @@ def shape_peclet(problem: RateProblem) -> Any:
     return white_square(rule.flow.relative, noise) ** 0.5 * radius
 
 
-def _diffusivity(problem: RateProblem, budget: Budget) -> Estimate | None:
-    """Return ā, with no more work than a direct run would take. At a high Pe that fails."""
+def _diffusivity(problem: RateProblem, budget: Budget) -> tuple | None:
+    """Return a grid and ā, unless that takes more work than a direct run would."""
     process, accuracy = problem.stepper.process, limit_accuracy(budget.rtol)
     if under_jit_or_vmap(problem):
         # A rough ā is too low, so the size that it gives is too high.
         is_wanted = _size(process, problem.shape, problem.diffusivity.value) >= LEAST_SIZE
-        _, solution = on_static_grids(process, accuracy, problem.diffusivity, is_wanted)
-        return Estimate(*solution, {})
+        least = problem.overrides.plan and problem.overrides.plan.resolution
+        found = on_static_grids(process, accuracy, problem.diffusivity, is_wanted, least)
+        return least or problem.sizes.resolution, found[1]
     work = problem.pilot * problem.sizes.steps / _STEPS_PER_WORK
     limits = CellLimits(MAX_POINTS, float(np.clip(work, _LEAST_WORK, MAX_WORK)))
     if problem.expected * problem.sizes.steps > budget.max_steps:
         limits = CellLimits(MAX_POINTS, MAX_WORK)
     try:
-        return Estimate(*on_host(refine(process, accuracy, limits)[1]), {})
+        return on_host(refine(process, accuracy, limits))
     except LimitError:
         return None
 
@@ -132,9 +137,9 @@ def limit_accuracy(rtol: float) -> float:
     return max(_CELL_SHARE * rtol, 3e-5)
 
 
-def limit_diffusivity(process: Diffusion, rtol: float) -> Estimate:
+def limit_diffusivity(process: Diffusion, rtol: float, least: Any = None) -> Estimate:
     """Return an ā that can be differentiated, for a γ that must meet `rtol`."""
-    return adaptive_diffusivity(process, limit_accuracy(rtol)).estimate(throw=False)
+    return adaptive_diffusivity(process, limit_accuracy(rtol), least=least).estimate(False)
 
 
 def limit_rate(
@@ -268,7 +273,8 @@ def _interpolated_rate(problem: RateProblem, limit: Limit, budget: Budget) -> Ra
             *((has_failed(x), x) for x in reversed(statuses)),
             (error > budget.rtol * value, Status.short_of_rtol),
         )
-        sizes = dataclasses.replace(search.larger.sizes, rtol=budget.rtol)
+        whole = {"rtol": budget.rtol, "resolution": limit.resolution}
+        sizes = dataclasses.replace(search.larger.sizes, **whole)
         found = sizes, *search.larger[5:7], search.steps, (scale, *rates[1:])
         return Rate(value, error, bias, status, *found)
 
@@ -316,7 +322,7 @@ def _gradient(
 
     def of_limit(varied: PyTree) -> Any:
         process, shape = eqx.combine(varied, fixed)
-        diffusivity = limit_diffusivity(process, budget.rtol)
+        diffusivity = limit_diffusivity(process, budget.rtol, rate.sizes.resolution)
         return weights[0] * limit_rate(stepper, shape, diffusivity, budget).value
 
     def of_copy(varied: PyTree, own: Stepper, scale: Any, rate: Rate, weight: Any) -> Any:

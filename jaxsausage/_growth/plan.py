@@ -71,10 +71,7 @@ class Sizes:
         if plain is not None:
             plain = BLOCK * xp.ceil(plain * (steps / self.steps) / BLOCK)
         dt = self.dt * (self.steps / steps) if self.fixed_horizon else self.dt
-        shorter = {
-            "step_factor": self.step_factor * step,
-            "finest": self.finest * step**0.5,
-        }
+        shorter = dict(step_factor=self.step_factor * step, finest=self.finest * step**0.5)
         return dataclasses.replace(self, steps=steps, dt=dt, plain_steps=plain, **shorter)
 
     @property

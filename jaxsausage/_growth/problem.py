@@ -130,7 +130,7 @@ class RateProblem(AbstractProblem):
                 f"spacing = {quote(lattice.spacing)} lets one step reach two sites. "
                 f"Pass at least {quote(least)}, or leave it out."
             )
-        grid = plan.resolution if plan and plan.solves_cell else None
+        grid = plan.resolution if plan and plan.solves_cell and not plan.copies else None
         accuracy = diffusivity_rtol(rtol)
         diffusivity = diffusivity or rough_diffusivity(process, accuracy, grid)
         model = step.rule, lattice, on_host(process).noise_covariance, diffusivity.value

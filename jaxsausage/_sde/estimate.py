@@ -232,15 +232,13 @@ def estimate(problem: AbstractProblem, budget: Budget, share: Any = 1.0) -> Run:
         if not ((failed := has_failed(account.trial.status)) or account.can_afford(0)):
             account.refuse()
         while True:
-            trial, points = account.trial, problem.points
+            trial, cost, points = account.trial, account.trial.cost, problem.points
             paths = 2.0 if failed else account.wanted(state)
             aim = max(paths, state.projected or min(account.expected, account.limit(0)))
             if not failed:
-                progress.expect(
-                    *(points * x for x in (state.drawn, paths, aim)), trial.cost
-                )
+                progress.expect(points * state.drawn, points * paths, points * aim, cost)
             slots = int(max(state.slots, trial.kernels[0].slots))
-            piece = 2 ** int(np.clip(np.log2(_PIECE / max(trial.cost.floats, 1)), 10, 19))
+            piece = 2 ** int(np.clip(np.log2(_PIECE / max(cost.floats, 1)), 10, 19))
             spans = map(account.counts, (state.drawn, paths, account.total))
             for i, (kernel, *span) in enumerate(zip(trial.kernels, *spans, strict=True)):
                 first, stop, total = (int(points * x) for x in span)

@@ -137,3 +137,13 @@ def test_a_direct_run_does_not_wait_for_a_costly_limit(monkeypatch):
     problem = RateProblem.of(stepper, js.Ball(6), budget)
     assert large_shapes.find_limit(problem, budget) is None
     assert tried[0].max_work < 1e8
+
+
+@pytest.mark.slow
+def test_a_plan_gives_jit_the_grid_that_the_limit_needs():
+    plan = js.plan(js.Diffusion(js.TaylorGreen(), 0.035), js.Ball(1e4), rtol=0.02)
+    assert plan.resolution[0] > 192
+    found = jax.jit(lambda r: rate(1, 0.035, r, plan=plan))(1e4)
+    eager = rate(1, 0.035, 1e4, key=1, rtol=0.02)
+    assert "copies" in found.settings
+    assert_agrees(found, eager.value, eager.error, rtol=0.02)
