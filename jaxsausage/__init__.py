@@ -46,8 +46,7 @@ from ._perforated.solutions import (
 from ._sausage.mean_volume import mean_overlap as mean_overlap, mean_volume as mean_volume
 from ._sde.diffusion import Diffusion as Diffusion
 from ._sde.sample import Paths as Paths, sample_paths as sample_paths
-from ._sde.solvers import Splitting as Splitting
-from ._sde.terms import sde_terms as sde_terms
+from ._sde.solvers import Splitting as Splitting, sde_terms as sde_terms
 from ._shapes.base import AbstractShape as AbstractShape
 from ._shapes.custom import CustomShape as CustomShape
 from ._shapes.ellipsoid import Ellipsoid as Ellipsoid

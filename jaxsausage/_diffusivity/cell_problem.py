@@ -24,9 +24,8 @@ from .._core.status import has_failed
 from .._core.transforms import detached, has_tracers, under_jit_or_vmap
 from .._core.types import Matrix
 from .._sde.diffusion import Diffusion
-from .advection import Advection, Fields
 from .cost import survey_of
-from .sampling import Cell, Domain, Grid, sample_cell, sample_on_host
+from .sampling import Advection, Cell, Domain, Fields, Grid, sample_cell, sample_on_host
 from .solvers import (
     MAX_ITERATIONS,
     Solution,

@@ -7,8 +7,7 @@ import numpy as np
 from jaxtyping import Complex, Int
 
 from .._sde.diffusion import Diffusion
-from .advection import Advection, inner
-from .sampling import Grid, sample_on_host
+from .sampling import Advection, Grid, inner, sample_on_host
 
 # The mesh has this many nodes per mode. More cost the LU more than they save GMRES.
 MESH_RATIO = 1.2

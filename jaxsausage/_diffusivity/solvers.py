@@ -24,9 +24,8 @@ from jaxtyping import Array, ArrayLike, Float
 from .._core.status import Status, first_failure
 from .._core.transforms import detached
 from .._core.types import Matrix
-from .advection import Advection, Fields, diagonal, inner
 from .cost import MAX_GMRES_ITERATIONS, Survey
-from .sampling import Cell
+from .sampling import Advection, Cell, Fields, diagonal, inner
 
 Pair: TypeAlias = tuple[Fields, Fields]  # w and z.
 

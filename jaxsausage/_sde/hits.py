@@ -23,8 +23,8 @@ from .._core.types import Coordinates, Point, Scalar
 from .._shapes.base import AbstractShape
 from .diffusion import Diffusion
 from .integrate import Block
+from .solvers import noise_factor, scale_noise
 from .step_size import MAX_DEPTH
-from .terms import noise_factor, scale_noise
 from .whitening import is_round, white_distance, whiten
 
 NEGLIGIBLE = 1e-5  # A smaller chance of a hit, or of a miss, counts as zero.

@@ -29,8 +29,7 @@ from .._core.types import Coordinates, KeyLike, Numbers, Point, Scalar, ScalarLi
 from .._flows.base import AbstractFlow, AbstractShearSum
 from .._flows.oscillating import pattern_of
 from .diffusion import Diffusion, check_process
-from .solvers import Splitting, heun_step
-from .terms import DrawnNoise, Drift, noise_factor
+from .solvers import DrawnNoise, Drift, Splitting, heun_step, noise_factor
 
 _Carry = tuple[Coordinates, PyTree]  # The displacement, and the solver's own state.
 _Step = tuple[Coordinates, Array | None]  # A step's normals, and the flow's phase.

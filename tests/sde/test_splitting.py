@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxsausage as js
-from jaxsausage._sde.terms import DrawnNoise, Drift
+from jaxsausage._sde.solvers import DrawnNoise, Drift
 
 EPSILON = 0.7
 START = (0.4, 1.1, -0.8)

@@ -31,9 +31,8 @@ from ..._sausage.lattice import AbstractSiteCount
 from ..._sausage.site_table import Counts, SiteTable, next_hash, relevant
 from ..._sde.diffusion import Diffusion
 from ..._sde.integrate import AbstractFunctional, Block, Simulation, carried
-from ..._sde.solvers import Splitting
+from ..._sde.solvers import Drift, Splitting, noise_factor, scale_noise
 from ..._sde.stepper import BLOCK, Stepper
-from ..._sde.terms import Drift, noise_factor, scale_noise
 from ..._sde.whitening import whiten
 from ..._shapes.base import AbstractShape
 from ..estimator import Observables, RateEstimator, Window

@@ -21,8 +21,8 @@ from jaxsausage._growth.gradients.parameters import flagged
 from jaxsausage._growth.gradients.score import Score
 from jaxsausage._sausage.site_table import SiteTable
 from jaxsausage._sde.integrate import Block
+from jaxsausage._sde.solvers import DrawnNoise, Drift, noise_factor
 from jaxsausage._sde.stepper import Stepper
-from jaxsausage._sde.terms import DrawnNoise, Drift, noise_factor
 
 from ...support.assertions import assert_mean_agrees, mean_of
 from ...support.diffusivity import COVARIANCE
