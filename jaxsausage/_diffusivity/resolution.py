@@ -166,11 +166,11 @@ def _refine(
         iterations = brief if is_brief else MAX_ITERATIONS
         solution = solve_cell_problem(process, resolution, rtol, iterations=iterations)
         value, error, status = solution
-        excess = relative_error(*on_host((value, error))) / target
+        ratio = relative_error(*on_host((value, error))) / target
         # Well above rounding, aliasing can raise the error once before it falls again.
-        setbacks = setbacks + 1 if previous / 1.2 < excess < 100 else 0
-        stalled = setbacks >= (1 if excess * target < 10 * floor else 2)
-        if not excess > 1 or stalled or has_status(status, Status.invalid_input):
+        setbacks = setbacks + 1 if previous / 1.2 < ratio < 100 else 0
+        stalled = setbacks >= (1 if ratio * target < 10 * floor else 2)
+        if not ratio > 1 or stalled or has_status(status, Status.invalid_input):
             return resolution, solution
         survey = survey_of(process, start)
         guess = _on_ladder(flow, _guess(flow, survey, target))
@@ -181,7 +181,7 @@ def _refine(
         work = survey.iterative_work(finer) if rough else survey.work(finer)
         if math.prod(finer) > limits.max_points or work > limits.max_work:
             return resolution, solution
-        resolution, previous = finer, excess
+        resolution, previous = finer, ratio
 
 
 def check_grid_cost(grid: Grid, limits: CellLimits, survey: Survey = _AT_REST) -> None:

@@ -67,7 +67,7 @@ def calibrate(
     model = Stepper.of(process, solver, key), checked_shape(process, shape)
     model = without_derivative(model, "calibrate cannot itself be differentiated.")
     require_concrete("calibrate", "There, use jax.grad of growth_rate.", model)
-    run = _Run(*model, dt, budget)
+    run = _Start(*model, dt, budget)
     rtol = as_setting("rtol", 0.005 if rtol is None else rtol)
     target = as_setting("rate", rate.value if isinstance(rate, Estimate) else rate)
     uncertainty = float(rate.error) / target if isinstance(rate, Estimate) else 0.0
@@ -118,14 +118,14 @@ def calibrate(
     )
 
 
-class _Run(NamedTuple):
+class _Start(NamedTuple):
     stepper: Stepper
     shape: AbstractShape
     dt: float | None
     budget: Budget
 
 
-class _Trial(NamedTuple):
+class _Iterate(NamedTuple):
     """γ at one value of the parameter. `residual` is log(γ / target)."""
 
     at: float
@@ -160,7 +160,7 @@ class _Trial(NamedTuple):
         return math.hypot(*terms) / abs(slope)
 
 
-def _try(run: _Run, vary: str, at: float, target: float, rtol: float, n: int) -> _Trial:
+def _try(run: _Start, vary: str, at: float, target: float, rtol: float, n: int) -> _Iterate:
     stepper, shape, dt, budget = run
     process, shape = with_parameter(stepper.process, shape, vary, at)
     key = jax.random.fold_in(stepper.key, n)
@@ -178,7 +178,7 @@ def _try(run: _Run, vary: str, at: float, target: float, rtol: float, n: int) ->
     status = worst(found[name].status, rate.status)
     if has_failed(status):
         raise_or_nan(None, status, budget.throw)
-    return _Trial(at, rate, math.log(float(rate) / target), slope, error, status)
+    return _Iterate(at, rate, math.log(float(rate) / target), slope, error, status)
 
 
 def _search_range(

@@ -28,7 +28,7 @@ from .._sde.stepper import Stepper
 from .._shapes.base import AbstractShape
 from .._shapes.solids import Ball
 from .gradients.parameters import Parameters, Slopes, summed
-from .gradients.parts import Problem
+from .gradients.parts import Parametrised
 from .growth_rate import checked_shape
 from .large_shapes import find_rate
 from .plan import Overrides
@@ -122,7 +122,7 @@ def rate_and_slopes(
     rate = find_rate(stepper, shape.tree, budget.but(rtol=accuracy), Overrides(dt))
     if has_failed(rate.status):
         return rate, Slopes.zeros(model.size, rate.status)
-    parts = list(Problem(process, shape, stepper, rate, dt, budget).parts())
+    parts = list(Parametrised(process, shape, stepper, rate, dt, budget).parts())
     key, floor = subkey(key, Stream.GRADIENT), floor * float(rate.value)
     return rate, summed(parts, model.size, key, budget.rtol, floor)
 

@@ -48,7 +48,7 @@ class ForwardReverse(AbstractKernel):
         # f may be under differentiation, and so must stay out of the workers' threads.
         assert self.source is not None
         stepper, (start, rest, error) = self._stepper, self.source.origin
-        moves = self.starts(rows).points * on_host(self.source.reach)
+        moves = self.starts(rows).points * on_host(self.source.unit)
         flow = stepper.process.flow
         process = eqx.tree_at(lambda p: p.flow.amplitude, stepper.process, -flow.amplitude)
         starts = Points(start + 0 * moves, rest + moves, error)
@@ -72,7 +72,7 @@ def meeting_mean(
     source, starts = kernel.source, kernel.starts(len(halves[0].weight))
     assert source is not None
     masses = starts.weights * on_host(source.at(starts.points))  # f's derivative is here.
-    reach, paths = float(source.reach), len(masses) // len(points)
+    reach, paths = float(source.unit), len(masses) // len(points)
     own = np.tile(in_float64(points) / reach, (paths, 1))
     begins = np.concatenate([own, starts.points])
     weights, moves = (in_float64(np.concatenate(x)) for x in zip(*halves, strict=True))

@@ -54,7 +54,7 @@ class Source(eqx.Module):
 
     f: InitialData = eqx.field(static=True)
     origin: Points
-    reach: Scalar
+    unit: Scalar
     centres: Float[Array, "centres d"]
     draws: Draws
 
@@ -84,7 +84,7 @@ class Source(eqx.Module):
         return source
 
     def at(self, points: Float[ArrayLike, "n ... d"]) -> Float[Array, "n ..."]:
-        return evaluate(self.f, self.origin.placed(on_host(points) * on_host(self.reach)))
+        return evaluate(self.f, self.origin.placed(on_host(points) * on_host(self.unit)))
 
     def draw(self, key: PRNGKeyArray, index: ArrayLike, power: float) -> Draws:
         """Return a probe chosen for each index, in proportion to |f| if `power` is 1."""
@@ -162,7 +162,7 @@ class Unseen(NamedTuple):
 
     @classmethod
     def of(cls, source: Source, stepper: Stepper, moves: Array, times: np.ndarray) -> Self:
-        reach, noise = on_host((source.reach, stepper.process.noise_covariance))
+        reach, noise = on_host((source.unit, stepper.process.noise_covariance))
         ends = stepper.starts.from_first()[None, None, :, None] + moves  # pyright: ignore
         variances = as_array(times)[:, None] * (noise.diagonal() / reach**2)[None]
         return cls(source.draws, ends / reach, variances)

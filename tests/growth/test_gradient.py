@@ -89,7 +89,7 @@ def test_the_differences_of_a_rate_that_has_no_noise(at, monkeypatch):
 
 
 def test_a_pattern_by_the_score(monkeypatch):
-    monkeypatch.setattr(parts.Problem, "_prefers_score", lambda *_: True)
+    monkeypatch.setattr(parts.Parametrised, "_prefers_score", lambda *_: True)
     slope = js.growth_rate_gradient(in_delta, 0.5, key=2)
     assert_agrees(slope, *known.BY_DELTA, rtol=0.05)
 
@@ -143,7 +143,7 @@ def test_a_parameter_that_breaks_incompressibility_is_refused(scored, monkeypatc
 
         return js.Diffusion(js.CustomFlow(velocity), 0.5), BALL
 
-    monkeypatch.setattr(parts.Problem, "_prefers_score", lambda *_: scored)
+    monkeypatch.setattr(parts.Parametrised, "_prefers_score", lambda *_: scored)
     with pytest.raises(ValueError, match="divergence-free"):
         js.growth_rate_gradient(build, 1.0, key=0, rtol=0.2)
 
@@ -221,8 +221,8 @@ def test_a_failed_run_for_a_large_shape_is_told(scored, monkeypatch):
         return (cats_eyes(x), js.Ball(100)) if scored else cells(radius=200 * x)
 
     failed = Rate(math.nan, math.nan, math.nan, js.Status.table_full, *[None] * 4)
-    monkeypatch.setattr(parts.Problem, "_direct_rate", lambda *_: failed)
-    monkeypatch.setattr(parts.Problem, "_prefers_score", lambda *_: scored)
+    monkeypatch.setattr(parts.Parametrised, "_direct_rate", lambda *_: failed)
+    monkeypatch.setattr(parts.Parametrised, "_prefers_score", lambda *_: scored)
     slope = js.growth_rate_gradient(build, 0.5, key=0, rtol=0.2, throw=False)
     assert slope.status == js.Status.table_full
     assert np.isnan(slope.value)

@@ -101,7 +101,9 @@ def _growth_rate_jvp(primals: tuple, tangents: tuple, *, gradient: Callable):
 def _gradient(
     stepper: Stepper, shape: AbstractShape, varies: PyTree, rate: Rate, budget: Budget
 ) -> PyTree:
-    run = _Run(stepper, shape, as_array(rate.value), rate.sizes.unextrapolated(), budget)
+    run = _Estimators(
+        stepper, shape, as_array(rate.value), rate.sizes.unextrapolated(), budget
+    )
 
     def total(model: PyTree, varies: PyTree, parts: Iterator[PyTree]) -> PyTree:
         leaves, structure = jax.tree.flatten(eqx.filter(model, varies), lambda x: x is None)
@@ -114,7 +116,7 @@ def _gradient(
     return in_process, total(shape, varies[1], run.in_shape(varies[1]))
 
 
-class _Run(NamedTuple):
+class _Estimators(NamedTuple):
     """Its methods give parts of the gradient, with `None` in the leaves that they skip."""
 
     stepper: Stepper

@@ -53,7 +53,7 @@ _POWER = 3  # γ's biases go as up to this power of a size.
 _UNEVEN = 0.004
 
 
-class Problem(NamedTuple):
+class Parametrised(NamedTuple):
     """A model as a function of a user's numbers, and its γ."""
 
     process: Parameters
