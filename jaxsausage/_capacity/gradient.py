@@ -112,14 +112,10 @@ def _in_covariance(moments: Matrix, root: Matrix | None) -> Matrix:
 
 
 class _Sums(NamedTuple):
-    """Of the force F on each hit y.
+    """Of the force F on each hit y."""
 
-    Attributes:
-        moments: Σ F yᵀ, in the walks' coordinates. Its trace is the energy.
-        forces: For `Balls`, the work per unit change of each centre and of each radius.
-    """
-
-    moments: Matrix
+    moments: Matrix  # Σ F yᵀ, in the walks' coordinates. Its trace is the energy.
+    # For `Balls`, the work per unit change of each centre and of each radius.
     forces: tuple[Float[Array, "n ..."], ...] | None
 
 

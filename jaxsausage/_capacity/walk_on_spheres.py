@@ -29,26 +29,17 @@ _WIDTH = 512
 
 
 class LaunchSphere(eqx.Module):
-    """A shape within its launch sphere.
+    """A shape within its launch sphere."""
 
-    Attributes:
-        shape: K.
-        centre: The sphere's centre.
-        radius: The sphere's radius.
-        root: A square root of the covariance over its greatest eigenvalue, or `None` for
-            isotropic noise.
-        shell: The ε-shell: a walk this near to K has hit it.
-        capacity: The sphere's capacity.
-        bias: A bound on the share by which the shell raises K's capacity.
-    """
-
-    shape: AbstractShape
-    centre: Point
-    radius: Scalar
+    shape: AbstractShape  # K.
+    centre: Point  # The sphere's centre.
+    radius: Scalar  # The sphere's radius.
+    # A square root of the covariance over its greatest eigenvalue, or `None` for isotropic
+    # noise.
     root: Matrix | None
-    shell: Scalar
-    capacity: Scalar
-    bias: Scalar
+    shell: Scalar  # The ε-shell: a walk this near to K has hit it.
+    capacity: Scalar  # The sphere's capacity.
+    bias: Scalar  # A bound on the share by which the shell raises K's capacity.
 
     def placed(self, y: Coordinates) -> Point:
         """Return the point x that `y` stands for."""

@@ -80,9 +80,9 @@ def while_loop(condition: Callable[[_R], Any], body: Callable[[_R], _R], state: 
     return eqx.combine(last, rest)
 
 
-def blank(fn: Callable[..., _R], *args: PyTree, **kwargs: Any) -> _R:
+def blank(fn: Callable[..., _R], *args: PyTree) -> _R:
     """Return zeros in the form of `fn(*args)`, with which a traced loop can begin."""
-    result = eqx.filter_eval_shape(fn, *args, **kwargs)
+    result = eqx.filter_eval_shape(fn, *args)
     forms, rest = eqx.partition(result, lambda x: isinstance(x, jax.ShapeDtypeStruct))
     return eqx.combine(jax.tree.map(jnp.zeros_like, forms), rest)
 
@@ -183,9 +183,8 @@ def _unchecked(fn: Callable[[_Arrays], _Arrays], arrays: _Arrays) -> _Arrays:
     if not axes:
         return fn(arrays)
     # With the checks off, an array loses its axes once any operation has touched it.
-    options: Any = dict(
-        in_specs=jax.P(), out_specs=jax.P(), axis_names=set(), check_vma=False
-    )
+    options: Any = {"in_specs": jax.P(), "out_specs": jax.P(), "axis_names": set()}
+    options["check_vma"] = False
     results = jax.shard_map(lambda xs: fn([x[None][0] for x in xs]), **options)(arrays)
     missing = [tuple(axes - jax.typeof(x).manual_axis_type.varying) for x in results]
     return [jax.lax.pcast(*x, to="varying") for x in zip(results, missing, strict=True)]

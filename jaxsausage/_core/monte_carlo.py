@@ -98,22 +98,16 @@ class Cost(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Budget:
-    """How hard to work. These arguments mean the same in every public function.
+    """How hard to work. These arguments mean the same in every public function."""
 
-    Attributes:
-        caller: The public function, for messages and for the bar.
-        rtol: The relative error to reach. With a `count` it bounds only the bias.
-        count: A fixed number of samples.
-        work: What `max_steps` counts, and the name by which the user knows it.
-    """
-
-    caller: str
-    rtol: float
-    count: int | None
+    caller: str  # The public function, for messages and for the bar.
+    rtol: float  # The relative error to reach. With a `count` it bounds only the bias.
+    count: int | None  # A fixed number of samples.
     max_steps: float
     max_bytes: float
     progress: bool | None
     throw: bool
+    # What `max_steps` counts, and the name by which the user knows it.
     work: tuple[str, str] = ("steps", "max_steps")
 
     def __post_init__(self) -> None:
@@ -144,9 +138,8 @@ class Budget:
     def check(self, request: str, cost: Cost, samples: float = 1) -> None:
         """Raise if so many `samples` are beyond a limit."""
         steps = samples * cost.steps, *self.work, self.max_steps
-        within_limits(
-            request, steps, (samples * cost.bytes, "bytes", "max_bytes", self.max_bytes)
-        )
+        stored = samples * cost.bytes, "bytes", "max_bytes", self.max_bytes
+        within_limits(request, steps, stored)
 
 
 def progress_bar(label: str, total: int, unit: str, progress: bool | None) -> tqdm:

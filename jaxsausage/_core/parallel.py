@@ -122,9 +122,8 @@ def map_rows(
     stacked = jax.tree.map(lambda *xs: np.stack(xs), *batches)
     if processes > 1:
         gathered = multihost_utils.process_allgather(stacked)
-        stacked = jax.tree.map(
-            lambda x: np.concatenate(x.swapaxes(0, 1))[: len(starts)], gathered
-        )
+        mixed = jax.tree.map(lambda x: np.concatenate(x.swapaxes(0, 1)), gathered)
+        stacked = jax.tree.map(lambda x: x[: len(starts)], mixed)
     return _joined(stacked, count)
 
 

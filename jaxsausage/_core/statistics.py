@@ -29,15 +29,12 @@ class Joint(NamedTuple):
 
 
 class Moments(NamedTuple):
-    """The running sums of Chan, Golub and LeVeque (1979), in float64 if they are NumPy's.
-
-    Attributes:
-        squares: The sum of the squared deviations, or of their outer products. It is in
-            units of the `largest` sample, so that it neither overflows nor underflows.
-    """
+    """The running sums of Chan, Golub and LeVeque (1979), in float64 on the host."""
 
     count: Any
     mean: Any
+    # The sum of the squared deviations, or of their outer products. It is in units of the
+    # `largest` sample, so that it neither overflows nor underflows.
     squares: Any
     largest: Any
 

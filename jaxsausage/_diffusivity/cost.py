@@ -36,19 +36,13 @@ class SparseModes(NamedTuple):
 
 
 class Survey(NamedTuple):
-    """The sizes from which a grid and a solver are chosen.
+    """The sizes from which a grid and a solver are chosen."""
 
-    Attributes:
-        peclet: U/κk, for the speed U along the flow's own axes and its least |k|.
-        layers: How many boundary layers √(κ/Uk) fit in the period of each of those axes.
-        stencil: The modes of a planar flow, if they are few.
-        is_planar: Whether the grid has just two axes, both of space.
-    """
-
-    peclet: float
+    peclet: float  # U/κk, for the speed U along the flow's own axes and its least |k|.
+    # How many boundary layers √(κ/Uk) fit in the period of each of those axes.
     layers: tuple[float, ...]
-    stencil: SparseModes | None
-    is_planar: bool = False
+    stencil: SparseModes | None  # The modes of a planar flow, if they are few.
+    is_planar: bool = False  # Whether the grid has just two axes, both of space.
 
     @classmethod
     def of(cls, advect: Advection) -> Self:

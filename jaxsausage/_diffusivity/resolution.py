@@ -41,17 +41,13 @@ def as_resolution(resolution: int | Sequence[int], flow: AbstractFlow) -> Grid:
 
 
 class RoughDiffusivity(NamedTuple):
-    """ā after a moment's work, which errs low.
-
-    Attributes:
-        is_solved: Whether it is about as accurate as was asked.
-        resolution: The grid of this solve, or on the host one that should be fine enough.
-    """
+    """ā after a moment's work, which errs low."""
 
     value: Any
     error: Any
     status: Status
-    is_solved: Any
+    is_solved: Any  # Whether it is about as accurate as was asked.
+    # The grid of this solve, or on the host one that should be fine enough.
     resolution: Grid
 
 

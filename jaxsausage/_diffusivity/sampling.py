@@ -52,25 +52,21 @@ class Domain(NamedTuple):
 
 
 class Cell(eqx.Module):
-    """All that the cell problem reads from a process, in NumPy or in JAX.
-
-    Attributes:
-        samples: The flow on the grid, once for each of the `shifts`.
-        drift: U, if there is one.
-        turn_rate: The flow's `turn_rate`, if the grid's last axis is its phase in time.
-        axes: The axes of the grid that the flow depends on.
-        moved_axes: The axes along which the flow may point.
-        limits: The highest mode of the unknowns, along each of `axes`.
-    """
+    """All that the cell problem reads from a process, in NumPy or in JAX."""
 
     noise: Matrix
     period: Point
+    # The flow on the grid, once for each of the `shifts`.
     samples: tuple[Float[Array, "d ..."], ...]
     is_valid: Bool[Array, ""]
-    drift: Point | None
+    drift: Point | None  # U, if there is one.
+    # The flow's `turn_rate`, if the grid's last axis is its phase in time.
     turn_rate: Scalar | None
+    # The axes of the grid that the flow depends on.
     axes: tuple[int, ...] = eqx.field(static=True)
+    # The axes along which the flow may point.
     moved_axes: tuple[int, ...] = eqx.field(static=True)
+    # The highest mode of the unknowns, along each of `axes`.
     limits: tuple[int, ...] = eqx.field(static=True)
     shifts: tuple[_Shift, ...] = eqx.field(static=True)
 

@@ -33,21 +33,13 @@ ShearStep: TypeAlias = Callable[[Carry, ShearField], Carry]
 
 
 class FlowScales(NamedTuple):
-    """The sizes from which a step, a horizon and a lattice are chosen.
+    """The sizes from which a step, a horizon and a lattice are chosen."""
 
-    Attributes:
-        max_speed: A bound on |v_i|, for each axis i.
-        mean_square_speed: The cell mean of |v|². It must be differentiable.
-        mean_square_gradient: The cell mean of |∇v|², summed over all entries.
-        wavenumber: The least |k| among the flow's modes, or a lower bound on it.
-        mean_square_rate: The mean of |∂v/∂t|², or a bound on it.
-    """
-
-    max_speed: Float[Array, " d"]
-    mean_square_speed: Scalar
-    mean_square_gradient: Scalar
-    wavenumber: Scalar
-    mean_square_rate: Scalar | None = None
+    max_speed: Float[Array, " d"]  # A bound on |v_i|, for each axis i.
+    mean_square_speed: Scalar  # The cell mean of |v|². It must be differentiable.
+    mean_square_gradient: Scalar  # The cell mean of |∇v|², summed over all entries.
+    wavenumber: Scalar  # The least |k| among the flow's modes, or a lower bound on it.
+    mean_square_rate: Scalar | None = None  # The mean of |∂v/∂t|², or a bound on it.
 
 
 class AbstractFlow(AbstractModel):

@@ -16,13 +16,9 @@ from .base import AbstractFlow, AbstractUnsteadyFlow, FlowScales
 
 
 class Oscillating(AbstractUnsteadyFlow):
-    """The flow v(x + displacement · sin(frequency · t)). `flow.oscillating` makes one.
+    """The flow v(x + displacement · sin(frequency · t)). `flow.oscillating` makes one."""
 
-    Attributes:
-        flow: The steady flow v, whose `amplitude` and `period` are this one's.
-    """
-
-    flow: AbstractFlow
+    flow: AbstractFlow  # The steady flow v, whose `amplitude` and `period` are this one's.
     displacement: Point
     frequency: Scalar
 

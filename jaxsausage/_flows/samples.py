@@ -33,15 +33,12 @@ _UNEVEN = 1e-3  # Spacings may differ by this share.
 
 
 class Layout(NamedTuple):
-    """A velocity's samples, with what is known of their places.
-
-    Attributes:
-        offsets: Where each component's first sample lies along each axis, in spacings.
-        spacing: The step along each axis, or NaN if no coordinates gave it.
-    """
+    """A velocity's samples, with what is known of their places."""
 
     samples: Numbers
+    # Where each component's first sample lies along each axis, in spacings.
     offsets: Float[np.ndarray, "components axes"] | float = 0.0
+    # The step along each axis, or NaN if no coordinates gave it.
     spacing: Float[np.ndarray, " axes"] | float = np.nan
 
     def unless_default(self, period: Numbers) -> Numbers | None:

@@ -56,23 +56,14 @@ def sample(field: Field, period: Point) -> tuple[Points, Float[Array, "points d 
 
 
 class Defects(NamedTuple):
-    """The measures of how far a field is from being a flow.
+    """The measures of how far a field is from being a flow."""
 
-    Attributes:
-        is_finite: Whether all values and slopes are finite.
-        jump: The rms change over one period along each axis, over the rms speed.
-        divergence: The rms divergence, over the rms gradient.
-        mean: The mean velocity.
-        mean_allowed: The greatest mean that rounding and the lattices could explain.
-        varies: Whether the field was seen to change along each axis.
-    """
-
-    is_finite: Bool[Array, ""]
-    jump: Point
-    divergence: Scalar
-    mean: Point
-    mean_allowed: Point
-    varies: Bool[Array, " d"]
+    is_finite: Bool[Array, ""]  # Whether all values and slopes are finite.
+    jump: Point  # The rms change over one period along each axis, over the rms speed.
+    divergence: Scalar  # The rms divergence, over the rms gradient.
+    mean: Point  # The mean velocity.
+    mean_allowed: Point  # The greatest mean that rounding and the lattices could explain.
+    varies: Bool[Array, " d"]  # Whether the field was seen to change along each axis.
 
     def are_small(self, axes: tuple[int, ...]) -> Bool[Array, ""]:
         """Return whether the field is a flow that depends only on these `axes`."""

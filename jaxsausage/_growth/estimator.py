@@ -45,14 +45,11 @@ _EARLY_EXCESS = 8
 
 
 class Observables(NamedTuple):
-    """What a path reports, or the mean of that over paths.
+    """What a path reports, or the mean of that over paths."""
 
-    Attributes:
-        hits: The sites first hit between the horizon over `WINDOW` and the horizon.
-        diffusivity: An estimate of ā/ε², for want of one from the cell problem.
-    """
-
+    # The sites first hit between the horizon over `WINDOW` and the horizon.
     hits: Float[Array, "*paths"]
+    # An estimate of ā/ε², for want of one from the cell problem.
     diffusivity: Float[Array, "*paths d d"] | None
 
 
@@ -79,16 +76,12 @@ class GrowthCount(AbstractSiteCount):
 
 
 class Diagnostics(NamedTuple):
-    """What `CheckedCount` reports.
+    """What `CheckedCount` reports."""
 
-    Attributes:
-        samples: A path's hits, those in a window `WINDOW` times earlier, and then the
-            entries of its estimate of ā/ε², if that is wanted.
-        places: The hits in each bin of the period cell, for even and for odd paths.
-    """
-
+    # A path's hits, those in a window `WINDOW` times earlier, and then the entries of its
+    # estimate of ā/ε², if that is wanted.
     samples: Joint
-    places: Total
+    places: Total  # The hits in each bin of the period cell, for even and for odd paths.
 
 
 def _bins(flow: AbstractFlow) -> int:
@@ -158,20 +151,14 @@ class Linearised(NamedTuple):
 
 
 class Window(NamedTuple):
-    """All that turns the mean `Observables` into γ.
-
-    Attributes:
-        noise: The covariance a.
-        solved: ā from the cell problem. Unless it `is_solved`, the paths must give ā.
-        relative: U − w, if either was given.
-    """
+    """All that turns the mean `Observables` into γ."""
 
     spacing: Point
     times: tuple[Scalar, Scalar]
-    noise: Matrix
-    solved: Matrix
+    noise: Matrix  # The covariance a.
+    solved: Matrix  # ā from the cell problem. Unless it `is_solved`, the paths must give ā.
     is_solved: Any
-    relative: Point | None = None
+    relative: Point | None = None  # U − w, if either was given.
 
     def diffusivity(self, sampled: Matrix | None) -> Matrix:
         """Return ā. It is at least a, so far less can only be the noise of few paths."""

@@ -138,14 +138,9 @@ def required_horizon(
     unmixed = molecular * (weight * _UNMIXED * sherwood) ** (2 / (dim - 2))
     needed = xp.minimum(mixed, xp.maximum(unmixed, horizon(_CROSSING * crossing)))
     # The capacity of the ellipsoid that each covariance crosses in its time, per tile.
-    limit = (
-        unit_ball_capacity(dim)
-        / tile_over_spread(spacing, diffusivity, crossing)
-        / crossing
-    )
-    still = (
-        unit_ball_capacity(dim) / tile_over_spread(spacing, noise, molecular) / molecular
-    )
+    unit = unit_ball_capacity(dim)
+    limit = unit / tile_over_spread(spacing, diffusivity, crossing) / crossing
+    still = unit / tile_over_spread(spacing, noise, molecular) / molecular
     if rule.flow.relative is not None:
         # A relative velocity carries a path off for good, once its cell has let it go.
         rate = xp.maximum(drifts[0], 1 / needed)

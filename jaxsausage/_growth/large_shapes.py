@@ -92,9 +92,8 @@ def find_limit(problem: RateProblem, budget: Budget) -> Limit | None:
         is_needed = (size >= _VAST_SIZE) & ~has_failed(diffusivity.status)
         is_large = (size >= LEAST_SIZE) & (is_fine | is_needed)
         model = problem.stepper, problem.shape, diffusivity, budget
-        return when(
-            is_large, lambda: limit_rate(*model)._replace(size=size, resolution=grid)
-        )
+        known = {"size": size, "resolution": grid}
+        return when(is_large, lambda: limit_rate(*model)._replace(**known))
 
     return when(is_likely, limit)
 

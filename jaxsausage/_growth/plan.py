@@ -177,19 +177,14 @@ def diffusivity_rtol(rtol: Any) -> Any:
 
 
 class Overrides(NamedTuple):
-    """What a user has fixed, directly or through a `plan`.
-
-    Attributes:
-        roughness: The noise at which to stop, over what the tolerance allows.
-        is_direct: Whether the shape itself must be run, however large it is.
-    """
+    """What a user has fixed, directly or through a `plan`."""
 
     dt: float | None = None
     horizon: float | None = None
     spacing: tuple[float, ...] | None = None
     plan: Plan | None = None
-    roughness: float = 1.0
-    is_direct: bool = False
+    roughness: float = 1.0  # The noise at which to stop, over what the tolerance allows.
+    is_direct: bool = False  # Whether the shape itself must be run, however large it is.
 
     @property
     def allow_copies(self) -> bool:

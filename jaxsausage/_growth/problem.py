@@ -38,23 +38,18 @@ _HITS = 2
 
 
 class Rate(NamedTuple):
-    """γ, and how it was found.
-
-    Attributes:
-        sizes: The sizes that repeat the run, or that of a large shape's larger copy.
-        steps: The steps of all paths, in every trial.
-        copies: If γ may have been interpolated, the larger copy's scale and each copy's
-            own rate. At a scale of 1 that copy is the shape itself.
-    """
+    """γ, and how it was found."""
 
     value: Any
     error: Any
     bias: Any
     status: Status
-    sizes: Sizes
+    sizes: Sizes  # The sizes that repeat the run, or that of a large shape's larger copy.
     dt: Any
     spacing: Any
-    steps: Any
+    steps: Any  # The steps of all paths, in every trial.
+    # If γ may have been interpolated, the larger copy's scale and each copy's own rate. At
+    # a scale of 1 that copy is the shape itself.
     copies: "tuple[Any, Rate, Rate] | None" = None
 
     @property
@@ -83,11 +78,7 @@ def _scales(scale: Any) -> tuple[Any, Any] | None:
 
 
 class RateProblem(AbstractProblem):
-    """One model, and the first guess at its `sizes`.
-
-    Attributes:
-        status: Whether the model is valid, and the overrides suit it.
-    """
+    """One model, and the first guess at its `sizes`."""
 
     stepper: Stepper
     shape: AbstractShape
@@ -96,7 +87,7 @@ class RateProblem(AbstractProblem):
     sizes: Sizes
     pilot: Any
     expected: Any
-    status: Status
+    status: Status  # Whether the model is valid, and the overrides suit it.
     overrides: Overrides
 
     leeway: ClassVar[float] = 4
@@ -159,13 +150,13 @@ class RateProblem(AbstractProblem):
         fixed_horizon = horizon is not None or bool(plan and plan.fixed_horizon)
         relaxation = length / factor / step.needed
         finest = xp.sqrt(step.rule.finest_piece(length)) / step.rule.shape.size
+        slots = slots_for(xp.minimum(xp.minimum(sites, steps / 32), _FIRST_SITES))
+        plain_steps = BLOCK * xp.ceil(steps / BLOCK * relaxation)
         sizes = Sizes(
             rtol=rtol,
             paths=xp.maximum(paths, pilot),
             steps=steps,
-            slots=plan.slots
-            if plan
-            else slots_for(xp.minimum(xp.minimum(sites, steps / 32), _FIRST_SITES)),
+            slots=plan.slots if plan else slots,
             resolution=diffusivity.resolution,
             solver=stepper.solver,
             dt=dt,
@@ -176,9 +167,7 @@ class RateProblem(AbstractProblem):
             least_horizon=xp.minimum(steps * length / needed, 1) / (1 + fixed_horizon),
             solves_cell=diffusivity.is_solved & (plan is None or plan.solves_cell),
             step_factor=factor,
-            plain_steps=BLOCK * xp.ceil(steps / BLOCK * relaxation)
-            if extrapolated
-            else None,
+            plain_steps=plain_steps if extrapolated else None,
             finest=plan.finest if plan else finest,
             rim=plan.rim if plan else step.rule.rim,
             fixed_horizon=fixed_horizon,

@@ -41,13 +41,9 @@ _POSITION_BITS = 23  # Float32 and float64 use the same bits, and so the same fi
 
 
 class AbstractCells(eqx.Module):
-    """A set of points, which each of `n` searchers reads one cell at a time.
+    """A set of points, which each of `n` searchers reads one cell at a time."""
 
-    Attributes:
-        size: A cell's sides. Cell 0 is centred at the origin.
-    """
-
-    size: eqx.AbstractVar[Point]
+    size: eqx.AbstractVar[Point]  # A cell's sides. Cell 0 is centred at the origin.
 
     @abc.abstractmethod
     def open(self, cell: Cell) -> tuple[Array, _Integers]:
@@ -67,13 +63,11 @@ class PoissonCells(AbstractCells):
 
     A cell holds one point on average. Its count is drawn by inversion, so the law is
     exact to the 32 bits of a random word, and no cell is ever cut short.
-
-    Attributes:
-        shared: Whether all paths see the same points, or each path has its own.
     """
 
     size: Point
     words: UInt32[Array, "2 ..."]
+    # Whether all paths see the same points, or each path has its own.
     shared: bool = eqx.field(static=True)
 
     @classmethod
@@ -106,14 +100,11 @@ class PoissonCells(AbstractCells):
 
 
 class ListedCells(AbstractCells):
-    """Given points, sorted into buckets by a hash of their cell.
-
-    Attributes:
-        firsts: Where each bucket starts among the `points`, and where the last one ends.
-    """
+    """Given points, sorted into buckets by a hash of their cell."""
 
     size: Point
     points: TiledPoint
+    # Where each bucket starts among the `points`, and where the last one ends.
     firsts: Int32[Array, " buckets"]
 
     @classmethod

@@ -35,17 +35,13 @@ _CELLS_PER_STEP = 8  # So many cells to search in a block cost about as much as 
 
 
 class Environment(eqx.Module):
-    """A shape near the origin, and the points at which it may stop a path.
-
-    Attributes:
-        bounds: The shape's, which are too slow to find at every block.
-        shift: Of the shape, as it was given. In a fresh random field, place does not
-            matter, and it is `None`.
-    """
+    """A shape near the origin, and the points at which it may stop a path."""
 
     shape: AbstractShape
-    bounds: tuple[Point, Point]
+    bounds: tuple[Point, Point]  # The shape's, which are too slow to find at every block.
     cells: AbstractCells
+    # Of the shape, as it was given. In a fresh random field, place does not matter, and it
+    # is `None`.
     shift: TiledPoint | None
 
     def start(self, stepper: Stepper, index: UInt32[Array, " paths"]) -> TiledPoint:

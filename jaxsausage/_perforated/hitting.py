@@ -40,17 +40,14 @@ class _Search(NamedTuple):
     """The state of paths that stop once their chance of no hit is below a uniform draw.
 
     A stopped path keeps the block in which it stopped, and its position before that block.
-
-    Attributes:
-        threshold: The draw, over the chance of no hit in the earlier blocks.
-        first: How many steps came before that block.
     """
 
     position: TiledPoint
+    # The draw, over the chance of no hit in the earlier blocks.
     threshold: Float[Array, " paths"]
     active: Bool[Array, " paths"]
     time: Float[Array, " paths"]
-    first: UInt32[Array, " paths"]
+    first: UInt32[Array, " paths"]  # How many steps came before that block.
     path: Coordinates
     miss: Float[Array, "steps paths"]
 

@@ -46,18 +46,13 @@ _STIRRED = 1.1  # ā over a, below which it does not matter whether cells mix.
 
 
 class _Heat(NamedTuple):
-    """The solution at each time, and three bounds on its error.
-
-    Attributes:
-        escaped: The largest value that has reached the box's faces, and so wraps round.
-        aliased: The change when f is sampled half a cell further on.
-        uncertain: The effect of the error in ā.
-    """
+    """The solution at each time, and three bounds on its error."""
 
     u: Float[Array, "times ..."]
+    # The largest value that has reached the box's faces, and so wraps round.
     escaped: _Times
-    aliased: _Times
-    uncertain: _Times
+    aliased: _Times  # The change when f is sampled half a cell further on.
+    uncertain: _Times  # The effect of the error in ā.
 
 
 class Homogenized(AbstractModel):

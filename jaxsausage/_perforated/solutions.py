@@ -218,9 +218,8 @@ def feynman_kac(
         require_concrete(budget.caller, remedy, stepper, obstacles, dt)
     source = Source.locate(f, stepper, wanted.max(), budget.count)
     at = outputs(wanted, stepper, obstacles)
-    problem = _Forward.of(
-        stepper, obstacles, dt, budget, moment=moment, source=source, **at
-    )
+    at |= {"moment": moment, "source": source}
+    problem = _Forward.of(stepper, obstacles, dt, budget, **at)
     result = (run := estimate(problem, budget)).result
     rarity = detached(result.details.rarity)
     localised = (rarity > _RARE) & (wanted > 0)
@@ -249,13 +248,10 @@ def _falls_short(result: Checked) -> Bool[np.ndarray, " times"]:
 
 
 class _Forward(AbstractSurvivors):
-    """Paths from the points. A result's details are its `Localisation`.
-
-    Attributes:
-        persists: Whether it goes on for localised data, where reverse paths do better.
-    """
+    """Paths from the points. A result's details are its `Localisation`."""
 
     source: Source
+    # Whether it goes on for localised data, where reverse paths do better.
     persists: bool = False
 
     keeps_rows: ClassVar[bool] = True

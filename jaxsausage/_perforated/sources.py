@@ -149,15 +149,11 @@ def _moved(centres: Array, draws: Draws) -> Array:
 
 
 class Unseen(NamedTuple):
-    """What tells how much of f the paths have missed, in the units of its `Source`.
-
-    Attributes:
-        ends: Where the paths are.
-        variances: What the noise alone has spread them by, along each axis.
-    """
+    """What tells how much of f the paths have missed, in the units of its `Source`."""
 
     draws: Draws
-    ends: Float[Array, "paths times points copies d"]
+    ends: Float[Array, "paths times points copies d"]  # Where the paths are.
+    # What the noise alone has spread them by, along each axis.
     variances: Float[Array, "times d"]
 
     @classmethod

@@ -160,17 +160,11 @@ class SausageSurvival(AbstractTableFunctional):
 
 
 class AbstractSurvivors(AbstractAmongObstacles):
-    """Paths weighted by their chance of survival, in one field or over all of them.
+    """Paths weighted by their chance of survival, in one field or over all of them."""
 
-    Attributes:
-        times: The times that are wanted, in any order.
-        columns: The output of the paths at which each of them falls.
-        moment: How many independent paths in one field must survive.
-    """
-
-    times: Float[Any, " times"]
-    columns: Any
-    moment: int
+    times: Float[Any, " times"]  # The times that are wanted, in any order.
+    columns: Any  # The output of the paths at which each of them falls.
+    moment: int  # How many independent paths in one field must survive.
 
     @classmethod
     def of(cls, stepper: Stepper, obstacles: Any, dt: Any, budget: Budget, **fields: Any):

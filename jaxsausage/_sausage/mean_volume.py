@@ -127,17 +127,13 @@ def _volume_at_times(
 
 
 class _Found(NamedTuple):
-    """What is known at each time, and the run that gave it.
+    """What is known at each time, and the run that gave it."""
 
-    Attributes:
-        columns: The value, the error and the bias.
-        runs: The last time of that run, its step's factor, its paths and its slots.
-        sizes: The step and the spacing of the first run, and the most paths of any.
-    """
-
-    columns: Float[Any, "3 times"]
+    columns: Float[Any, "3 times"]  # The value, the error and the bias.
+    # The last time of that run, its step's factor, its paths and its slots.
     runs: Float[Any, "4 times"]
     unsettled: Bool[Any, " times"]
+    # The step and the spacing of the first run, and the most paths of any.
     sizes: tuple[Any, Any, Any]
     steps: Any
     status: Status

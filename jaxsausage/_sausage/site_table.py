@@ -41,16 +41,14 @@ class SiteTable(NamedTuple):
 
     `survival` may hold several columns of slots, end to end. Paths lie along the last
     axis: idle ones all read the first slot, and so share its cache lines.
-
-    Attributes:
-        shares: If the number of slots is traced, this is it. The arrays are then a pool of
-            fixed size, which serves as many paths as it can. The others count as full, and
-            have one empty slot each in the last row.
     """
 
     hashes: UInt32[Array, "slots paths"]
     survival: Float[Array, "columns*slots paths"]
     used: Int32[Array, " paths"]
+    # If the number of slots is traced, this is it. The arrays are then a pool of fixed
+    # size, which serves as many paths as it can. The others count as full, and have one
+    # empty slot each in the last row.
     shares: Int32[Array, ""] | None = None
 
     @classmethod

@@ -23,16 +23,12 @@ _INSTANT = 1e-16  # This share of a step reaches less far than float32 can resol
 
 
 class Step(NamedTuple):
-    """A step, as given or chosen.
-
-    Attributes:
-        needed: The longest step whose predicted bias is allowed with no extrapolation.
-        refused: The step beyond which the bias means nothing.
-    """
+    """A step, as given or chosen."""
 
     dt: Scalar
+    # The longest step whose predicted bias is allowed with no extrapolation.
     needed: Scalar
-    refused: Scalar
+    refused: Scalar  # The step beyond which the bias means nothing.
     rule: StepRule
     status: Status
     is_given: bool
@@ -132,21 +128,17 @@ def step_count(duration: Any, dt: Any) -> Any:
 
 
 class Schedule(NamedTuple):
-    """Output intervals, each of whole blocks with a step that lands on its end.
+    """Output intervals, each of whole blocks with a step that lands on its end."""
 
-    Attributes:
-        ends: The number of blocks taken by the end of each interval.
-        dts: The step in each interval.
-        lengths: The steps that count in each block of each interval.
-        instant: A step too short to reach anything. The bridge rule divides by the step,
-            so it takes this one in an interval of no length.
-        depth: How many times a step is halved, where it comes near a shape.
-    """
-
+    # The number of blocks taken by the end of each interval.
     ends: Int32[Array | np.ndarray, " intervals"]
-    dts: Float[Array | np.ndarray, " intervals"]
+    dts: Float[Array | np.ndarray, " intervals"]  # The step in each interval.
+    # The steps that count in each block of each interval.
     lengths: Int32[Array | np.ndarray, " intervals"]
+    # A step too short to reach anything. The bridge rule divides by the step, so it takes
+    # this one in an interval of no length.
     instant: ScalarLike
+    # How many times a step is halved, where it comes near a shape.
     depth: Int32[Array | np.ndarray, ""]
 
     @classmethod
@@ -178,10 +170,8 @@ class Schedule(NamedTuple):
         fewer = xp.ceil(blocks / xp.where(is_long, merged, 1))
         steps = BLOCK * blocks / xp.maximum(fewer, 1)
         lengths = xp.maximum(xp.ceil(steps / ratio), 1)
-        ends, dts = (
-            fewer.astype(np.int32).cumsum(dtype=np.int32),
-            self.dts * steps / lengths,
-        )
+        ends = fewer.astype(np.int32).cumsum(dtype=np.int32)
+        dts = self.dts * steps / lengths
         return type(self)(ends, dts.astype(dtype), lengths.astype(np.int32), *self[3:])
 
     @property

@@ -40,23 +40,17 @@ _PIECE = 2**24  # The host tallies about so many floats at once.
 
 
 class Run(NamedTuple):
-    """The last trial, what it drew, and what came of it.
-
-    Attributes:
-        tallies: The tally of each kernel, or its rows if the problem keeps them.
-        paths: How many paths the first kernel drew, for each point.
-        slots: The size of table that sufficed.
-        steps: The steps of every kernel in every trial.
-    """
+    """The last trial, what it drew, and what came of it."""
 
     result: Checked
     status: Status
     trial: Trial
+    # The tally of each kernel, or its rows if the problem keeps them.
     tallies: tuple[PyTree, ...]
     factors: Factors
-    paths: Any
-    slots: Any
-    steps: Any
+    paths: Any  # How many paths the first kernel drew, for each point.
+    slots: Any  # The size of table that sufficed.
+    steps: Any  # The steps of every kernel in every trial.
 
     @property
     def kernel(self) -> Any:
@@ -72,20 +66,13 @@ class Run(NamedTuple):
 
 
 class _State(NamedTuple):
-    """What the next round does.
-
-    Attributes:
-        slots: The least size of table.
-        drawn: The paths that are already in the tallies. At zero a trial begins.
-        wanted: The paths by the end of the round. At zero they are the trial's first.
-        projected: The paths that the tolerance seems to call for.
-    """
+    """What the next round does."""
 
     factors: Factors
-    slots: Any
-    drawn: Any
-    wanted: Any
-    projected: Any
+    slots: Any  # The least size of table.
+    drawn: Any  # The paths that are already in the tallies. At zero a trial begins.
+    wanted: Any  # The paths by the end of the round. At zero they are the trial's first.
+    projected: Any  # The paths that the tolerance seems to call for.
     steps: Any
     trials: Any
     is_done: Any
@@ -103,16 +90,15 @@ class _Account:
         self.problem, self.trial, self.budget, self.share = problem, trial, budget, share
         (fine, *coarse), points, pilot = trial.kernels, problem.points, trial.pilot
         xp, own = namespace(trial, share), namespace(pilot)
+        self._allowed = share * budget.max_steps
         # These are the steps of a path of each kernel, over all the points.
         self._fine = points * trial.cost.steps
-        self._coarse = self._fine * (
-            sum(x.steps for x in coarse) / xp.maximum(fine.steps, 1)
-        )
+        ratio = sum(x.steps for x in coarse) / xp.maximum(fine.steps, 1)
+        self._coarse = self._fine * ratio
         # Fewer rows than a batch for each of two cores would save no time.
         self._unit = own.maximum(own.ceil(own.minimum(pilot, PILOT / 2) / points), 16)
-        self.expected = budget.count or (
-            pilot if trial.expected is None else trial.expected
-        )
+        expected = pilot if trial.expected is None else trial.expected
+        self.expected = budget.count or expected
         fewest = xp.minimum(self.expected, budget.count or pilot)
         self._needed = xp.maximum(self.expected / problem.leeway, fewest)
         # An accelerator sizes its batches by this rough count of all the paths.
@@ -129,15 +115,9 @@ class _Account:
 
     def limit(self, spent: Any) -> Any:
         """Return the most paths that the trial may have, after earlier trials' steps."""
-        fine, coarse, left = (
-            self._fine,
-            self._coarse,
-            self.share * self.budget.max_steps - spent,
-        )
-        xp, many = (
-            namespace(coarse, left),
-            (left - self._unit * coarse) / (fine + coarse / 4),
-        )
+        fine, coarse, left = self._fine, self._coarse, self._allowed - spent
+        xp = namespace(coarse, left)
+        many = (left - self._unit * coarse) / (fine + coarse / 4)
         rows = min(self.budget.max_bytes / max(self.trial.cost.bytes, 1e-20), _MOST_PATHS)
         by_steps = xp.maximum(left / (fine + coarse), many)
         return xp.floor(xp.fmin(by_steps, rows / self.problem.points))
@@ -146,9 +126,7 @@ class _Account:
         """Return whether the trial can begin, if its paths were so many times `longer`."""
         steps = spent + longer * self.steps(self._needed)
         stored = self._needed * self.problem.points * self.trial.cost.bytes
-        fits = (steps <= self.share * self.budget.max_steps) & (
-            stored <= self.budget.max_bytes
-        )
+        fits = (steps <= self._allowed) & (stored <= self.budget.max_bytes)
         return fits & (longer * self.trial.kernels[0].length < _MOST_STEPS)
 
     def refuse(self) -> None:
@@ -243,12 +221,10 @@ def estimate(problem: AbstractProblem, budget: Budget, share: Any = 1.0) -> Run:
             for i, (kernel, *span) in enumerate(zip(trial.kernels, *spans, strict=True)):
                 first, stop, total = (int(points * x) for x in span)
                 kernel = kernel.with_slots(slots).unless(failed).covering(stop)
-                how = {
-                    "width": kernel.width(total),
-                    "report": None if i else progress.update,
-                }
+                report, width = None if i else progress.update, kernel.width(total)
                 for start in range(first, stop, piece):
-                    rows = map_rows(kernel, min(piece, stop - start), first=start, **how)
+                    count = min(piece, stop - start)
+                    rows = map_rows(kernel, count, width=width, first=start, report=report)
                     new = rows if problem.keeps_rows else tally(rows)
                     tallies[i] = merged(tallies[i], new) if start else new
             state = state._replace(wanted=np.float64(paths))
@@ -256,9 +232,8 @@ def estimate(problem: AbstractProblem, budget: Budget, share: Any = 1.0) -> Run:
             if state.is_done:
                 return run
             if state.factors != run.factors:
-                account = _Account(
-                    problem, problem.discretise(state.factors), budget, share
-                )
+                trial = problem.discretise(state.factors)
+                account = _Account(problem, trial, budget, share)
 
 
 def _affordable(problem: AbstractProblem, factors: Factors, *limits: Any) -> Trial:
@@ -288,18 +263,16 @@ def _traced(problem: AbstractProblem, budget: Budget, share: Any) -> Run:
     state, zero = _State.first(jnp), jnp.zeros((), jnp.uint32)
     form = blank(_traced_trial, problem, state.factors, budget, share)
     width = (kernel := form.kernels[0]).width(_Account(problem, form, budget, share).total)
-    empty = blank(
-        _batch_tally, kernel, zero, zero, _slots(kernel, state, width)[0], width=width
-    )
+    slots, _ = _slots(kernel, state, width)
+    empty = blank(_batch_tally, kernel, zero, zero, slots, width)
 
-    def take_round(state: _State, tallies: tuple) -> tuple[_State, Run]:
-        return _traced_round(opaque((problem, share, state)), tallies, budget, width)
+    def take_round(last: tuple[_State, Run]) -> tuple[_State, Run]:
+        varied = opaque((problem, share, last[0]))
+        return _traced_round(varied, last[1].tallies, budget, width)
 
-    first = state, blank(take_round, state, (empty,) * len(form.kernels))[1]
-    last = while_loop(
-        lambda x: ~x[0].is_done, lambda x: take_round(x[0], x[1].tallies), first
-    )
-    return last[1]
+    tallies = (empty,) * len(form.kernels)
+    _, run = blank(_traced_round, opaque((problem, share, state)), tallies, budget, width)
+    return while_loop(lambda last: ~last[0].is_done, take_round, (state, run))[1]
 
 
 @eqx.filter_jit

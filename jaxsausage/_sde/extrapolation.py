@@ -28,39 +28,27 @@ _TINY = 1e-30
 
 
 class Mean(NamedTuple):
-    """The mean of one set of paths, and its standard error.
-
-    Attributes:
-        scale: What the tolerance is relative to.
-        bias_scale: What the step's relative bias is relative to.
-    """
+    """The mean of one set of paths, and its standard error."""
 
     value: Any
     noise: Any
-    scale: Any
-    bias_scale: Any
+    scale: Any  # What the tolerance is relative to.
+    bias_scale: Any  # What the step's relative bias is relative to.
     paths: Any
 
 
 class Checked(NamedTuple):
-    """A mean with what bias could be removed, and an allowance for the rest.
-
-    Attributes:
-        tolerance: The error that is allowed.
-        of_step: The part of `bias` that is due to the step, and that more paths would not
-            lessen.
-        of_horizon: The same for the horizon.
-        details: Whatever else a problem found.
-    """
+    """A mean with what bias could be removed, and an allowance for the rest."""
 
     value: Any
     noise: Any
     bias: Any
-    tolerance: Any
+    tolerance: Any  # The error that is allowed.
+    # The part of `bias` that is due to the step, and that more paths would not lessen.
     of_step: Any
-    of_horizon: Any
+    of_horizon: Any  # The same for the horizon.
     paths: Any
-    details: Any = None
+    details: Any = None  # Whatever else a problem found.
 
     @classmethod
     def unbiased(cls, value: Any, noise: Any, tolerance: Any, paths: Any) -> Self:

@@ -95,18 +95,12 @@ def miss_chance(
 
 
 class Pieces(NamedTuple):
-    """Parts of a block's steps, relative to the shape.
+    """Parts of a block's steps, relative to the shape."""
 
-    Attributes:
-        step: An index into a flattened `(steps, paths)`.
-        node: A whole step is 1, and the halves of k are 2k and 2k + 1.
-        x: Both ends of each piece.
-        gaps: The ends' distances from the shape, in deviations of a whole step.
-    """
-
-    step: Int32[Array, " n"]
-    node: Int32[Array, " n"]
-    x: tuple[Float[Array, "2 n"], ...]
+    step: Int32[Array, " n"]  # An index into a flattened `(steps, paths)`.
+    node: Int32[Array, " n"]  # A whole step is 1, and the halves of k are 2k and 2k + 1.
+    x: tuple[Float[Array, "2 n"], ...]  # Both ends of each piece.
+    # The ends' distances from the shape, in deviations of a whole step.
     gaps: Float[Array, "2 n"]
 
     @property

@@ -28,37 +28,28 @@ _INTERVALS = 16  # Schedules are padded to a multiple, so that they share compil
 
 @dataclasses.dataclass(frozen=True)
 class Block:
-    """Up to `BLOCK` steps of each path of a batch.
+    """Up to `BLOCK` steps of each path of a batch."""
 
-    Attributes:
-        stepper: With `index` and `number`, it fixes any further draw for these steps.
-        number: How many blocks came before.
-        interval: The output interval that it lies in.
-        time: When it starts.
-        steps: How many steps count. After those the path stands still.
-        start: Where it starts, among the flow's cells.
-        path: The displacement from there, as the obstacles see it: `(steps + 1, paths)`
-            for each axis.
-        noise: Each step's standard normals, `(steps, paths)` for each axis.
-        first: How many steps came before, counting those that stood still.
-        depth: How many times a step is halved, where it comes near a shape.
-        node: The piece of each step that `path` spans, as in `Pieces`.
-        phase: The flow's when it starts, if the flow varies in time.
-    """
-
+    # With `index` and `number`, it fixes any further draw for these steps.
     stepper: Stepper
     index: UInt32[Array, " paths"]
-    number: Int32[Array, ""]
-    interval: Int32[Array, ""]
-    time: Scalar
+    number: Int32[Array, ""]  # How many blocks came before.
+    interval: Int32[Array, ""]  # The output interval that it lies in.
+    time: Scalar  # When it starts.
     dt: Scalar
-    steps: Int32[Array, ""]
-    start: TiledPoint
+    steps: Int32[Array, ""]  # How many steps count. After those the path stands still.
+    start: TiledPoint  # Where it starts, among the flow's cells.
+    # The displacement from there, as the obstacles see it: `(steps + 1, paths)` for each
+    # axis.
     path: Coordinates
-    noise: Coordinates
+    noise: Coordinates  # Each step's standard normals, `(steps, paths)` for each axis.
+    # How many steps came before, counting those that stood still.
     first: UInt32[Array, "#paths"]
+    # How many times a step is halved, where it comes near a shape.
     depth: Int32[Array | np.ndarray, ""]
+    # The piece of each step that `path` spans, as in `Pieces`.
     node: Int32[ArrayLike, "#paths"] = 1
+    # The flow's when it starts, if the flow varies in time.
     phase: Float[Array, " paths"] | None = None
 
     @property
@@ -132,15 +123,12 @@ class Simulation(AbstractKernel):
     """A functional of paths that follow a schedule, as a Monte Carlo kernel.
 
     The schedule is data, so one compiled loop serves every step and horizon.
-
-    Attributes:
-        cpu_width: The paths in a CPU's batch.
     """
 
     functional: AbstractFunctional
     stepper: Stepper
     schedule: Schedule
-    cpu_width: int = 128
+    cpu_width: int = 128  # The paths in a CPU's batch.
 
     def __call__(self, index: UInt32[Array, " paths"]) -> PyTree:
         padded, loop = _begin(self, index)

@@ -26,25 +26,17 @@ class Factors(NamedTuple):
 
 
 class Trial(NamedTuple):
-    """One choice of step and horizon, ready to run. Its paths are counted for each point.
+    """One choice of step and horizon. Its paths are counted for each point."""
 
-    Attributes:
-        kernels: The paths at that step, and perhaps those at the step that checks it.
-        cost: That of a row of the first kernel.
-        status: On a failure, no step is taken.
-        details: Whatever else the problem needs for its result.
-        pilot: Enough paths to know their spread.
-        expected: The paths that the tolerance should call for, if more than a `pilot`.
-        least: The fewest paths to draw, if more than a `pilot`.
-    """
-
+    # The paths at that step, and perhaps those at the step that checks it.
     kernels: tuple[AbstractKernel, ...]
-    cost: Cost
-    status: Status = Status.successful
-    details: Any = None
-    pilot: Any = PILOT
+    cost: Cost  # That of a row of the first kernel.
+    status: Status = Status.successful  # On a failure, no step is taken.
+    details: Any = None  # Whatever else the problem needs for its result.
+    pilot: Any = PILOT  # Enough paths to know their spread.
+    # The paths that the tolerance should call for, if more than a `pilot`.
     expected: Any = None
-    least: Any = 0
+    least: Any = 0  # The fewest paths to draw, if more than a `pilot`.
 
 
 class AbstractProblem(eqx.Module):
@@ -52,15 +44,12 @@ class AbstractProblem(eqx.Module):
 
     Its methods are pure, and no array's shape depends on a value. So the same methods run
     in NumPy for an eager call, and inside `lax.while_loop` for a traced one.
-
-    Attributes:
-        keeps_rows: Whether `result` needs every row. Otherwise it gets their `tally`. Rows
-            cannot grow under `jit`, where such a problem needs a fixed count.
-        leeway: How many times too high the `expected` paths may be.
     """
 
+    # Whether `result` needs every row. Otherwise it gets their `tally`. Rows cannot grow
+    # under `jit`, where such a problem needs a fixed count.
     keeps_rows: ClassVar[bool] = False
-    leeway: ClassVar[float] = 1
+    leeway: ClassVar[float] = 1  # How many times too high the `expected` paths may be.
 
     @abc.abstractmethod
     def discretise(self, factors: Factors) -> Trial:
@@ -99,19 +88,15 @@ class FixedSample(AbstractProblem):
 
 
 class PathMean(AbstractProblem):
-    """The mean of a functional's rows, with the bias of the step measured and removed.
-
-    Attributes:
-        durations: The lengths of the intervals, after each of which the functional saves.
-        floats: How many numbers a row has.
-    """
+    """The mean of a functional's rows, with the bias of the step measured and removed."""
 
     functional: AbstractFunctional
     stepper: Stepper
     step: Step
+    # The lengths of the intervals, after each of which the functional saves.
     durations: Float[ArrayLike, " intervals"]
     rtol: float
-    floats: int
+    floats: int  # How many numbers a row has.
 
     @property
     def refines(self) -> Factors:

@@ -97,16 +97,13 @@ def sample_paths(
 
 
 class _Positions(eqx.Module):
-    """Every point of each path. It is a scan and no functional, for reverse mode's sake.
-
-    Attributes:
-        resumed: The number of the first block, and where the paths then are, by their
-            index modulo their number. With `None` they start afresh.
-    """
+    """Every point of each path. It is a scan and no functional, for reverse mode's sake."""
 
     stepper: Stepper
     dt: Scalar
     steps: int
+    # The number of the first block, and where the paths then are, by their index modulo
+    # their number. With `None` they start afresh.
     resumed: tuple[Int32[Array | np.ndarray, ""], _State] | None = None
 
     def width(self, rows: float) -> int:

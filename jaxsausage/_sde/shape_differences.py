@@ -41,16 +41,11 @@ _THICKNESS_CHANGE = 0.25  # A part's thickness changes by at most this share.
 
 
 class Change(NamedTuple):
-    """A changed shape.
-
-    Attributes:
-        margin: How far its surface may have moved.
-        in_thickness: Whether a part's thickness has changed.
-    """
+    """A changed shape."""
 
     shape: AbstractShape
-    margin: Scalar
-    in_thickness: Bool[Array, ""]
+    margin: Scalar  # How far its surface may have moved.
+    in_thickness: Bool[Array, ""]  # Whether a part's thickness has changed.
 
     def deepened(self, simulation: Simulation, rule: StepRule, rtol: float) -> Simulation:
         """Return paths whose steps are halved as often as this change needs."""

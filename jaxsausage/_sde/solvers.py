@@ -23,20 +23,14 @@ State: TypeAlias = Point | Coordinates
 
 
 class Drift(eqx.Module):
-    """A flow as the vector field of a `diffrax.ODETerm`, in a form that `Splitting` sees.
+    """A flow as the vector field of a `diffrax.ODETerm`, which `Splitting` can open."""
 
-    Attributes:
-        flow: The velocity field.
-        origin: If given, the state is the displacement from here. A short step added
-            to a small displacement keeps digits that a position would lose.
-        mean: The drift U, if there is one.
-        phase: The flow's phase at time zero, in periods.
-    """
-
-    flow: AbstractFlow
+    flow: AbstractFlow  # The velocity field.
+    # If given, the state is the displacement from here. A short step added to a small
+    # displacement keeps digits that a position would lose.
     origin: Coordinates | None = None
-    mean: Point | None = None
-    phase: Scalar | None = None
+    mean: Point | None = None  # The drift U, if there is one.
+    phase: Scalar | None = None  # The flow's phase at time zero, in periods.
 
     def position(self, y: Coordinates) -> Coordinates:
         if self.origin is None:
@@ -47,12 +41,9 @@ class Drift(eqx.Module):
         return (0 if self.phase is None else self.phase) + t * self.flow.turn_rate
 
     def __call__(self, t: Any, y: State, args: Any) -> State:
-        x, field = self.position(tuple(y)), self.flow.velocity
-        if self.flow.turn_rate is not None:  # As an axis, time gets the fast sines too.
-            x, field = (
-                (*x, self.phase_at(t)),
-                lambda x: self.flow.velocity_at(x[:-1], x[-1]),
-            )
+        x, field = self.position(tuple(y)), (flow := self.flow).velocity
+        if flow.turn_rate is not None:  # As an axis, time gets the fast sines too.
+            x, field = (*x, self.phase_at(t)), lambda x: flow.velocity_at(x[:-1], x[-1])
         if self.origin is None:  # A user's own solve may go far from the cell.
             velocity = field(jnp.stack(x))
         else:

@@ -46,25 +46,20 @@ _DOUBLINGS = np.arange(1, 7, dtype=np.int32)
 
 
 class StepRule(NamedTuple):
-    """A problem's scales.
-
-    Attributes:
-        solver: The factors on the solver's errors of order 1, 2 and 3.
-        overall: A ball as large as the shape, if steps near the shape are halved.
-        depth: How many times they are.
-        rim: The width of the shape's narrowest known rim, over its size.
-        in_thickness: Whether the biases are those of a derivative in the thickness.
-        capacity_share: As the shape gives it. It bears on a run's cost alone.
-    """
+    """A problem's scales."""
 
     flow: WhiteFlow
+    # The factors on the solver's errors of order 1, 2 and 3.
     solver: tuple[ScalarLike, ScalarLike, ScalarLike]
     shape: WhiteShape
     curved: ScalarLike
+    # A ball as large as the shape, if steps near the shape are halved.
     overall: WhiteShape | None = None
-    depth: Any = np.int32(0)
-    rim: ScalarLike = 1.0
+    depth: Any = np.int32(0)  # How many times they are.
+    rim: ScalarLike = 1.0  # The width of the shape's narrowest known rim, over its size.
+    # Whether the biases are those of a derivative in the thickness.
     in_thickness: bool = False
+    # As the shape gives it. It bears on a run's cost alone.
     capacity_share: ScalarLike = 1.0
 
     @classmethod

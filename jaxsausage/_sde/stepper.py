@@ -38,16 +38,13 @@ BLOCK = 64  # Steps. A block of a CPU's batch stays in its cache.
 
 
 class Stepper(eqx.Module):
-    """The paths of a process for one key. Positions are tiled by the flow's period.
-
-    Attributes:
-        starts: Path i starts at row i modulo their number, or with `None` uniformly over
-            a period cell.
-    """
+    """The paths of a process for one key. Positions are tiled by the flow's period."""
 
     process: Diffusion
     solver: diffrax.AbstractSolver
     key: PRNGKeyArray
+    # Path i starts at row i modulo their number, or with `None` uniformly over a period
+    # cell.
     starts: Points | None = None
 
     @classmethod

@@ -26,39 +26,26 @@ _POINTS = 1009
 
 
 class WhiteFlow(NamedTuple):
-    """The scales of a flow in the whitened coordinates.
+    """The scales of a flow in the whitened coordinates."""
 
-    Attributes:
-        energy: ⟨|v|²⟩.
-        strain: ⟨|∇v|²⟩^½.
-        square_wavenumber: A lower bound on |k|² over the flow's modes.
-        passing: The relative rate at which a drift or an oscillation changes v for a path.
-        memory: The time over which the flow's own changes alter how it mixes.
-        relative: U − w in the user's own coordinates, if either was given.
-    """
-
-    energy: Scalar
-    strain: Scalar
-    square_wavenumber: Scalar
+    energy: Scalar  # ⟨|v|²⟩.
+    strain: Scalar  # ⟨|∇v|²⟩^½.
+    square_wavenumber: Scalar  # A lower bound on |k|² over the flow's modes.
+    # The relative rate at which a drift or an oscillation changes v for a path.
     passing: ScalarLike = 0.0
+    # The time over which the flow's own changes alter how it mixes.
     memory: ScalarLike = 0.0
+    # U − w in the user's own coordinates, if either was given.
     relative: Point | None = None
 
 
 class WhiteShape(NamedTuple):
-    """The scales of a shape's finest part in the whitened coordinates.
+    """The scales of a shape's finest part in the whitened coordinates."""
 
-    Attributes:
-        size: Its feature size.
-        thickness: Its least half-width, over `size`.
-        asphericity: From 0 for a ball, to 1 for a shape with edges.
-        speed: The rms speed of paths past it, in its own half-widths.
-    """
-
-    size: Scalar
-    thickness: Scalar
-    asphericity: Scalar
-    speed: Scalar
+    size: Scalar  # Its feature size.
+    thickness: Scalar  # Its least half-width, over `size`.
+    asphericity: Scalar  # From 0 for a ball, to 1 for a shape with edges.
+    speed: Scalar  # The rms speed of paths past it, in its own half-widths.
 
 
 def is_round(process: Diffusion, shape: AbstractShape) -> bool:

@@ -115,19 +115,13 @@ def _in_units(function: Distance, radius: Scalar) -> Distance:
 
 
 class _Diagnostics(NamedTuple):
-    """The results of the tests of a distance function.
+    """The results of the tests of a distance function."""
 
-    Attributes:
-        finite: Whether every distance was finite, and every gradient outside the set.
-        defect: The greatest relative error in the distance.
-        worst: The point at which that error was found.
-        extent: The greatest |y| found in the set, or 0 if the set was not found.
-    """
-
+    # Whether every distance was finite, and every gradient outside the set.
     finite: Bool[Array, ""]
-    defect: Scalar
-    worst: Point
-    extent: Scalar
+    defect: Scalar  # The greatest relative error in the distance.
+    worst: Point  # The point at which that error was found.
+    extent: Scalar  # The greatest |y| found in the set, or 0 if the set was not found.
 
 
 @eqx.filter_jit

@@ -191,16 +191,12 @@ def _states_at(body: Triangles, points: np.ndarray) -> Array:
 
 
 class _Surface(NamedTuple):
-    """The distinct triangles of a mesh that have an area.
-
-    Attributes:
-        shells: The number of the closed surface that each face is in, or 0 for none.
-        open_edges: How many edges end a sheet.
-    """
+    """The distinct triangles of a mesh that have an area."""
 
     faces: _Faces
+    # The number of the closed surface that each face is in, or 0 for none.
     shells: Int[np.ndarray, " faces"]
-    open_edges: int
+    open_edges: int  # How many edges end a sheet.
 
     @classmethod
     def of(cls, vertices: _Vertices, faces: _Faces) -> Self:

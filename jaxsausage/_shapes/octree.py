@@ -81,21 +81,16 @@ class Root(NamedTuple):
 
 
 class Level(NamedTuple):
-    """The cells of one size. Siblings are together, in the order of their parents.
-
-    Attributes:
-        nearest: The distance from each centre to the nearest part that its parent lists.
-        clearances: The distance to the parts that it does not list itself.
-        sizes: The length of each cell's list.
-        parts: The lists, end to end.
-    """
+    """The cells of one size. Siblings are together, in the order of their parents."""
 
     centres: Float[np.ndarray, "cells d"]
+    # The distance from each centre to the nearest part that its parent lists.
     nearest: Float[np.ndarray, " cells"]
+    # The distance to the parts that it does not list itself.
     clearances: Float[np.ndarray, " cells"]
-    sizes: Int[np.ndarray, " cells"]
+    sizes: Int[np.ndarray, " cells"]  # The length of each cell's list.
     is_split: Bool[np.ndarray, " cells"]
-    parts: Int[np.ndarray, " pairs"]
+    parts: Int[np.ndarray, " pairs"]  # The lists, end to end.
 
     def where(self, chosen: Bool[np.ndarray, " cells"]) -> Self:
         parts = self.parts[np.repeat(chosen, self.sizes)]
@@ -203,26 +198,20 @@ class Octree(eqx.Module):
     """An octree over a stack of parts.
 
     Its floats are stored as their bits, so that no optimiser or derivative sees them.
-
-    Attributes:
-        children: For each node its first child, or for a leaf −1 minus its number.
-        starts: Where each leaf's list begins in `candidates`, and where the last one ends.
-        candidates: The lists, end to end. Reading past one's end does no harm.
-        clearances: The distance from each leaf's centre to the parts it does not list.
-        frame: The root's lowest corner, then its side.
-        built_for: The parts' leaves when the tree was built.
-        depth: The number of levels under the root.
-        width: The length of the longest list.
     """
 
+    # For each node its first child, or for a leaf −1 minus its number.
     children: Int[Array, " nodes"]
+    # Where each leaf's list begins in `candidates`, and where the last one ends.
     starts: Int[Array, " leaves"]
+    # The lists, end to end. Reading past one's end does no harm.
     candidates: Int[Array, " entries"]
+    # The distance from each leaf's centre to the parts it does not list.
     clearances: Int[Array, " leaves"]
-    frame: Int[Array, " d+1"]
-    built_for: list[Int[Array, "parts ..."]]
-    depth: int = eqx.field(static=True)
-    width: int = eqx.field(static=True)
+    frame: Int[Array, " d+1"]  # The root's lowest corner, then its side.
+    built_for: list[Int[Array, "parts ..."]]  # The parts' leaves when the tree was built.
+    depth: int = eqx.field(static=True)  # The number of levels under the root.
+    width: int = eqx.field(static=True)  # The length of the longest list.
 
     @classmethod
     def of(cls, root: Root, levels: list[Level], built_for: Sequence[Array] = ()) -> Self:
@@ -273,26 +262,17 @@ def _extent(parts: AbstractShape) -> tuple[Point, Point, Scalar]:
 
 
 class Leaf(NamedTuple):
-    """The leaf that holds a point, and what it knows about that point.
+    """The leaf that holds a point, and what it knows about that point."""
 
-    Attributes:
-        point: The nearest point of the root, to which the rest applies.
-        to_root: The distance to that point.
-        candidate: The number of the leaf's k-th part, for k below `width`.
-        others: A lower bound on the distance to the parts that it does not list.
-        number: The leaf's index.
-        offset: The vector from the leaf's centre to `point`.
-        side: The leaf's side.
-    """
-
-    point: Point
-    to_root: Scalar
+    point: Point  # The nearest point of the root, to which the rest applies.
+    to_root: Scalar  # The distance to that point.
+    # The number of the leaf's k-th part, for k below `width`.
     candidate: Callable[[Array], Array]
     width: int
-    others: Scalar
-    number: Array
-    offset: Coordinates
-    side: Scalar
+    others: Scalar  # A lower bound on the distance to the parts that it does not list.
+    number: Array  # The leaf's index.
+    offset: Coordinates  # The vector from the leaf's centre to `point`.
+    side: Scalar  # The leaf's side.
 
     def bound(self, listed: Scalar) -> Scalar:
         """Return a bound for untested parts, if `point` is `listed` from the others."""

@@ -75,25 +75,19 @@ def crosses(offsets: list[Any], move: Any) -> Any:
 
 
 class Triangles(AbstractShape):
-    """A set of triangles within about a unit of the origin.
-
-    Attributes:
-        rows: For each face, the bits of its corners when the tree was built, and its tag.
-        states: For each leaf, twice the state at its reference point, plus one if that
-            point is moved by `JITTER`.
-        feature: The bits of the feature size.
-        count: The number of faces, before padding.
-        checksum: A number that tells one mesh from another.
-    """
+    """A set of triangles within about a unit of the origin."""
 
     vertices: Float[Array, "n 3"]
     faces: Int32[Array, "faces 3"]
+    # For each face, the bits of its corners when the tree was built, and its tag.
     rows: Int32[Array, "faces 10"]
     index: Octree
+    # For each leaf, twice the state at its reference point, plus one if that point is moved
+    # by `JITTER`.
     states: Int32[Array, " leaves"]
-    feature: Int32[Array, ""]
-    count: Int32[Array, ""]
-    checksum: Int32[Array, ""]
+    feature: Int32[Array, ""]  # The bits of the feature size.
+    count: Int32[Array, ""]  # The number of faces, before padding.
+    checksum: Int32[Array, ""]  # A number that tells one mesh from another.
 
     dim = 3
 

@@ -126,25 +126,19 @@ def _by_axis_names(mask: Any, names: tuple) -> Any:
 
 
 class VoxelTree(AbstractShape):
-    """Voxels with the sides `aspect`, whose grid has a corner at the origin.
-
-    Attributes:
-        table: A split node's block: an entry for each child, and then its own neighbours
-            as bits. An entry is where the child's block starts, or for a leaf its negated
-            neighbours. The root's block is first.
-        extremes: Voxels that include all those on the convex hull.
-        low: The least index along each axis. The tree counts from one before it.
-        extent: The number of voxels along each axis, from there.
-        checksum: A number that tells one set of voxels from another.
-    """
+    """Voxels with the sides `aspect`, whose grid has a corner at the origin."""
 
     aspect: Point
+    # A split node's block: an entry for each child, and then its own neighbours as bits. An
+    # entry is where the child's block starts, or for a leaf its negated neighbours. The
+    # root's block is first.
     table: Int32[Array, " entries"]
-    extremes: Int32[Array, "n 3"]
+    extremes: Int32[Array, "n 3"]  # Voxels that include all those on the convex hull.
+    # The least index along each axis. The tree counts from one before it.
     low: Int32[Array, " 3"]
-    extent: Int32[Array, " 3"]
+    extent: Int32[Array, " 3"]  # The number of voxels along each axis, from there.
     count: Int32[Array, ""]
-    checksum: Int32[Array, ""]
+    checksum: Int32[Array, ""]  # A number that tells one set of voxels from another.
     depth: int = eqx.field(static=True)
 
     dim = 3

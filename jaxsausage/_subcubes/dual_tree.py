@@ -45,17 +45,13 @@ class Anchors(NamedTuple):
 
 
 class _Pairs(NamedTuple):
-    """Pairs that have been split, with parts still to test.
+    """Pairs that have been split, with parts still to test."""
 
-    Attributes:
-        probes: `anchor * len(pattern) + node`, for a node of the pattern.
-        path: A node of the path.
-        parts: The byte `_OPEN` flags the parts left, and `_NEXT` the parts whose probes
-            are to be split in turn. The bit `_PROBES_SPLIT` tells which side was split.
-    """
-
+    # `anchor * len(pattern) + node`, for a node of the pattern.
     probes: Int32[Array, " pairs"]
-    path: Int32[Array, " pairs"]
+    path: Int32[Array, " pairs"]  # A node of the path.
+    # The byte `_OPEN` flags the parts left, and `_NEXT` the parts whose probes are to be
+    # split in turn. The bit `_PROBES_SPLIT` tells which side was split.
     parts: Int32[Array, " pairs"]
 
 
@@ -84,19 +80,12 @@ def anchors_at_once(pattern_rows: int, most: int) -> int:
 
 
 class Search(eqx.Module):
-    """The search for the probes x with `gap(x − p) ≤ 0`, for some point p of the path.
+    """The search for the probes x with `gap(x − p) ≤ 0`, for some point p of the path."""
 
-    Attributes:
-        gap: A lower bound on the distance to the shape.
-        path: A hierarchy whose centres are points of the path.
-        pattern: The points to add to each anchor.
-        anchors: Where the pattern is laid.
-    """
-
-    gap: Gap
-    path: Hierarchy
-    pattern: Hierarchy
-    anchors: Anchors
+    gap: Gap  # A lower bound on the distance to the shape.
+    path: Hierarchy  # A hierarchy whose centres are points of the path.
+    pattern: Hierarchy  # The points to add to each anchor.
+    anchors: Anchors  # Where the pattern is laid.
 
     def run(self, active: Int32[Array, ""]) -> Hits:
         """Return the hits at the first `active` anchors, and whether a gap was NaN.

@@ -26,13 +26,11 @@ class Hierarchy(eqx.Module):
 
     Node 0 holds every point, and the children of node `i` are the `FAN` nodes from
     `FAN * i + 1` on. Any row that is not a child of a filled node is padding.
-
-    Attributes:
-        balls: Each node's centre, and then its radius: −inf if the node is empty.
-        first_point: The nodes from this one on are the single points, in their order.
     """
 
+    # Each node's centre, and then its radius: −inf if the node is empty.
     balls: Float[Array, "rows d+1"]
+    # The nodes from this one on are the single points, in their order.
     first_point: Int32[Array, ""]
 
     @classmethod

@@ -73,15 +73,11 @@ def _exact_sum(a: Array, b: Array) -> tuple[Array, Array]:
 
 
 class Outline(NamedTuple):
-    """The facts about a shape that the cube needs.
+    """The facts about a shape that the cube needs."""
 
-    Attributes:
-        radius: R_K, the largest absolute coordinate of the shape's bounding box.
-        distance: A sample distance, which carries any tracers that a function closes over.
-    """
-
-    radius: Scalar
+    radius: Scalar  # R_K, the largest absolute coordinate of the shape's bounding box.
     is_valid: _Flag
+    # A sample distance, which carries any tracers that a function closes over.
     distance: Scalar
 
 
@@ -95,15 +91,12 @@ class Sausage(eqx.Module):
     """The union of a shape's copies at some points, in the paper's cube.
 
     Unless the points are traced, only `_search` is compiled, and the rest is NumPy.
-
-    Attributes:
-        is_valid: If false, nothing is searched: with inf, no pair could be dropped.
     """
 
     shape: AbstractShape
     path: Hierarchy
     cube: Cube
-    is_valid: _Flag
+    is_valid: _Flag  # If false, nothing is searched: with inf, no pair could be dropped.
 
     def __init__(self, points: Float[Array, "n d"], shape: AbstractShape):
         self.shape = shape

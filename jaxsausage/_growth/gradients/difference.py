@@ -132,19 +132,14 @@ class _Slope(NamedTuple):
 
 
 class Difference(NamedTuple):
-    """The slopes γ · (`exact` + `speed` · d log γ/dt), for the `line`'s coordinate t.
-
-    Attributes:
-        rate_of: γ for a process, a key and an rtol.
-        exact: What needs no paths.
-        speed: The change in t, for a unit of each number.
-    """
+    """The slopes γ · (`exact` + `speed` · d log γ/dt), for the `line`'s coordinate t."""
 
     line: Family
+    # γ for a process, a key and an rtol.
     rate_of: Callable[[Diffusion, PRNGKeyArray, float], Rate]
     rate: Rate
-    exact: Entries
-    speed: Entries
+    exact: Entries  # What needs no paths.
+    speed: Entries  # The change in t, for a unit of each number.
     parameter_scale: Entries
 
     def slopes(self, slope: float, error: float, bias: float) -> Slopes:

@@ -64,19 +64,13 @@ class Strength(NamedTuple):
     slope in the amplitude goes to zero smoothly. Speeding up the flow and the noise alike
     only changes the clock. So for a steady process γ is ε² times a function of Pe, and the
     same slope gives the derivative in ε.
-
-    Attributes:
-        square: Pe² = ⟨|v|²⟩/(κk)², for the flow's longest wave.
-        unit: Pe² at unit amplitude.
-        of_square: The gradient of Pe².
-        of_variance: The gradient of log ε².
     """
 
     process: Diffusion
-    square: Scalar
-    unit: Scalar
-    of_square: PyTree
-    of_variance: PyTree
+    square: Scalar  # Pe² = ⟨|v|²⟩/(κk)², for the flow's longest wave.
+    unit: Scalar  # Pe² at unit amplitude.
+    of_square: PyTree  # The gradient of Pe².
+    of_variance: PyTree  # The gradient of log ε².
 
     @classmethod
     def of(cls, process: Diffusion, varies: PyTree) -> Self:
@@ -130,17 +124,12 @@ def rounded(x: Any) -> Array:
 
 
 class Direction(NamedTuple):
-    """The family along a `tangent` to the process, whose unchanged leaves are `None`.
-
-    Attributes:
-        size: The relative change in the process, for a unit of the tangent.
-        speed: The change in t, for a unit of the tangent.
-    """
+    """The family along a `tangent` to the process, whose unchanged leaves are `None`."""
 
     process: Diffusion
     tangent: Any
-    size: Any
-    speed: Any
+    size: Any  # The relative change in the process, for a unit of the tangent.
+    speed: Any  # The change in t, for a unit of the tangent.
 
     @classmethod
     def of(cls, process: Diffusion, tangent: Any) -> Self:
@@ -233,19 +222,13 @@ def _relative_change(process: Diffusion, change: PyTree) -> Scalar:
 
 
 class Coordinate(NamedTuple):
-    """A line along which one leaf of the process has the values `leaf(t)`.
-
-    Attributes:
-        name: The leaf's attribute path from the process.
-        gradient: The gradient of t in the leaf.
-        size: The process's relative change, for a unit of t.
-    """
+    """A line along which one leaf of the process has the values `leaf(t)`."""
 
     process: Diffusion
-    name: str
+    name: str  # The leaf's attribute path from the process.
     leaf: Callable[[Any], Array]
-    gradient: Any
-    size: float = 1.0
+    gradient: Any  # The gradient of t in the leaf.
+    size: float = 1.0  # The process's relative change, for a unit of t.
     least: ScalarLike = -np.inf
     step: float = STEP
 

@@ -101,9 +101,8 @@ def _growth_rate_jvp(primals: tuple, tangents: tuple, *, gradient: Callable):
 def _gradient(
     stepper: Stepper, shape: AbstractShape, varies: PyTree, rate: Rate, budget: Budget
 ) -> PyTree:
-    run = _Estimators(
-        stepper, shape, as_array(rate.value), rate.sizes.unextrapolated(), budget
-    )
+    sizes = rate.sizes.unextrapolated()
+    run = _Estimators(stepper, shape, as_array(rate.value), sizes, budget)
 
     def total(model: PyTree, varies: PyTree, parts: Iterator[PyTree]) -> PyTree:
         leaves, structure = jax.tree.flatten(eqx.filter(model, varies), lambda x: x is None)

@@ -39,16 +39,12 @@ _SWEEPS = 3
 
 
 class Leaves(NamedTuple):
-    """Flags on the leaves of a process that vary, by their kind.
-
-    Attributes:
-        motion: The names of the leaves that have coordinates of their own.
-    """
+    """Flags on the leaves of a process that vary, by their kind."""
 
     strength: Any
     geometry: Any
     flow_parameters: Any
-    motion: list[str]
+    motion: list[str]  # The names of the leaves that have coordinates of their own.
 
     @classmethod
     def of(cls, process: Diffusion, varies: Any) -> Self:
@@ -94,16 +90,12 @@ def leaves_and_gaps(tree: PyTree) -> list[Any]:
 
 
 class Parameters(NamedTuple):
-    """A `tree`, as a function of `size` numbers, to first order.
-
-    Attributes:
-        varies: Flags on the leaves that depend on the numbers.
-        transpose: The map from a gradient in those leaves to a gradient in the numbers.
-    """
+    """A `tree`, as a function of `size` numbers, to first order."""
 
     tree: Any
-    varies: Any
+    varies: Any  # Flags on the leaves that depend on the numbers.
     size: int
+    # The map from a gradient in those leaves to a gradient in the numbers.
     transpose: Callable[[PyTree], Float[Array, " size"]]
 
     @classmethod
@@ -168,17 +160,13 @@ def _linearised(fn: Callable[[Any], PyTree], at: PyTree) -> tuple[Any, Any, Call
 
 
 class Slopes(NamedTuple):
-    """A part of the derivative in each of a user's numbers.
-
-    Attributes:
-        bias: The allowance that `error` includes.
-        parameter_scale: The relative change in the model, for a unit of each number. A
-            derivative is near zero if it is small beside γ times this.
-    """
+    """A part of the derivative in each of a user's numbers."""
 
     value: Entries
     error: Entries
-    bias: Entries
+    bias: Entries  # The allowance that `error` includes.
+    # The relative change in the model, for a unit of each number. A derivative is near zero
+    # if it is small beside γ times this.
     parameter_scale: Entries
     status: Status = Status.successful
     paths: int = 0

@@ -37,18 +37,12 @@ from .two_passes import AbstractTwoPasses, Gradients, through_hits
 
 
 class LeafGroup(NamedTuple):
-    """Some of the numbers in the leaves that `varies` flags.
-
-    Attributes:
-        mask: Which of them, or `None` for all.
-        bias: For thicknesses, the relative bias that their finest steps may cause.
-        finest: The spread of those steps, over the shape's feature size.
-    """
+    """Some of the numbers in the leaves that `varies` flags."""
 
     varies: PyTree
-    mask: PyTree | None
-    bias: Any
-    finest: Any
+    mask: PyTree | None  # Which of them, or `None` for all.
+    bias: Any  # For thicknesses, the relative bias that their finest steps may cause.
+    finest: Any  # The spread of those steps, over the shape's feature size.
 
     @property
     def is_empty(self) -> Any:

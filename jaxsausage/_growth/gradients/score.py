@@ -181,16 +181,13 @@ def record_hits(
 
 
 class Score(NamedTuple):
-    """Draws γ's gradient in the flow's leaves that `varies` flags, at a fixed Pe.
-
-    Attributes:
-        of_log_det: The gradient of log det ā, on which the finite-time correction depends.
-        of_log_peclet: The gradient of log Pe. Along it a difference is far less noisy.
-    """
+    """Draws γ's gradient in the flow's leaves that `varies` flags, at a fixed Pe."""
 
     estimator: RateEstimator
     varies: PyTree
+    # The gradient of log det ā, on which the finite-time correction depends.
     of_log_det: PyTree
+    # The gradient of log Pe. Along it a difference is far less noisy.
     of_log_peclet: PyTree
     status: Status
 

@@ -22,14 +22,11 @@ from ..estimator import Observables, Window
 
 
 class Gradients(NamedTuple):
-    """A gradient for each group of paths.
-
-    Attributes:
-        reference: The derivative along a change of relative size one: of the shape's
-            scale, or of the flow's amplitude. Its noise is the unit for that of the others.
-    """
+    """A gradient for each group of paths."""
 
     leaves: PyTree
+    # The derivative along a change of relative size one: of the shape's scale, or of the
+    # flow's amplitude. Its noise is the unit for that of the others.
     reference: Float[Array, "*groups"]
 
 
