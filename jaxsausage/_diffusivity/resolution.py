@@ -57,7 +57,7 @@ def rough_diffusivity(
     """Return ā from small grids. Under `jit` there is one, which may be a `static_grid`."""
     flow, axes = process.flow, len(Domain.of(process.flow).axes)
     if under_jit_or_vmap(process):
-        return on_one_grid(process, rtol, _coarse_grid(flow, static_grid))
+        return on_one_grid(process, rtol, static_grid or _coarse_grid(flow))
     first, start = _first_points(flow), _rough_grid(flow, 1)
     resolution, (value, error, status) = _refine(process, start, rtol, _ROUGH, rough=True)
     solved = has_status(status, Status.successful)
@@ -126,10 +126,9 @@ def _rough_grid(flow: AbstractFlow, factor: float) -> Grid:
     return _on_ladder(flow, np.minimum(factor * _first_points(flow), limit / 1.5))
 
 
-def _coarse_grid(flow: AbstractFlow, least: Grid | None = None) -> Grid:
+def _coarse_grid(flow: AbstractFlow) -> Grid:
     """Return the first static grid, which is finer than the host's first."""
-    grid = _rough_grid(flow, 2 if len(Domain.of(flow).axes) < 3 else 1)
-    return as_resolution(np.maximum(grid, least or 1).tolist(), flow)
+    return _rough_grid(flow, 2 if len(Domain.of(flow).axes) < 3 else 1)
 
 
 def refine(process: Diffusion, rtol: float, limits: CellLimits) -> tuple[Grid, Solution]:

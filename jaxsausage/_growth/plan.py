@@ -13,10 +13,12 @@ from .._core.estimate import Derived, first_number, real, stored_real
 from .._core.monte_carlo import PILOT, Cost, allowed_bias
 from .._core.transforms import is_abstract, namespace
 from .._sde.problem import Factors
+from .._sde.solvers import Splitting
 from .._sde.stepper import BLOCK
 from .finite_time import WINDOW
 
 _STATIC = {"static": True}
+_SOLVERS = Splitting(), diffrax.Heun(), diffrax.Euler(), diffrax.ShARK(), diffrax.SRA1()
 
 
 @jax.tree_util.register_dataclass
@@ -86,17 +88,21 @@ class Sizes:
     def diffusivity_rtol(self) -> Any:
         return diffusivity_rtol(self.rtol)
 
-    def as_setting(self) -> Derived:
-        """Return the setting that reads as a `Plan`, once its numbers are known."""
-        numbers = {x.name: getattr(self, x.name) for x in dataclasses.fields(self)}
-        numbers["spacing"] = self.spacing or (0.0,) * len(self.resolution)
-        solver = numbers.pop("solver")
+    def as_setting(self, dim: int) -> Derived:
+        """Return the setting that reads as a `Plan`, once its numbers are known.
+
+        So that all plans have one structure, a zero stands for `None` or for no axis of
+        time, and a number for a solver with no options.
+        """
+        numbers = {name: 0.0 if x is None else x for name, x in vars(self).items()}
+        numbers["spacing"] = self.spacing or (0.0,) * dim
+        numbers["resolution"] = (*self.resolution, 0)[: dim + 1]
         for name in ("most_dt", "least_horizon", "step_factor", "finest", "rim"):
             numbers[name] = stored_real(numbers[name])
-        # A zero stands for `None`, so that all plans have one structure.
-        numbers = {name: 0.0 if x is None else x for name, x in numbers.items()}
-        numbers = jax.tree.map(real, numbers)
-        return Derived(_plan_of, (numbers,), (solver,))
+        is_plain = self.solver in _SOLVERS
+        numbers["solver"] = _SOLVERS.index(self.solver) if is_plain else -1
+        other = None if is_plain else self.solver
+        return Derived(_plan_of, (jax.tree.map(real, numbers),), (other,))
 
 
 @jax.tree_util.register_static
@@ -132,7 +138,7 @@ class Plan(Sizes):
     """
 
 
-def _plan_of(numbers: dict[str, Any], solver: diffrax.AbstractSolver) -> Plan | None:
+def _plan_of(numbers: dict[str, Any], solver: Any) -> Plan | None:
     if is_abstract(numbers):
         return None
     fields = jax.tree.map(first_number, numbers)
@@ -140,10 +146,11 @@ def _plan_of(numbers: dict[str, Any], solver: diffrax.AbstractSolver) -> Plan | 
         fields[name] = int(np.nan_to_num(fields[name]))
     for name in ("fixed_paths", "fixed_horizon", "solves_cell"):
         fields[name] = bool(fields[name])
-    fields["resolution"] = tuple(map(int, fields["resolution"]))
+    fields["resolution"] = tuple(int(n) for n in fields["resolution"] if n)
     for name in ("dt", "spacing", "plain_steps", "copies"):
         fields[name] = fields[name] if np.any(fields[name]) else None
-    return Plan(solver=solver, **fields)
+    fields["solver"] = solver or _SOLVERS[int(fields["solver"])]
+    return Plan(**fields)
 
 
 def covering(plans: Sequence[Plan]) -> Plan:

@@ -60,7 +60,7 @@ class Rate(NamedTuple):
         sizes, scale, dt = self.sizes, stored_real(self.scale), stored_real(self.dt)
         copies = namespace(scale).where(scale < 1, scale, 0.0)
         settings = {
-            "plan": dataclasses.replace(sizes, copies=copies).as_setting(),
+            "plan": dataclasses.replace(sizes, copies=copies).as_setting(len(self.spacing)),
             "rtol": real(sizes.rtol),
             "paths": whole(sizes.paths),
             "steps": Derived(count_if_any, (real(sizes.steps),)),
@@ -121,7 +121,7 @@ class RateProblem(AbstractProblem):
                 f"spacing = {quote(lattice.spacing)} lets one step reach two sites. "
                 f"Pass at least {quote(least)}, or leave it out."
             )
-        grid = plan.resolution if plan and plan.solves_cell and not plan.copies else None
+        grid = plan.resolution if plan and plan.solves_cell else None
         accuracy = diffusivity_rtol(rtol)
         diffusivity = diffusivity or rough_diffusivity(process, accuracy, grid)
         model = step.rule, lattice, on_host(process).noise_covariance, diffusivity.value

@@ -12,6 +12,13 @@ from jaxsausage._core.estimate import make_estimate
 
 from ..support.growth import rate
 
+# They differ in their solvers, and in the axes of their grids.
+FLOWS = js.Still, lambda: js.UnsteadyFlow(swaying, 2 * np.pi, 5.0, dim=3)
+
+
+def swaying(x, t):
+    return jnp.array([jnp.sin(x[1] + jnp.sin(2 * np.pi * t / 5)), 0, 0])
+
 
 @pytest.mark.parametrize(
     ("value", "error", "text"),
@@ -36,11 +43,14 @@ def test_an_estimate_prints_the_digits_that_it_knows(value, error, text):
         lambda x: js.capacity([js.Ball(), js.Box([1, 1, 1])][x - 1], key=0, rtol=0.05),
         lambda x: rate(1, 0.25, 1 / x, key=x),
         lambda x: rate(1, 0.25, 100, key=x) if x == 1 else rate(1, 0.25, 1, dt=0.1),
+        lambda x: js.growth_rate(
+            js.Diffusion(FLOWS[x - 1](), 1), js.Ball(), key=0, paths=8
+        ),
         lambda x: {
             "nested": [js.effective_diffusivity(js.Diffusion(js.Shear(), 1), rtol=x / 1e3)]
         },
     ],
-    ids=["other methods", "other plans", "other routes", "nested"],
+    ids=["other methods", "other plans", "other routes", "other flows", "nested"],
 )
 def test_results_with_different_settings_can_be_stacked(make):
     def estimate(tree):
