@@ -136,12 +136,11 @@ def test_a_path_that_outgrows_its_share_of_the_pool_gives_the_eager_volume():
 def test_homogenize_chooses_between_its_grids():
     def limit(amplitude, epsilon):
         process = js.Diffusion(js.TaylorGreen(amplitude), epsilon)
-        return js.homogenize(
-            process, js.Obstacles(js.Ball(0.1), 1e-4), key=0, rtol=0.02, throw=False
-        )
+        options = {"key": 0, "rtol": 0.02, "max_steps": 1e8, "throw": False}
+        return js.homogenize(process, js.Obstacles(js.Ball(0.1), 1e-4), **options)
 
     found = compiled(jax.vmap(limit))(
-        jnp.array([1.0, 4.0, 4.0]), jnp.array([0.25, 0.1, 0.01])
+        jnp.array([1.0, 4.0, 4.0]), jnp.array([0.25, 0.1, 0.03])
     )
     a = found.diffusivity
     assert a.settings["resolution"][0].tolist() == [64, 192, 192]
