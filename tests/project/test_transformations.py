@@ -149,8 +149,8 @@ def test_homogenize_chooses_between_its_grids():
     assert (
         abs(a.value[1] - exact.value).max() <= a.error[1].max() < 0.005 * exact.value[0, 0]
     )
-    assert a[2].status == js.Status.not_converged
-    assert "static" in js.Status[a[2].status]
+    assert a[2, 0, 0].status == js.Status.not_converged
+    assert "static" in js.Status[a[2, 0, 0].status]
     assert_agrees(found.loss_rate[0] / 1e-5, *known.TAYLOR_GREEN[0.1], bias=known.BIAS)
 
 
