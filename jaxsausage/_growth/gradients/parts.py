@@ -67,8 +67,8 @@ class Parametrised(NamedTuple):
         leaves = Leaves.of(self.process.tree, self.process.varies)
         scored = self._prefers_score(leaves.flow_parameters)
         differenced = leaves.geometry if scored else either(*leaves[1:3])
-        of_flow = [leaves.flow_parameters] * scored
-        strength = either(leaves.strength, *of_flow)
+        with_flow = either(leaves.strength, leaves.flow_parameters)
+        strength = with_flow if scored else leaves.strength
         if any_of(self.shape.varies):
             yield Part(self.shape.moving(self.shape.varies), self._in_shape)
         if any_of(strength):
