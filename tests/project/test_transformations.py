@@ -108,18 +108,10 @@ def test_the_checks_of_bias_act_under_jit(lengthen_first_step):
 
 
 def test_a_traced_run_ends_within_max_steps():
-    def run(rtol, max_steps):
-        def fn(r):
-            return js.growth_rate(
-                STILL, js.Ball(r), key=0, rtol=rtol, max_steps=max_steps, throw=False
-            )
-
-        return jax.jit(fn)(1.0)
-
-    short = run(0.002, 1.2e7)
+    short = jax.jit(lambda r: rate(1, 0.25, r, rtol=0.002, max_steps=4e7))(1.0)
     assert short.status == js.Status.short_of_rtol
-    assert 0.9 * 1.2e7 < short.settings["total_steps"] <= 1.2e7
-    assert_agrees(short, math.tau)
+    assert 0.9 * 4e7 < short.settings["total_steps"] <= 4e7
+    assert_agrees(short, *known.TIGHT[0.25])
 
 
 def test_a_path_that_outgrows_its_share_of_the_pool_gives_the_eager_volume():
