@@ -7,7 +7,7 @@ import numpy as np
 
 from .._core.checks import quote
 from .._core.estimate import Derived, Outcome, count_if_any, real, stored_real, whole
-from .._core.monte_carlo import Budget, allowed_bias
+from .._core.monte_carlo import PILOT, RTOL, Budget, allowed_bias
 from .._core.status import Status, first_failure, has_failed
 from .._core.transforms import is_abstract, namespace, on_host, under_jit_or_vmap
 from .._diffusivity.resolution import RoughDiffusivity, rough_diffusivity
@@ -147,6 +147,9 @@ class RateProblem(AbstractProblem):
         steps = BLOCK * xp.where(has_failed(status), WINDOW, blocks)
         sites = xp.minimum(hit_rate * steps * length, steps)
         pilot = pilot_paths(steps / BLOCK, budget.count or 3 * _HITS / sites / rtol**2)
+        # A loose tolerance begins with fewer paths, down to one batch.
+        halvings = xp.clip(xp.floor(2.01 * xp.log2(rtol / RTOL)), 0, 2)
+        first = xp.minimum(pilot, PILOT / 2**halvings)
         fixed_horizon = horizon is not None or bool(plan and plan.fixed_horizon)
         relaxation = length / factor / step.needed
         finest = xp.sqrt(step.rule.finest_piece(length)) / step.rule.shape.size
@@ -154,7 +157,7 @@ class RateProblem(AbstractProblem):
         plain_steps = BLOCK * xp.ceil(steps / BLOCK * relaxation)
         sizes = Sizes(
             rtol=rtol,
-            paths=xp.maximum(paths, pilot),
+            paths=xp.maximum(paths, first),
             steps=steps,
             slots=plan.slots if plan else slots,
             resolution=diffusivity.resolution,
@@ -172,7 +175,7 @@ class RateProblem(AbstractProblem):
             rim=plan.rim if plan else step.rule.rim,
             fixed_horizon=fixed_horizon,
         )
-        expected = xp.maximum(_HITS / sites / rtol**2, pilot)
+        expected = xp.maximum(_HITS / sites / rtol**2, first)
         sample = sizes, pilot, expected
         return cls(stepper, shape, step, diffusivity, *sample, status, overrides)
 
@@ -187,7 +190,8 @@ class RateProblem(AbstractProblem):
         known = solved, self.pilot, self.step._replace(dt=as_array(dt))
         estimator = RateEstimator.of(sizes, self.stepper, self.shape, *known)
         kernels = estimator.simulation, estimator.coarsened(sizes.bias)
-        counts = self.pilot, self.expected, sizes.paths
+        pilot = namespace(sizes, self.pilot).minimum(self.pilot, sizes.paths)
+        counts = pilot, self.expected, sizes.paths
         return Trial(kernels, sizes.cost, self.status, (sizes, estimator), *counts)
 
     def result(self, trial: Trial, *tallies: Counts) -> Checked:

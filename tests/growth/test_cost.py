@@ -88,3 +88,9 @@ def test_the_derivative_in_a_negligible_velocity_is_not_interpolated():
 
     with pytest.raises(ValueError, match="beyond max_steps"):
         jax.grad(rate)(np.float32(1e-9))
+
+
+def test_a_looser_tolerance_takes_fewer_steps():
+    tight, loose = (js.growth_rate(CELLS, js.Ball(), key=0, rtol=x) for x in (0.01, 0.05))
+    assert 3 * loose.settings["total_steps"] < tight.settings["total_steps"]
+    assert_agrees(loose, *known.TIGHT[0.25], rtol=0.05)
