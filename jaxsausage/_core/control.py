@@ -40,6 +40,21 @@ def _is_same(x: object, y: object) -> bool:
     return x is y or not (eqx.is_array(x) or eqx.is_array(y)) and x == y
 
 
+def switch(index: Any, branches: Sequence[Callable[[], _R]]) -> _R:
+    """Return the result of one branch. For a traced `index`, all must be alike."""
+    if not has_tracers(index):
+        return branches[index]()
+    rests = []
+
+    def arrays(branch: Callable[[], _R]) -> _Arrays:
+        found, rest = _split(branch())
+        rests.append(rest)
+        return found
+
+    found = jax.lax.switch(index, [functools.partial(arrays, x) for x in branches])
+    return _join(found, rests[0])
+
+
 def stacked_map(fn: Callable[[Any], _R], items: Sequence[PyTree], traced: bool) -> _R:
     """Return `fn` of each item, stacked. If `traced`, `fn` is traced and compiled once."""
     if not traced:

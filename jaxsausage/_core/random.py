@@ -38,26 +38,18 @@ class Stream(enum.IntEnum):
     SECOND_PATH = 2**30
     OBSTACLES = enum.auto()
     SAUSAGE_ROUTE = enum.auto()
-    FINITE_DIFFERENCE = enum.auto()
-    SCORE = enum.auto()
-    PATHWISE = enum.auto()
-    COARSE_STEP = enum.auto()
+    COARSE_STEP = SECOND_PATH + 6
     REVERSE_PATHS = enum.auto()
     SOURCE = enum.auto()
     SMALLER_COPY = enum.auto()
     LIMIT = enum.auto()
-    LARGER_COPY = enum.auto()
     GRADIENT = enum.auto()
-    THICKNESS = enum.auto()
-    PERIOD = enum.auto()
-    COVARIANCE = enum.auto()
-    MOTION = enum.auto()
 
 
-def subkey(key: PRNGKeyArray, stream: Stream | int) -> PRNGKeyArray:
+def subkey(key: PRNGKeyArray, stream: Stream | int | Array) -> PRNGKeyArray:
     """Return `jax.random.fold_in(key, stream)`, in NumPy if possible to spare a compile."""
     if under_jit_or_vmap(key):
-        return jax.random.fold_in(key, int(stream))
+        return jax.random.fold_in(key, stream if isinstance(stream, Array) else int(stream))
     words: Any = np.asarray(jax.random.key_data(key))[:, None]
     folded = np.concatenate(threefry(words, *np.array([[0], [stream]], np.uint32)))
     return jax.random.wrap_key_data(jnp.asarray(folded), impl="threefry2x32")

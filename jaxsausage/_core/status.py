@@ -34,6 +34,8 @@ class _Messages(type(eqx.Enumeration)):
         NAMES.extend(x for x in namespace if not x.startswith("_"))
 
     def __getitem__(cls, status: Any) -> str:
+        # Equinox does not know a status whose number has become a NumPy scalar.
+        status = jax.tree.map(lambda x: np.asarray(x) if isinstance(x, np.generic) else x, status)
         return super().__getitem__(status) or _NoMessage()
 
 
@@ -83,9 +85,14 @@ class Status(eqx.Enumeration, metaclass=_Messages):
         "The error allows for those that were not seen. Use a wider f, earlier times or "
         "nearer points, or allow more paths."
     )
+    corner = (
+        "γ has a corner where the drift equals the obstacles' velocity, and no derivative "
+        "in either alone. Its derivatives hold only for a change that keeps them equal."
+    )
 
 
-_CAVEATS = Status.short_of_rtol, Status.biased, Status.unresolved  # The value still holds.
+# With these the value still holds.
+_CAVEATS = Status.short_of_rtol, Status.biased, Status.unresolved, Status.corner
 
 
 def name_of(status: Any) -> str | list:

@@ -5,25 +5,26 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import diffrax
-import jax
 import numpy as np
 
 from .._core.checks import as_floats, as_setting, quote, require_concrete
 from .._core.estimate import Estimate, make_estimate
-from .._core.monte_carlo import MAX_BYTES, MAX_STEPS, Budget
-from .._core.status import Status, has_failed, raise_or_nan, worst
+from .._core.monte_carlo import MAX_BYTES, MAX_STEPS
+from .._core.random import as_key, subkey
+from .._core.status import Status, has_failed
 from .._core.transforms import without_derivative
 from .._core.types import KeyLike
-from .._sde.diffusion import Diffusion, parameter, with_parameter
-from .._sde.stepper import Stepper
+from .._sde.diffusion import Diffusion, check_pair, parameter, with_parameter
 from .._shapes.base import AbstractShape
-from .gradient import elasticity, named_slopes
-from .growth_rate import checked_shape, growth_rate
+from .growth_rate import growth_rate
 
 _RANGE = 100.0  # By default the search stays within this factor of its start.
-_ROUGH = 0.01  # The rtol of γ while the root is still far.
-_NEAR = 0.05  # A Newton step this short, in the logarithm, is the last.
-_MAX_ITERATIONS = 30
+_ROUGH = 0.01  # This is the rtol of γ while the root is still far.
+_NEAR = 0.05  # A step this short, in the logarithm, is the last.
+_PROBE = 0.4  # The slope at the root comes from trials this far to either side.
+# These are the prior mean and spread of log γ's derivatives in the log of the parameter.
+_PRIOR_MEANS, _PRIOR_SPREADS = np.array([0, 0.7, 0, 0]), np.array([100, 2, 0.5, 0.5])
+_MAX_TRIALS = 40
 
 
 def calibrate(
@@ -44,7 +45,7 @@ def calibrate(
 ) -> Estimate:
     """Return the value of one parameter at which `growth_rate` equals `rate`.
 
-    It takes Newton's steps on log γ, with optax, from the model's own value. There can
+    Each trial runs γ once, and the next is at the root of a fit to them all. There can
     be two roots: γ is even in the amplitude, and not always monotone in ε. It returns
     the one that it reaches, and raises `ValueError` if it reaches none. `key`, `dt`,
     `solver`, the limits and `progress` are passed to each run of `growth_rate`.
@@ -61,13 +62,12 @@ def calibrate(
             elasticity in it.
         throw: If false, a failure or a search with no root gives NaN and a status instead.
     """
-    import optax  # Slow to import, and needed only here.
-
-    budget = Budget("calibrate", 0.1, None, max_steps, max_bytes, progress, throw)
-    model = Stepper.of(process, solver, key), checked_shape(process, shape)
+    check_pair(process, shape)
+    model = process, shape, as_key(key)
     model = without_derivative(model, "calibrate cannot itself be differentiated.")
     require_concrete("calibrate", "There, use jax.grad of growth_rate.", model)
-    run = _Start(*model, dt, budget)
+    options = {"dt": dt, "solver": solver, "max_steps": max_steps, "max_bytes": max_bytes}
+    options |= {"progress": progress, "throw": throw}
     rtol = as_setting("rtol", 0.005 if rtol is None else rtol)
     target = as_setting("rate", rate.value if isinstance(rate, Estimate) else rate)
     uncertainty = float(rate.error) / target if isinstance(rate, Estimate) else 0.0
@@ -80,105 +80,92 @@ def calibrate(
 
     if not (process.is_valid() and shape.is_valid()):
         return make_estimate(math.nan, math.nan, Status.invalid_input, **settings)
-    start = float(parameter(process, shape, vary))
-    sign, x, low, high = _search_range(vary, start, bounds)
-    # Polyak's step on the loss |residual| is Newton's step on the residual.
-    optimiser = optax.chain(optax.polyak_sgd(max_learning_rate=1e9), optax.clip(1.0))
-    state, accuracy, trials = optimiser.init(x), max(rtol, _ROUGH), []
-    while len(trials) < _MAX_ITERATIONS:
-        trial = _try(run, vary, sign * math.exp(x), target, accuracy, len(trials))
-        trials.append(trial)
-        if has_failed(trial.status):
-            return make_estimate(math.nan, math.nan, trial.status, **settings)
-        if trial.is_within(1) and accuracy <= rtol:
-            if not trial.is_decisive:
-                return refuse(
-                    f"rate = {target:.4g} does not fix {vary}: γ = {trial.rate} at "
-                    f"{vary} = {trial.at:.3g}, and hardly changes there. Lower rtol, or "
-                    "vary something else."
-                )
-            root, error = x + trial.step, trial.error_of_root(uncertainty)
-            if low - 2 * error <= root <= high + 2 * error:
-                value = sign * math.exp(min(max(root, low), high))
-                settings["iterations"], status = len(trials), trial.rate.status
-                return make_estimate(value, abs(value) * error, status, **settings)
-        gradient = math.copysign(1, trial.residual) * trial.elasticity
-        update, state = optimiser.update(gradient, state, x, value=abs(trial.residual))
-        x, previous = float(np.clip(x + np.asarray(update), low, high)), x
-        if trial.is_within(2) and accuracy > rtol:
-            accuracy = rtol
-        elif x == previous:
-            break
-    closest = min(trials, key=lambda trial: abs(trial.residual))
+    sign, x, low, high = _search_range(vary, float(parameter(process, shape, vary)), bounds)
+    # γ never falls as the obstacle grows, nor as the flow of a steady process does.
+    rises = vary in ("radius", "scale") or (vary == "amplitude" and process.is_steady)
+    trials, due, probed, heading = [], [(x, max(rtol, _ROUGH))], math.inf, 0.0
+    while due and len(trials) < _MAX_TRIALS:
+        x, accuracy = due.pop()
+        varied = with_parameter(process, shape, vary, sign * math.exp(x))
+        own = subkey(model[2], len(trials))
+        found = growth_rate(*varied, key=own, rtol=accuracy, **options)
+        if has_failed(found.status):
+            return make_estimate(math.nan, math.nan, found.status, **settings)
+        trials.append((x, found))
+        if due:
+            continue
+        fit = _Fit.of(trials, target, x, rises)
+        is_near = abs(fit.step) < _NEAR or abs(fit.residual) < 2 * fit.noise
+        # Where the slope is lost in noise, the search keeps its heading.
+        is_lost = abs(fit.slope) < 2 * fit.slope_error and not rises
+        heading = math.copysign(1, heading if is_lost and heading else fit.step)
+        step = heading if is_lost else np.clip(fit.step, -1, 1)
+        root = float(np.clip(x + step * (fit.is_decisive or not is_near), low, high))
+        if (is_near or abs(fit.step) < 3 * _NEAR) and abs(x - probed) > _PROBE:
+            sides = [(root + side, max(rtol, _ROUGH)) for side in (-_PROBE, _PROBE)]
+            due, probed = [(root, rtol), *sides], x
+        elif is_near and not fit.is_decisive:
+            return refuse(
+                f"rate = {target:.4g} does not fix {vary}: γ = {found} at {vary} = "
+                f"{sign * math.exp(x):.3g}, and hardly changes there. Lower rtol, or vary "
+                "something else."
+            )
+        elif is_near and accuracy <= rtol:
+            error = math.hypot(fit.noise_at_root, uncertainty) / abs(fit.slope)
+            if abs(x + step - root) <= 2 * error:
+                value, settings["iterations"] = sign * math.exp(root), len(trials)
+                return make_estimate(value, abs(value) * error, found.status, **settings)
+        elif root != x or is_near:
+            due = [(root, rtol if abs(root - probed) < _PROBE else max(rtol, _ROUGH))]
+    x, closest = min(trials, key=lambda trial: abs(float(trial[1]) - target))
     ends = sorted(sign * math.exp(end) for end in (low, high))
     return refuse(
         f"rate = {target:.4g} was not reached for {vary} from {ends[0]:.3g} to "
-        f"{ends[1]:.3g}. The closest was γ = {closest.rate}, at {vary} = {closest.at:.3g}. "
-        "Check the rate's units, widen bounds, or start from another model."
+        f"{ends[1]:.3g}. The closest was γ = {closest}, at {vary} = "
+        f"{sign * math.exp(x):.3g}. Check the rate's units, widen bounds, or start from "
+        "another model."
     )
 
 
-class _Start(NamedTuple):
-    stepper: Stepper
-    shape: AbstractShape
-    dt: float | None
-    budget: Budget
+class _Fit(NamedTuple):
+    """log(γ / target) at one point, and its slope in the log of the parameter."""
 
-
-class _Iterate(NamedTuple):
-    """γ at one value of the parameter. `residual` is log(γ / target)."""
-
-    at: float
-    rate: Estimate
     residual: float
-    elasticity: float
-    elasticity_error: float
-    status: Status
+    slope: float
+    noise: float
+    slope_error: float
+    noise_at_root: float
 
-    @property
-    def noise(self) -> float:
-        return float(self.rate.error) / float(self.rate.value)
+    @classmethod
+    def of(
+        cls, trials: list[tuple[float, Estimate]], target: float, x: float, rises: bool
+    ) -> "_Fit":
+        """Return a cubic about `x` by least squares, in which a far trial counts less."""
+        rows = [(at - x, y.value, y.error, y.settings["bias"]) for at, y in trials]
+        gaps, values, errors, biases = np.array(rows, float).T
+        errors, biases = errors / values, biases / values
+        # The runs share their bias, so it does not average out as their noise does.
+        covariance = np.diag(errors**2 - biases**2 + (gaps**4 / 48) ** 2)
+        covariance += np.outer(biases, biases)
+        powers = gaps[:, None] ** np.arange(4) / [1, 1, 2, 6]
+        weighted = np.linalg.solve(covariance, powers).T
+        spread = np.linalg.inv(weighted @ powers + np.diag(_PRIOR_SPREADS**-2.0))
+        means = weighted @ np.log(values / target) + _PRIOR_MEANS / _PRIOR_SPREADS**2
+        residual, slope, *_ = spread @ means
+        slope = max(slope, 1e-3) if rises else slope
+        step = np.clip(-residual / slope, -1, 1)
+        at_root = np.array([1, step, step**2 / 2, 0])
+        variances = spread[0, 0], spread[1, 1], at_root @ spread @ at_root
+        return cls(residual, slope, *np.sqrt(variances))
 
     @property
     def step(self) -> float:
-        """Return Newton's step, in the parameter's logarithm."""
-        return -self.residual / self.elasticity
-
-    def is_within(self, slack: float) -> bool:
-        return abs(self.step) < slack * _NEAR or abs(self.residual) < 2 * slack * self.noise
+        return -self.residual / self.slope
 
     @property
     def is_decisive(self) -> bool:
         """Return whether γ changes enough here to fix the parameter."""
-        return abs(self.elasticity) >= max(3 * self.elasticity_error, 5 * self.noise)
-
-    def error_of_root(self, uncertainty: float) -> float:
-        """Return the relative error of the root that lies one Newton step away."""
-        slope, step = self.elasticity, self.step
-        # A step s is out by s δ(slope), and by slope · s²/2 for the curvature.
-        terms = self.noise, uncertainty, step * self.elasticity_error, slope * step**2 / 2
-        return math.hypot(*terms) / abs(slope)
-
-
-def _try(run: _Start, vary: str, at: float, target: float, rtol: float, n: int) -> _Iterate:
-    stepper, shape, dt, budget = run
-    process, shape = with_parameter(stepper.process, shape, vary, at)
-    key = jax.random.fold_in(stepper.key, n)
-    shared = "max_steps", "max_bytes", "progress", "throw"
-    options = {name: getattr(budget, name) for name in shared}
-    options |= {"dt": dt, "solver": stepper.solver}
-    rate = growth_rate(process, shape, key=key, rtol=rtol, **options)
-    name = "scale" if vary == "radius" else vary
-    options = key, 0.1, dt, stepper.solver, budget
-    rough, found = named_slopes(process, shape, [name], *options)
-    slope, error, _ = elasticity(found[name], 1.0 if name == "scale" else at, rough)
-    # γ never falls as the obstacle grows, nor as the flow of a steady process does.
-    if name == "scale" or (name == "amplitude" and process.is_steady):
-        slope = max(slope, 1e-3)
-    status = worst(found[name].status, rate.status)
-    if has_failed(status):
-        raise_or_nan(None, status, budget.throw)
-    return _Iterate(at, rate, math.log(float(rate) / target), slope, error, status)
+        return abs(self.slope) >= max(3 * self.slope_error, 5 * self.noise)
 
 
 def _search_range(

@@ -271,12 +271,6 @@ class RateEstimator(NamedTuple):
         lost = xp.where(crosses, spread / 2, 0)
         return spread - lost, xp.hypot(uncertainty, lost)
 
-    @np.errstate(all="ignore")
-    def rate(self, tally: Counts) -> Any:
-        """Return γ at this step."""
-        window, of_log_det = self.window.fitted(samples := tally.values.samples)
-        return window.linearised(samples, of_log_det, self._variation(tally)[0]).value
-
     def result(self, fine: Counts, coarse: Counts, check: Simulation, rtol: Any) -> Checked:
         """Return γ from both sets of paths. The second set is that of `check`."""
         samples, others = fine.values.samples, coarse.values.samples
@@ -305,4 +299,5 @@ class RateEstimator(NamedTuple):
         likely, sure = (xp.fmax(x, 0) / _EARLY_EXCESS for x in (sure + scatter, sure))
         hidden = allowed_bias(rtol) / 2 * rate.value  # The first guess leaves this much.
         bias = xp.hypot(result.bias, xp.hypot(likely, hidden))
-        return result._replace(bias=bias, tolerance=rtol * result.value, of_horizon=sure)
+        result = result._replace(bias=bias, tolerance=rtol * result.value, of_horizon=sure)
+        return result._replace(details=(window.solved, spread))

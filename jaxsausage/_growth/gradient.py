@@ -14,28 +14,26 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from .._core.checks import as_floats, as_setting, require_concrete
-from .._core.estimate import Estimate, make_estimate, values_of
+from .._core.checks import as_floats, as_setting
+from .._core.control import in_turn
+from .._core.estimate import Estimate, Outcome, values_of, whole
 from .._core.monte_carlo import MAX_BYTES, MAX_STEPS, RTOL, Budget
-from .._core.random import Stream, as_key, subkey
-from .._core.status import has_failed, raise_or_nan
-from .._core.transforms import without_derivative
-from .._core.types import KeyLike, Scalar, ScalarLike
-from .._diffusivity.effective_diffusivity import effective_diffusivity
-from .._diffusivity.resolution import MAX_POINTS, MAX_WORK
-from .._sde.diffusion import Diffusion, check_pair, parameter, with_parameter
-from .._sde.stepper import Stepper
+from .._core.transforms import detached, without_derivative
+from .._core.types import KeyLike, Scalar
+from .._diffusivity.effective_diffusivity import adaptive_diffusivity
+from .._diffusivity.resolution import MAX_POINTS, MAX_WORK, CellLimits
+from .._sde.diffusion import Diffusion, check_pair, parameter
 from .._shapes.base import AbstractShape
 from .._shapes.solids import Ball
-from .gradients.parameters import Parameters, Slopes, summed
-from .gradients.parts import Parametrised
+from .gradients.parameters import Parameters, Tolerance
+from .gradients.terms import Model, slopes_of
 from .growth_rate import checked_shape
 from .large_shapes import find_rate
 from .plan import Overrides
-from .problem import Rate
 
 Build: TypeAlias = Callable[[Any], tuple[Diffusion, AbstractShape]]
 
+_ARRAYS = "value", "error", "settings._bias"
 _ABSENT = {
     "radius": "radius is for a Ball only. Use scale, the factor in shape.scaled.",
     "epsilon": "epsilon is not defined for a full covariance.",
@@ -59,9 +57,9 @@ def growth_rate_gradient(
     """Return the derivative of γ in every number of `at`, each with an error.
 
     The result has the structure of `at`, with an `Estimate` for each number or array. An
-    error is one standard error, with the allowance `settings["bias"]` in quadrature. The
-    function chooses its own sizes, so it does not run under `jit` or `vmap`. The arguments
-    that are not listed are `growth_rate`'s, and its limits hold for each run that is made.
+    error is one standard error, with the allowance `settings["bias"]` in quadrature. It
+    runs under `jit`, `vmap` and `shard_map` too. The arguments that are not listed are
+    `growth_rate`'s, and its limits hold for each run that is made.
 
     Args:
         build: Maps a pytree like `at` to `(process, shape)`. JAX must be able to
@@ -78,53 +76,50 @@ def growth_rate_gradient(
             f"build is a {type(build).__name__}. Pass a function from the parameters to "
             "(process, shape)."
         )
-    _, slopes = rate_and_slopes(build, at, key, floor, dt, solver, budget)
-    settings = {"throw": throw, "bias": slopes.bias, "rtol": budget.rtol}
-    settings["paths"] = slopes.paths
-    whole = make_estimate(slopes.value, slopes.error, slopes.status, **settings)
-    arrays = operator.attrgetter("value", "error", "settings._bias")
-    unravel = ravel_pytree(_as_numbers(at))[1]
-    parts = map(unravel, arrays(whole))
-    return jax.tree.map(lambda *x: eqx.tree_at(arrays, whole, x), *parts)
+    numbers, unravel = ravel_pytree(_as_numbers(at))
 
-
-def rate_and_slopes(
-    build: Build,
-    at: PyTree,
-    key: KeyLike,
-    floor: float,
-    dt: float | None,
-    solver: diffrax.AbstractSolver | None,
-    budget: Budget,
-) -> tuple[Rate, Slopes]:
-    """Return γ, and its derivatives in the numbers of `at`, end to end."""
-    caller, floor, key = budget.caller, as_setting("floor", floor), as_key(key)
-    remedy = "There, use jax.grad of growth_rate."
-    refusal = f"{caller} cannot itself be differentiated."
-    numbers, unravel = ravel_pytree(without_derivative(_as_numbers(at), refusal))
-    require_concrete(caller, remedy, numbers, key)
-
-    def model_of(numbers: Array) -> tuple[Diffusion, AbstractShape]:
+    def pair(numbers: Array) -> tuple[Diffusion, AbstractShape]:
         model = build(unravel(numbers))
         if not isinstance(model, tuple | list) or len(model) != 2:
             raise TypeError(
                 f"build returns a {type(model).__name__}. Return (process, shape)."
             )
-        require_concrete(caller, remedy, model)
         return model[0], checked_shape(*model)
 
-    model = Parameters.of(model_of, numbers)
-    without_derivative(model.tree, refusal)  # In what `build` closes over.
-    process, shape = (model.through(operator.itemgetter(i)) for i in range(2))
-    stepper = Stepper.of(process.tree, solver, key)
-    accuracy = min(budget.rtol / 4, RTOL)
+    _, slopes = _run(pair, numbers, key, floor, dt, solver, budget)
+    found, arrays = slopes.estimate(throw), operator.attrgetter(*_ARRAYS)
+    parts = map(unravel, arrays(found))
+    return jax.tree.map(lambda *x: eqx.tree_at(arrays, found, x), *parts)
+
+
+def _run(
+    build: Build,
+    at: Array,
+    key: KeyLike,
+    floor: float,
+    dt: Any,
+    solver: Any,
+    budget: Budget,
+) -> tuple[Outcome, Outcome]:
+    """Return γ, and its derivatives in the numbers `at`."""
+    refusal = f"{budget.caller} cannot itself be differentiated."
+    pair = Parameters.of(without_derivative(at, refusal)).through(build)
+    model = Model.of(without_derivative(pair, refusal), solver, key)
     dt = None if dt is None else as_setting("dt", dt)
-    rate = find_rate(stepper, shape.tree, budget.but(rtol=accuracy), Overrides(dt))
-    if has_failed(rate.status):
-        return rate, Slopes.zeros(model.size, rate.status)
-    parts = list(Parametrised(process, shape, stepper, rate, dt, budget).parts())
-    key, floor = subkey(key, Stream.GRADIENT), floor * float(rate.value)
-    return rate, summed(parts, model.size, key, budget.rtol, floor)
+    tolerance = Tolerance(budget.rtol, as_setting("floor", floor), False)
+    return _rate_and_slopes(model, dt, tolerance, budget)
+
+
+@in_turn
+def _rate_and_slopes(
+    model: Model, dt: float | None, tolerance: Tolerance, budget: Budget
+) -> tuple[Outcome, Outcome]:
+    own = budget.but(rtol=min(budget.rtol / 4, 2 * RTOL))
+    overrides = Overrides(dt, is_direct=bool(model.velocities))
+    rate = find_rate(model.stepper, model.shape.tree, own, overrides)
+    found = slopes_of(model, rate, tolerance, own)
+    settings = {"rtol": budget.rtol, "paths": whole(found.paths)}
+    return Outcome(*rate[:4], settings), Outcome(*found[:3], found.status, settings)
 
 
 def _as_numbers(at: PyTree) -> PyTree:
@@ -210,9 +205,8 @@ def sensitivity(
 ) -> Sensitivity:
     """Return how γ and ā change with the amplitude, ε and the shape's size, with errors.
 
-    It is `growth_rate_gradient` in those parameters, and does not run under `jit` or
-    `vmap` either. The arguments that are not listed are `growth_rate`'s, but `max_points`
-    and `max_work` are `effective_diffusivity`'s.
+    It is `growth_rate_gradient` in those parameters. The arguments that are not listed
+    are `growth_rate`'s, but `max_points` and `max_work` are `effective_diffusivity`'s.
 
     Args:
         rtol: The relative error to reach in each derivative of γ.
@@ -223,96 +217,70 @@ def sensitivity(
     budget = Budget.of("sensitivity", rtol, None, *limits, default=0.05)
     check_pair(process, shape)
     names = ["amplitude", "scale"] + ["epsilon"] * process.is_isotropic
-    rate, found = named_slopes(process, shape, names, key, floor, dt, solver, budget)
-    cell = {"max_points": max_points, "max_work": max_work, "throw": throw}
-    settings = {"throw": throw, "rtol": budget.rtol, "paths": found["scale"].paths}
-    status = found["scale"].status
-    raise_or_nan(None, status, throw)
 
-    def estimate(value: ScalarLike, error: ScalarLike, bias: ScalarLike) -> Estimate:
-        with warnings.catch_warnings(action="ignore"):  # Once was enough.
-            return make_estimate(value, error, status, bias=bias, **settings)
+    def build(changes: Array) -> tuple[Diffusion, AbstractShape]:
+        changed = _changed(process, changes[0], changes[2] if len(names) > 2 else None)
+        return changed, checked_shape(changed, shape.scaled(1 + changes[1]))
 
-    derivatives, elasticities = {}, {}
-    for name in names + ["radius"] * isinstance(shape, Ball):
-        own = "scale" if name == "radius" else name
-        unit, slope = float(parameter(process, shape, own)), found[own]
-        length = float(parameter(process, shape, name)) if name == "radius" else 1
-        derivatives[name] = estimate(*(x / length for x in slope[:3]))
-        elasticities[name] = estimate(*elasticity(slope, unit, rate))
-    of_diffusivity = _of_diffusivity(process, shape, budget.rtol / 100, cell)
-    growth = make_estimate(*rate[:2], rate.status, bias=rate.bias, **settings)
+    rate, slopes = _run(build, jnp.zeros(len(names)), key, floor, dt, solver, budget)
+    found = slopes.estimate(throw)
+    with warnings.catch_warnings(action="ignore"):  # Once was enough.
+        growth = rate._replace(status=found.status).estimate(throw)
+    units = jnp.stack([parameter(process, shape, name) for name in names])
+    derivatives, elasticities = (
+        dict(zip(names, x, strict=True))
+        for x in (found, _elasticities(found, units, growth))
+    )
+    if isinstance(shape, Ball):
+        derivatives["radius"] = derivatives["scale"] / shape.radius
+        elasticities["radius"] = elasticities["scale"]
+    limits = CellLimits(max_points, max_work)
+    of_diffusivity = _of_diffusivity(process, shape, budget.rtol / 100, limits, throw)
     return Sensitivity(derivatives, growth, Derivatives(elasticities), of_diffusivity)
 
 
-def named_slopes(
-    process: Diffusion, shape: AbstractShape, names: list[str], *options: Any
-) -> tuple[Rate, dict[str, Slopes]]:
-    """Return γ and its slope in each parameter, for the `options` of `rate_and_slopes`."""
-
-    def build(changes: list[Scalar]) -> tuple[Diffusion, AbstractShape]:
-        model = process, shape
-        for name, change in zip(names, changes, strict=True):
-            model = _changed(*model, name, change)
-        return model
-
-    at = [0.0] * len(names)
-    rate, slopes = rate_and_slopes(build, at, *options)
-    each = (Slopes(*x, *slopes[4:]) for x in zip(*slopes[:4], strict=True))
-    return rate, dict(zip(names, each, strict=True))
+def _changed(process: Diffusion, amplitude: Scalar, epsilon: Scalar | None) -> Diffusion:
+    """Return the process with these changes. An invalid one must end in a status."""
+    process = eqx.tree_at(lambda p: p.flow.amplitude, process, replace_fn=amplitude.__add__)
+    if epsilon is None:
+        return process
+    if process.epsilon is not None:
+        return eqx.tree_at(lambda p: p.epsilon, process, process.epsilon + epsilon)
+    change = epsilon * (jnp.sqrt(abs(process.variance)) + epsilon / 2)
+    return eqx.tree_at(lambda p: p.kappa, process, replace_fn=change.__add__)
 
 
-def _changed(
-    process: Diffusion, shape: AbstractShape, name: str, change: Scalar
-) -> tuple[Diffusion, AbstractShape]:
-    """Return the changed model unchecked, since an invalid one must end in a status."""
-    value = parameter(process, shape, name) + change
-    if name == "scale":
-        return process, shape.scaled(value)
-    if name == "amplitude":
-        return eqx.tree_at(lambda p: p.flow.amplitude, process, value), shape
-    if name != "epsilon":
-        return with_parameter(process, shape, name, value)
-    if process.epsilon is None:
-        return eqx.tree_at(lambda p: p.kappa, process, value * abs(value) / 2), shape
-    return eqx.tree_at(lambda p: p.epsilon, process, value), shape
-
-
-def elasticity(slope: Slopes, at: float, rate: Rate) -> tuple[float, float, float]:
-    """Return ∂ log γ/∂ log θ, its error and its bias."""
-    with np.errstate(all="ignore"):  # A failed run has its status.
-        gamma, *spreads = np.array(rate[:3], float)
-        value, *errors = at * np.array(slope[:3], float) / gamma
-        return value, *np.hypot(errors, value * np.array(spreads) / gamma)
+def _elasticities(slopes: Estimate, units: Array, rate: Estimate) -> Estimate:
+    arrays = operator.attrgetter(*_ARRAYS)
+    return eqx.tree_at(arrays, slopes, arrays(units * slopes / rate))
 
 
 def _of_diffusivity(
-    process: Diffusion, shape: AbstractShape, rtol: float, options: dict
+    process: Diffusion, shape: AbstractShape, rtol: float, limits: CellLimits, throw: bool
 ) -> Derivatives:
     rtol = min(rtol, 1e-9 if jnp.result_type(float) == jnp.float64 else 1e-4)
-    solved = effective_diffusivity(process, rtol=rtol, **options)
 
-    def elasticity_in(name: str) -> jax.Array:
-        def scaled(factor: jax.Array) -> jax.Array:
-            change = (factor - 1) * parameter(process, shape, name)
-            changed, _ = _changed(process, shape, name, change)
-            return effective_diffusivity(changed, **solved.settings, **options).value
+    def solve(*changes: Any) -> tuple[Array, Outcome]:
+        solved = adaptive_diffusivity(_changed(process, *changes), rtol, limits)
+        return solved.value, detached(solved)
 
-        return jax.jvp(scaled, (1.0,), (1.0,))[1]
-
-    slope = elasticity_in("amplitude")
+    amplitude = process.flow.amplitude
+    (_, solved), (slope, _) = eqx.filter_jvp(
+        solve, (0 * amplitude, None), (amplitude, None)
+    )
     # The error falls as exp(−c/√A), and that has this derivative in log A.
     error = solved.error * (1 - math.log(rtol) / 2)
-    amplitude = float(process.flow.amplitude) or math.inf
 
-    def estimate(value: jax.Array, error: jax.Array, unit: Scalar | float) -> Estimate:
-        settings = {"throw": options["throw"], **solved.settings}
-        return make_estimate(value / unit, error / abs(unit), solved.status, **settings)
+    def estimate(value: Array, error: Array, unit: Scalar) -> Estimate:
+        return solved._replace(value=value / unit, error=error / abs(unit)).estimate(throw)
 
-    estimates = {"amplitude": estimate(slope, error, amplitude)}
+    unit = jnp.where(amplitude == 0, jnp.inf, amplitude)
+    estimates = {"amplitude": estimate(slope, error, unit)}
     if process.is_isotropic:
+        half, zero = parameter(process, shape, "epsilon") / 2, 0 * amplitude
         # For a steady process, A ∂ā/∂A + (ε/2) ∂ā/∂ε = ā.
-        rest = solved.value - slope if process.is_steady else elasticity_in("epsilon") / 2
-        half = parameter(process, shape, "epsilon") / 2
+        rest = solved.value - slope
+        if not process.is_steady:
+            _, rest = jax.jvp(lambda x: solve(zero, x)[0], (zero,), (half,))
         estimates["epsilon"] = estimate(rest, solved.error + error, half)
     return Derivatives(estimates)

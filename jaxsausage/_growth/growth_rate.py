@@ -20,9 +20,9 @@ from .._diffusivity.sampling import Domain
 from .._sde.diffusion import Diffusion, check_pair, check_transient, stack_size
 from .._sde.stepper import Stepper
 from .._shapes.base import AbstractShape, centred
-from .large_shapes import differentiable, find_rate
+from .gradients.jvp import differentiable
+from .large_shapes import find_rate
 from .plan import Overrides, Plan, covering, failing
-from .problem import Rate
 
 _PILOT_RTOL = 0.005  # A plan's pilot run is no more precise than this.
 
@@ -55,8 +55,8 @@ def growth_rate(
     copies and the homogenized limit, unless `dt`, `horizon`, `spacing` or `paths` is given,
     or the obstacles move relative to the mean flow.
 
-    Autodiff estimates the first derivative in every number of `process` and `shape`.
-    `growth_rate_gradient` gives derivatives with errors of their own.
+    Autodiff estimates the first derivative in every number of `process` and `shape`, with
+    the checks of `growth_rate_gradient`, and the status tells if those fail.
 
     Args:
         process: The diffusion, in three or more dimensions.
@@ -88,7 +88,7 @@ def growth_rate(
     if has_tracers(process.drift, process.obstacle_velocity):
         overrides = overrides._replace(is_direct=True)
     rate = find_rate(detached(stepper), detached(shape), budget, overrides)
-    return _outcome(stepper, shape, rate, budget, plan).estimate(throw)
+    return differentiable(stepper, shape, rate, budget).estimate(throw)
 
 
 @in_turn
@@ -96,15 +96,7 @@ def _traced(
     stepper: Stepper, shape: AbstractShape, budget: Budget, overrides: Overrides
 ) -> Outcome:
     rate = in_turn(find_rate)(detached(stepper), detached(shape), budget, overrides)
-    return _outcome(stepper, shape, rate, budget, overrides.plan)
-
-
-def _outcome(
-    stepper: Stepper, shape: AbstractShape, rate: Rate, budget: Budget, plan: Plan | None
-) -> Outcome:
-    # With a plan, a derivative's sizes follow from the value's, as they do under `jit`.
-    budget = budget.but(count=plan.paths) if plan and not plan.copies else budget
-    return rate.outcome()._replace(value=differentiable(stepper, shape, rate, budget))
+    return differentiable(stepper, shape, rate, budget)
 
 
 def plan(

@@ -17,19 +17,17 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
 
 from .._capacity.capacity import capacity
 from .._core.checks import LimitError
 from .._core.compiling import brief_jit, opaque
-from .._core.control import blank, in_turn, select, stacked_map, when, while_loop
+from .._core.control import blank, select, when, while_loop
 from .._core.estimate import Estimate, real
 from .._core.monte_carlo import Budget
 from .._core.random import Stream, subkey
 from .._core.status import Status, first_failure, has_failed, has_status
-from .._core.transforms import detached, has_tracers, namespace, on_host, under_jit_or_vmap
+from .._core.transforms import has_tracers, namespace, on_host, under_jit_or_vmap
 from .._core.types import Matrix, Scalar
-from .._diffusivity.effective_diffusivity import adaptive_diffusivity
 from .._diffusivity.resolution import (
     MAX_POINTS,
     MAX_WORK,
@@ -45,7 +43,6 @@ from .._sde.stepper import Stepper
 from .._sde.whitening import mixing_time, white_shape, white_square
 from .._shapes.base import AbstractShape
 from .._shapes.solids import AbstractSolid
-from .gradients.jvp import with_derivative, with_gradient
 from .plan import Overrides
 from .problem import Rate, RateProblem
 
@@ -126,8 +123,9 @@ def _diffusivity(problem: RateProblem, budget: Budget) -> tuple | None:
 
 @brief_jit
 def _size(process: Diffusion, shape: AbstractShape, diffusivity: Matrix) -> Scalar:
-    homogenized = Diffusion(Still(dim=shape.dim), covariance=diffusivity)
-    size = white_shape(homogenized, shape).size / jnp.sqrt(mixing_time(process))
+    size = white_shape(homogenized(diffusivity), shape).size / jnp.sqrt(
+        mixing_time(process)
+    )
     # Six bits hide a last digit that differs under `jit`, which chaos would amplify.
     return jax.lax.reduce_precision(size, jnp.finfo(size.dtype).nexp, 6)
 
@@ -136,33 +134,26 @@ def limit_accuracy(rtol: float) -> float:
     return max(_CELL_SHARE * rtol, 3e-5)
 
 
-def limit_diffusivity(process: Diffusion, rtol: float, least: Any = None) -> Estimate:
-    """Return an ā that can be differentiated, for a γ that must meet `rtol`."""
-    return adaptive_diffusivity(process, limit_accuracy(rtol), least=least).estimate(False)
-
-
 def limit_rate(
     stepper: Stepper, shape: AbstractShape, diffusivity: Estimate, budget: Budget
 ) -> Limit:
-    """Return the shape's capacity for the `diffusivity`. It can be differentiated."""
+    """Return the shape's capacity for the `diffusivity`."""
     key, rtol = subkey(stepper.key, Stream.LIMIT), _SHARE * budget.rtol
-    # `capacity` has every derivative of a solid. Elsewhere γ in still fluid stands in.
+    # Walks are quick for a solid. Elsewhere γ in still fluid stands in.
     if isinstance(shape.as_transformed().shape, AbstractSolid):
         options = {"progress": budget.progress, "throw": False}
         found = capacity(shape, key, rtol, covariance=diffusivity, **options)
-        return Limit(found.value, detached(found.error), 0.0, found.status, 0.0)
-    still, budget = Stepper.of(homogenized(diffusivity), None, key), budget.but(rtol=rtol)
-    problem = RateProblem.of(detached(still), detached(shape), budget)
+        return Limit(found.value, found.error, 0.0, found.status, 0.0)
+    still = Stepper.of(homogenized(diffusivity.value), None, key)
+    problem = RateProblem.of(still, shape, budget := budget.but(rtol=rtol))
     rate = problem.rate(estimate(problem, budget, 1 / 2))
-    a = detached(diffusivity)
-    inherited = rate.value * relative_error(a.value, a.error)
+    inherited = rate.value * relative_error(diffusivity.value, diffusivity.error)
     error = namespace(rate.error, inherited).hypot(rate.error, inherited)
-    value = with_derivative(still, shape, rate, budget)
-    return Limit(value, error, rate.bias, rate.status, rate.steps)
+    return Limit(rate.value, error, rate.bias, rate.status, rate.steps)
 
 
-def homogenized(diffusivity: Estimate) -> Diffusion:
-    return Diffusion(Still(dim=len(diffusivity.value)), covariance=diffusivity.value)
+def homogenized(diffusivity: Matrix) -> Diffusion:
+    return Diffusion(Still(dim=len(diffusivity)), covariance=diffusivity)
 
 
 def find_rate(
@@ -274,8 +265,8 @@ def _interpolated_rate(problem: RateProblem, limit: Limit, budget: Budget) -> Ra
         )
         whole = {"rtol": budget.rtol, "resolution": limit.resolution}
         sizes = dataclasses.replace(search.larger.sizes, **whole)
-        found = sizes, *search.larger[5:7], search.steps, (scale, *rates[1:])
-        return Rate(value, error, bias, status, *found)
+        found = sizes, *search.larger[5:7], search.steps, search.larger.correction
+        return Rate(value, error, bias, status, *found, (scale, *rates[1:]))
 
     def advance(old: _Search) -> _Search:
         scale = xp.where(old.scale <= 1 / 2, old.scale, 1.0)
@@ -299,48 +290,3 @@ def _interpolated_rate(problem: RateProblem, limit: Limit, budget: Budget) -> Ra
         none = blank(run_copy, *first)
     start = _Search(*first[:2], none, none, first[0], first[2], xp.zeros((), bool))
     return combined(while_loop(lambda x: ~x.is_done, advance, start))
-
-
-def differentiable(
-    stepper: Stepper, shape: AbstractShape, rate: Rate, budget: Budget
-) -> Any:
-    """Return the value of a `rate`, as a function of the process and the shape."""
-    if rate.copies is None:
-        return with_derivative(stepper, shape, rate, budget)
-    return with_gradient(_gradient, stepper, shape, rate, budget)
-
-
-@in_turn
-def _gradient(
-    stepper: Stepper, shape: AbstractShape, varies: PyTree, rate: Rate, budget: Budget
-) -> PyTree:
-    assert rate.copies is not None
-    interpolation = Interpolation(rate.scale, shape.dim)
-    weights, traced = interpolation.terms(1.0, 1.0, 1.0), has_tracers(rate)
-    varied, fixed = eqx.partition((stepper.process, shape), varies)
-
-    def of_limit(varied: PyTree) -> Any:
-        process, shape = eqx.combine(varied, fixed)
-        diffusivity = limit_diffusivity(process, budget.rtol, rate.sizes.resolution)
-        return weights[0] * limit_rate(stepper, shape, diffusivity, budget).value
-
-    def of_copy(varied: PyTree, own: Stepper, scale: Any, rate: Rate, weight: Any) -> Any:
-        process, shape = eqx.combine(varied, fixed)
-        own = dataclasses.replace(own, process=process)
-        return weight * with_derivative(own, shape.scaled(scale), rate, budget)
-
-    def term(fn: Any, *args: Any) -> PyTree:
-        gradient = when(args[-1] != 0, lambda: jax.grad(fn)(varied, *args))
-        return jax.tree.map(jnp.zeros_like, varied) if gradient is None else gradient
-
-    steppers = stepper.independent(Stream.SMALLER_COPY), stepper
-    copies = zip(steppers, interpolation.scales, rate.copies[1:], weights[1:], strict=True)
-    each = stacked_map(lambda x: term(of_copy, *x), list(copies), traced)
-    limit = term(lambda x, _: of_limit(x), weights[0])
-    process, shape = jax.tree.map(lambda x, y: x + y.sum(0), limit, each)
-    # The copies do not follow the corner that γ has at a relative velocity of zero.
-    unknown = jnp.where(rate.scale < 1, jnp.nan, 0)
-    for name in ("drift", "obstacle_velocity"):
-        if (leaf := getattr(process, name)) is not None:
-            process = eqx.tree_at(lambda p, x=name: getattr(p, x), process, leaf + unknown)
-    return process, shape

@@ -10,12 +10,11 @@ import jax
 import numpy as np
 
 from .._core.estimate import Derived, first_number, real, stored_real
-from .._core.monte_carlo import PILOT, Cost, allowed_bias
+from .._core.monte_carlo import Cost, allowed_bias
 from .._core.transforms import is_abstract, namespace
 from .._sde.problem import Factors
 from .._sde.solvers import Splitting
 from .._sde.stepper import BLOCK
-from .finite_time import WINDOW
 
 _STATIC = {"static": True}
 _SOLVERS = Splitting(), diffrax.Heun(), diffrax.Euler(), diffrax.ShARK(), diffrax.SRA1()
@@ -45,25 +44,11 @@ class Sizes:
     copies: Any = None
     fixed_horizon: bool = dataclasses.field(metadata=_STATIC, default=False)
 
-    def unextrapolated(self) -> Self:
-        """Return sizes whose step is short enough to need no extrapolation.
-
-        They have fewer paths, which suffice because extrapolation adds noise.
-        """
-        if self.plain_steps is None:
-            return self
-        xp, steps, unit = namespace(self), self.plain_steps, PILOT / 2
-        fewer = unit * xp.ceil(self.paths * self.steps / steps / unit)
-        fewer = xp.minimum(fewer, self.paths)
-        paths = self.paths if self.fixed_paths else fewer
-        return dataclasses.replace(self, paths=paths, steps=steps, plain_steps=None)
-
-    def shortened(self, factor: int) -> Self:
-        """Return sizes with paths up to `factor` times shorter, and as many steps."""
-        xp = namespace(self)
-        steps = BLOCK * xp.maximum(self.steps // BLOCK // factor, 2 * WINDOW)
-        paths = xp.ceil(self.paths * self.steps / steps)
-        return dataclasses.replace(self, paths=paths, steps=steps)
+    def for_neighbours(self) -> Self:
+        """Return a plan for a nearby model, which keeps what the checks have refined."""
+        least = math.inf if self.fixed_horizon else self.least_horizon
+        free = {"most_dt": math.inf, "least_horizon": least, "fixed_horizon": False}
+        return dataclasses.replace(self, paths=0, copies=None, **free)
 
     def refined(self, factors: Factors) -> Self:
         """Return sizes whose step and horizon are so many times as long."""
@@ -129,7 +114,7 @@ class Plan(Sizes):
         solves_cell: Whether that grid is cheap enough to give γ its ā. If not, paths do.
         step_factor: The step that passed its check, over the first guess.
         plain_steps: The number of shorter steps that cover the same horizon with no need
-            of extrapolation, as a derivative's must. With `None`, `steps` are those.
+            of extrapolation. With `None`, `steps` are those.
         finest: The spread of the finest piece of a step, over the shape's feature size.
         rim: The width of the shape's narrowest rim, over the same.
         copies: If γ was interpolated for a large shape, the scale of its larger copy. The
@@ -189,7 +174,7 @@ class Overrides(NamedTuple):
     dt: float | None = None
     horizon: float | None = None
     spacing: tuple[float, ...] | None = None
-    plan: Plan | None = None
+    plan: Sizes | None = None
     roughness: float = 1.0  # The noise at which to stop, over what the tolerance allows.
     is_direct: bool = False  # Whether the shape itself must be run, however large it is.
 

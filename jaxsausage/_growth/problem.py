@@ -9,7 +9,13 @@ from .._core.checks import quote
 from .._core.estimate import Derived, Outcome, count_if_any, real, stored_real, whole
 from .._core.monte_carlo import PILOT, RTOL, Budget, allowed_bias
 from .._core.status import Status, first_failure, has_failed
-from .._core.transforms import is_abstract, namespace, on_host, under_jit_or_vmap
+from .._core.transforms import (
+    has_tracers,
+    is_abstract,
+    namespace,
+    on_host,
+    under_jit_or_vmap,
+)
 from .._diffusivity.resolution import RoughDiffusivity, rough_diffusivity
 from .._sausage.lattice import lattice_for, pilot_paths
 from .._sausage.site_table import Counts, slots_for
@@ -48,6 +54,8 @@ class Rate(NamedTuple):
     dt: Any
     spacing: Any
     steps: Any  # The steps of all paths, in every trial.
+    # ā, and how capacity varies over the cell, as the finite-time correction took them.
+    correction: tuple[Any, Any]
     # If γ may have been interpolated, the larger copy's scale and each copy's own rate. At
     # a scale of 1 that copy is the shape itself.
     copies: "tuple[Any, Rate, Rate] | None" = None
@@ -121,13 +129,14 @@ class RateProblem(AbstractProblem):
                 f"spacing = {quote(lattice.spacing)} lets one step reach two sites. "
                 f"Pass at least {quote(least)}, or leave it out."
             )
-        grid = plan.resolution if plan and plan.solves_cell else None
+        solves = plan and (has_tracers(plan.solves_cell) or plan.solves_cell)
+        grid = plan.resolution if plan and solves else None
         accuracy = diffusivity_rtol(rtol)
         diffusivity = diffusivity or rough_diffusivity(process, accuracy, grid)
         model = step.rule, lattice, on_host(process).noise_covariance, diffusivity.value
         needed, hit_rate = (x.astype(float) for x in required_horizon(*model, bias))
 
-        xp, length = namespace(step), dt or real(step.dt)
+        xp, length = namespace(step), real(step.dt) if dt is None else dt
         blocks = xp.maximum(step_count(_HEADROOM * needed / BLOCK, length), _LEAST_BLOCKS)
         if horizon is not None:
             blocks = xp.maximum(step_count(horizon / BLOCK, length), 2 * WINDOW)
@@ -213,5 +222,5 @@ class RateProblem(AbstractProblem):
             (is_short, Status.short_of_rtol),
         )
         sizes = dataclasses.replace(sizes, paths=run.paths, slots=run.slots)
-        found = sizes, estimator.dt, estimator.window.spacing, run.steps
+        found = sizes, estimator.dt, estimator.window.spacing, run.steps, result.details
         return Rate(result.value, result.error, result.bias, status, *found)

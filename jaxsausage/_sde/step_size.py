@@ -58,7 +58,7 @@ class StepRule(NamedTuple):
     depth: Any = np.int32(0)  # How many times they are.
     rim: ScalarLike = 1.0  # The width of the shape's narrowest known rim, over its size.
     # Whether the biases are those of a derivative in the thickness.
-    in_thickness: bool = False
+    in_thickness: Any = False
     # As the shape gives it. It bears on a run's cost alone.
     capacity_share: ScalarLike = 1.0
 
@@ -103,8 +103,8 @@ class StepRule(NamedTuple):
         blunted = xp.cbrt(stride / xp.maximum(xp.maximum(24 * thickness, stride), 1e-30))
         ball = self.curved * length**3, _THROUGH * length**8
         edge = _EDGE * asphericity * stride * blunted
-        if self.in_thickness:
-            edge = _RIM * (length / self.rim) ** (4 / 3)
+        if self.in_thickness is not False:
+            edge = xp.where(self.in_thickness, _RIM * (length / self.rim) ** (4 / 3), edge)
         return xp.stack([first, second + _CHORD * drift**2, third, *ball, edge], -1)
 
     def finest_piece(self, dt: Any) -> Any:
@@ -125,11 +125,15 @@ class StepRule(NamedTuple):
         xp, ratio = namespace(self, dt), dt / self._finest(bias, at_edges)[0]
         return self._replace(depth=xp.clip(xp.frexp(0.999 * ratio)[1], 0, MAX_DEPTH))
 
-    def for_thickness(self, dt: ScalarLike, bias: float) -> Self:
-        """Return a rule whose depth puts a derivative in thickness within this bias."""
-        xp, length = namespace(self, dt), rim_share(bias) * self.rim * self.shape.size
-        depth = xp.clip(xp.frexp(dt / length**2)[1], self.depth, MAX_DEPTH)
-        return self._replace(depth=depth, in_thickness=True)
+    def for_thickness(self, dt: ScalarLike, rim: ScalarLike, finest: ScalarLike) -> Self:
+        """Return a rule for a derivative in thickness, if the `rim` is narrower than 1.
+
+        Its pieces are then no longer than `finest`. Both are shares of the shape's size.
+        """
+        xp = namespace(self, dt, rim)
+        halvings = xp.frexp(dt / (finest * self.shape.size) ** 2)[1]
+        depth = xp.where(rim < 1, xp.clip(halvings, self.depth, MAX_DEPTH), self.depth)
+        return self._replace(depth=depth, rim=rim, in_thickness=rim < 1)
 
     def _finest(self, bias: float, at_edges: float) -> tuple[Scalar, Scalar]:
         return self._replace(solver=(0.0, 0.0, 0.0))._longest(bias, at_edges)

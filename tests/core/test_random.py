@@ -110,5 +110,5 @@ def test_a_seed_gives_the_same_paths_traced_or_not_under_any_generator():
 
 def test_a_subkey_is_the_same_in_numpy_and_under_jit():
     key = as_key(2**40 + 5)
-    traced = jax.jit(lambda: subkey(key, Stream.SCORE))()
-    assert subkey(key, Stream.SCORE) == traced == jax.random.fold_in(key, int(Stream.SCORE))
+    traced = jax.jit(lambda: subkey(key, Stream.LIMIT))()
+    assert subkey(key, Stream.LIMIT) == traced == jax.random.fold_in(key, int(Stream.LIMIT))

@@ -5,44 +5,38 @@ does not grow with the horizon. Chaos parts paths whatever their noise, so each 
 stencil has paths of its own.
 """
 
-import dataclasses
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
+import jax
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
-from ..._core.checks import LimitError
-from ..._core.control import stacked_map
-from ..._core.monte_carlo import PILOT, Budget
+from ..._core.control import select, stacked_map, switch, when
+from ..._core.estimate import real
+from ..._core.monte_carlo import RTOL, Budget
 from ..._core.random import subkey
-from ..._core.status import Status, first_failure, has_failed, raise_or_nan, worst
-from ..._core.transforms import namespace, under_jit_or_vmap
-from ..._core.types import Scalar, ScalarLike
+from ..._core.status import worst
+from ..._core.transforms import has_tracers, namespace
+from ..._core.types import ScalarLike
 from ..._sde.diffusion import Diffusion
-from ..._sde.discretisation import as_array
-from ..._sde.estimate import fixed_sample
+from ..._sde.discretisation import as_array, step_for
+from ..._sde.estimate import estimate
 from ..._sde.stepper import Stepper
 from ..._shapes.base import AbstractShape
-from ..estimator import RateEstimator
-from ..plan import Sizes
-from ..problem import Rate
+from ..plan import Overrides
+from ..problem import Rate, RateProblem
 from .families import STEP, Family
-from .parameters import Allowed, Entries, Slopes
+from .parameters import Slopes, Term, Tolerance
 
 _OFFSETS = -1, 1, -2, 2
 _CONVERGING = 0.03  # At this share of the slope, a correction may be wholly wrong.
-
-_REPEATS = 3  # The inner nodes weigh more, and get up to so many times the paths.
-
-_ATTEMPTS = 8
-_ROUGHEST = 0.02  # The rtol of a value. A rougher one would cost no less.
-_TRUNCATION = 0.5  # Its share of the tolerance, beyond which the step is halved.
-_OWN_SHARE = 0.35  # Of the tolerance, for γ's own error.
+_ROUGHEST = 0.05  # This is the rtol of a node. A rougher one would cost no less.
+_TRUNCATION = 0.5  # This is its share of the tolerance, beyond which the step is halved.
+_OWN_SHARE = 0.35  # This share of the tolerance is for γ's own error.
 _USUAL_SLOPE = 0.35
-_LEAST_SLOPE = 0.1  # Beside which the cubic term is judged.
-_UNSEEN = 0.005  # Of that, for the quintic term: it remains where the cubic one is zero.
+_LEAST_SLOPE = 0.1  # The cubic term is judged beside a slope of at least this.
+_UNSEEN = 0.005  # This share of it is for the quintic term, which no node can tell.
 
 
 class Stencil(NamedTuple):
@@ -72,136 +66,107 @@ class Stencil(NamedTuple):
         products = [a * b + b * c + c * a for a, b, c in self._others()]
         return namespace(self.nodes).stack(products) * self._cubic
 
-    def truncation(
-        self, values: np.ndarray, errors: np.ndarray, scale: float
-    ) -> tuple[float, float]:
+    def truncation(self, values: Any, errors: Any, scale: Any) -> tuple[Any, Any]:
         """Return an allowance for the higher terms, and the part of it that is not noise.
 
         The cubic term is measured, and each further term is taken to be nearly as large. If
         the cubic term is not small beside the slope's `scale`, the series may not converge.
         """
-        weights = self._cubic * self.step**2
-        measured, noise = abs(weights @ values), np.linalg.norm(weights * errors)
-        signal, nodes = max(measured - 2 * noise, 0), self.nodes / self.step
+        xp, weights = namespace(self, values), self._cubic * self.step**2
+        measured, noise = abs((weights * values).sum()), xp.linalg.norm(weights * errors)
+        signal, nodes = xp.maximum(measured - 2 * noise, 0), self.nodes / self.step
         fourth = abs(sum(a * b * c for a, b, c in self._others())) / self.step**3 / 4
-        share = np.hypot(fourth + abs(nodes.prod()) / 20, signal / (_CONVERGING * scale))
-        return float(share * measured), float(share * signal)
+        share = xp.hypot(fourth + abs(nodes.prod()) / 20, signal / (_CONVERGING * scale))
+        return share * measured, share * signal
 
 
-def log_slopes(
-    lines: Sequence[Family],
+def differences(
+    families: Sequence[Family],
     stepper: Stepper,
     shape: AbstractShape,
-    sizes: Sizes,
+    rate: Rate,
     budget: Budget,
-    spread: float,
-) -> Float[Array, " lines"]:
-    """Return d log γ/dt on each line, with about this `spread` in units of rtol."""
-    xp = namespace(sizes)
-    paths, unit = sizes.paths / (spread * STEP) ** 2, xp.minimum(sizes.paths, PILOT / 2)
-    repeats = xp.minimum(xp.ceil(paths / unit), _REPEATS)
-    outer = unit * xp.maximum(xp.round(paths / repeats / unit), 1)
-    stencils = [Stencil.of(line.step, line.least) for line in lines]
-    nodes = [line.at(t) for i, line in enumerate(lines) for t in stencils[i].nodes]
-    counts = [repeats * outer, repeats * outer, outer, outer] * len(lines)
-    keys = [subkey(stepper.key, i) for i in range(len(nodes))]
-    runs = [(Stepper(x, stepper.solver, keys[i]), counts[i]) for i, x in enumerate(nodes)]
-    # A spacing that was given may be too close for a node.
-    sizes = dataclasses.replace(sizes, spacing=None)
+) -> Term:
+    """Return a term with a part for each family. Their processes must be of one kind."""
+    xp, traced = namespace(rate), has_tracers(rate)
+    columns = [xp.stack(x) for x in zip(*(x[1:] for x in families), strict=True)]
 
-    def rate(run: tuple[Stepper, Any]) -> Scalar:
-        estimator = RateEstimator.of(sizes, run[0], shape)
-        kernel = estimator.simulation.unless(has_failed(estimator.status))
-        tally, status = fixed_sample(kernel, run[1], budget)
-        status = first_failure(estimator.status, status)
-        return raise_or_nan(as_array(estimator.rate(tally)), status, budget.throw)
+    def run(i: Any, tolerance: Tolerance, notes: Any, key: PRNGKeyArray) -> tuple:
+        speed, scale, exact, least, longest, roughness = (x[i] for x in columns)
+        gamma, is_first = real(rate.value), notes[0] == 0
+        step, slope, error, irreducible = select(
+            is_first, (longest, _USUAL_SLOPE, 0.0, 0.0), tuple(notes)
+        )
 
-    rates = stacked_map(rate, runs, under_jit_or_vmap(runs, shape)).reshape(len(lines), 4)
-    xp = namespace(rates, stencils)
-    # A few paths may hit nothing.
-    logs = xp.log(xp.maximum(rates / rates.max(1, keepdims=True), 1e-3))
-    return (xp.stack([stencil.weights for stencil in stencils]) * logs).sum(1)
+        def room(slope: Any, per_unit: Any) -> Any:
+            """Return the error allowed in what moves the entries so much `per_unit`."""
+            allowed = tolerance(gamma * (exact + speed * slope), scale)
+            return xp.where(per_unit != 0, allowed / abs(gamma * per_unit), np.inf).min()
 
+        # The slope may be anywhere within its error, and the most demanding place counts.
+        target = xp.stack([room(slope + error * x / 2, speed) for x in range(-2, 3)]).min()
+        target *= (1 - _OWN_SHARE**2) ** 0.5
+        halves = irreducible > _TRUNCATION * target
+        # A halved step takes a rough look first, since it may be too long as well.
+        rough = xp.maximum(0.85 * target, irreducible / 8)
+        left = 0.95 * xp.sqrt(xp.maximum(target**2 - irreducible**2, 0))
+        step, target = select(halves, (step / 2, rough), (step, left))
+        stencil, target = Stencil.of(step, least), target * tolerance.aim(roughness)
 
-class _Slope(NamedTuple):
-    value: float
-    error: float
-    bias: float
-    status: Status = Status.successful
-    paths: int = 0
-
-
-class Difference(NamedTuple):
-    """The slopes γ · (`exact` + `speed` · d log γ/dt), for the `line`'s coordinate t."""
-
-    line: Family
-    # γ for a process, a key and an rtol.
-    rate_of: Callable[[Diffusion, PRNGKeyArray, float], Rate]
-    rate: Rate
-    exact: Entries  # What needs no paths.
-    speed: Entries  # The change in t, for a unit of each number.
-    parameter_scale: Entries
-
-    def slopes(self, slope: float, error: float, bias: float) -> Slopes:
-        rate, *spreads = map(float, self.rate[:3])
-        factor = self.exact + self.speed * slope
-        pairs = zip((error, bias), spreads, strict=True)
-        errors = (np.hypot(rate * self.speed * x, factor * y) for x, y in pairs)
-        return Slopes(rate * factor, *errors, self.parameter_scale)  # pyright: ignore
-
-    def __call__(self, allowed: Allowed, key: PRNGKeyArray) -> Slopes:
-        found = self._slope(allowed, key) if self.speed.any() else _Slope(0, 0, 0)
+        # Paths in proportion to the weights cost the least.
+        sizes = xp.maximum(abs(stencil.weights), abs(stencil.weights).max() / 8)
+        rtols = xp.minimum(target / xp.sqrt(sizes * sizes.sum()), _ROUGHEST)
+        runs = [(*x, speed.any()) for x in zip(stencil.nodes, rtols, strict=True)]
         # γ's own error is small beside the slopes, unless they cancel against others.
-        known, rate = self.slopes(found.value, 0, 0), self.rate
-        limit = (_OWN_SHARE if self.speed.any() else 1) * allowed(known)
-        if not has_failed(found.status) and np.any(known.error > limit):
-            factor = 0.9 * np.min(limit[known.error > 0] / known.error[known.error > 0])
-            rtol = float(factor * rate.error / rate.value)
-            rate = self.rate_of(self.line.process, subkey(key, _ATTEMPTS), rtol)
-        slopes = self._replace(rate=rate).slopes(*found[:3])
-        return slopes._replace(status=worst(found.status, rate.status), paths=found.paths)
+        own = room(slope, exact + speed * slope) * xp.where(speed.any(), _OWN_SHARE, 1)
+        runs.append((0.0, 0.9 * own, ~is_first & (rate.error > own * gamma)))
 
-    def _slope(self, allowed: Allowed, key: PRNGKeyArray) -> _Slope:
-        def tolerance(*slopes: float) -> float:
-            """Return that of the slope, at whichever of these is the most demanding."""
-            limit = np.min([allowed(self.slopes(slope, 0, 0)) for slope in slopes], 0)
-            scale, moved = float(self.rate.value) * abs(self.speed), self.speed != 0
-            return math.sqrt(1 - _OWN_SHARE**2) * np.min(limit[moved] / scale[moved])
+        def at_node(numbers: tuple) -> tuple:
+            (t, rtol, is_wanted), key = numbers
 
-        step, target, result = float(self.line.step), tolerance(_USUAL_SLOPE), None
-        for attempt in range(_ATTEMPTS):
-            stencil = Stencil.of(step, self.line.least)
-            try:
-                rates = self._rates(stencil, target, subkey(key, attempt))
-            except LimitError:
-                if result is None:
-                    raise
-                break
-            if has_failed(status := worst(*(x.status for x in rates))):
-                return _Slope(0, 0, 0, status)
-            values, errors, biases = np.array([x[:3] for x in rates], float).T
-            logs, weights = np.log(values / float(self.rate.value)), stencil.weights
-            slope, scale = weights @ logs, max(abs(weights @ logs), _LEAST_SLOPE)
-            seen = stencil.truncation(logs, errors / values, scale)
-            truncation, irreducible = np.hypot(seen, _UNSEEN * scale * (step / STEP) ** 4)
-            error = math.hypot(*weights * errors / values, truncation)
-            bias = math.hypot(*weights * biases / values, truncation)
-            paths = int(sum(x.sizes.paths for x in rates))
-            result = _Slope(slope, error, bias, status, paths)
-            if error <= tolerance(slope) or status != Status.successful:
-                return result
-            target = tolerance(*slope + error * np.linspace(-1, 1, 9))
-            if irreducible > _TRUNCATION * target:
-                # A rough look first, since this step may be too long as well.
-                step, target = step / 2, max(0.85 * target, irreducible / 8)
-            else:
-                target = 0.95 * math.sqrt(target**2 - irreducible**2)
-        assert result is not None
-        return result._replace(status=Status.short_of_rtol)
+            def found() -> tuple:
+                process = switch(i, [lambda x=x: x.at(t) for x in families])
+                near = _rate_near(rate, stepper, process, shape, key, rtol, budget)
+                return *near[:4], near.sizes.paths
 
-    def _rates(self, stencil: Stencil, error: float, key: PRNGKeyArray) -> list[Rate]:
-        """Return γ at the nodes. Paths in proportion to the weights cost the least."""
-        weights = np.maximum(abs(stencil.weights), abs(stencil.weights).max() / 8)
-        rtols = np.minimum(error / np.sqrt(weights * weights.sum()), _ROUGHEST)
-        nodes = enumerate(zip(stencil.nodes, rtols.tolist(), strict=True))
-        return [self.rate_of(self.line.at(t), subkey(key, i), x) for i, (t, x) in nodes]
+            return select(is_wanted, when(is_wanted, found), (*rate[:4], 0.0))
+
+        keyed = [(x, subkey(key, n)) for n, x in enumerate(runs)]
+        values, errors, biases, statuses, paths = stacked_map(at_node, keyed, traced)
+        logs, weights = xp.log(values[:4] / values[4]), stencil.weights
+        errors, biases, slope = errors / values, biases / values, (weights * logs).sum()
+        size = xp.maximum(abs(slope), _LEAST_SLOPE)
+        unseen = _UNSEEN * size * (step / STEP) ** 4
+        seen = stencil.truncation(logs, errors[:4], size)
+        truncation, irreducible = (xp.hypot(x, unseen) for x in seen)
+        error, bias = (
+            xp.hypot(xp.linalg.norm(weights * x[:4]), truncation) for x in (errors, biases)
+        )
+        value = values[4] * (exact + speed * slope)
+        pairs = (error, errors[4]), (bias, biases[4])
+        spreads = (xp.hypot(values[4] * speed * x, value * y) for x, y in pairs)
+        status = worst(*(jax.tree.map(lambda x, n=n: x[n], statuses) for n in range(5)))
+        slopes = Slopes(value, *spreads, scale, paths.sum(), status)  # pyright: ignore
+        return slopes, xp.stack([step, slope, error, irreducible])
+
+    return Term((columns[0] != 0) | (columns[2] != 0), run)
+
+
+def _rate_near(
+    rate: Rate,
+    centre: Stepper,
+    process: Diffusion,
+    shape: AbstractShape,
+    key: PRNGKeyArray,
+    rtol: Any,
+    budget: Budget,
+) -> Rate:
+    """Return γ at a node. Its run begins with the sizes that passed at the `centre`."""
+    sizes, stepper, dt = rate.sizes, Stepper(process, centre.solver, key), None
+    if sizes.dt is not None:  # A given step must not be more biased here.
+        old, new = (step_for(x, shape, RTOL, None, 1.0, False) for x in (centre, stepper))
+        dt = real(sizes.dt * namespace(new).minimum(new.needed / old.needed, 1))
+    horizon = real(sizes.dt * sizes.steps) if sizes.fixed_horizon else None
+    overrides = Overrides(dt, horizon, None, sizes.for_neighbours())
+    problem = RateProblem.of(stepper, shape, budget, overrides, real(rtol))
+    return problem.rate(estimate(problem, budget))

@@ -7,9 +7,10 @@ With a drift, moving obstacles or an oscillation, γ is no longer ε² times a f
 flow's strength alone. So each of those gets a family, and the noise does too.
 """
 
+import itertools
 import operator
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, Protocol, Self
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -18,7 +19,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from ..._core.compiling import brief_jit
-from ..._core.transforms import NoDerivativeError, has_tracers, namespace, on_host
+from ..._core.transforms import has_tracers, namespace, on_host
 from ..._core.types import Point, Scalar, ScalarLike
 from ..._flows import validation
 from ..._flows.functions import UnsteadyFlow
@@ -28,6 +29,7 @@ from ..._sde.diffusion import Diffusion
 from ..._sde.discretisation import as_array
 from ..._sde.whitening import white_extent, white_flow
 from ..._shapes.base import AbstractShape
+from .parameters import Entries, Parameters
 
 STEP = 0.5  # This is the step in t.
 # A unit of t changes the velocity by only this share, since its effect bends sooner.
@@ -38,69 +40,53 @@ _ROUNDING = 1e-4
 _LOG_FREQUENCY, _SHIFT, _TURN = 0.5, 0.5, 0.5  # The last two are in radians.
 
 
-class Family(Protocol):
-    @property
-    def process(self) -> Diffusion:
-        """Return the process at t = 0."""
-        ...
+class Family(NamedTuple):
+    """Processes `at(t)`. The slopes are γ · (`exact` + `speed` · d log γ/dt)."""
 
-    @property
-    def least(self) -> ScalarLike:
-        """Return the least t that gives a process."""
-        ...
-
-    @property
-    def step(self) -> float | Scalar:
-        """Return the longest step in t."""
-        ...
-
-    def at(self, t: ScalarLike) -> Diffusion: ...
+    at: Callable[[ScalarLike], Diffusion]
+    speed: Entries  # The change in t, for a unit of each number.
+    scale: Entries  # As in `Slopes`.
+    exact: Entries  # What needs no paths.
+    least: ScalarLike = -np.inf  # The least t that gives a process.
+    step: ScalarLike = STEP  # The longest step in t.
+    roughness: ScalarLike = 1.0  # As in `Tolerance.aim`.
 
 
-class Strength(NamedTuple):
-    """The family that strengthens the flow, with t the change in ½ log(1 + Pe²).
+def strength(parameters: Parameters, varies: PyTree) -> Family:
+    """Return the family that strengthens the flow, with t the change in ½ log(1 + Pe²).
 
     γ has no term of first order in the flow, so its slope in t is finite at rest, and its
     slope in the amplitude goes to zero smoothly. Speeding up the flow and the noise alike
     only changes the clock. So for a steady process γ is ε² times a function of Pe, and the
     same slope gives the derivative in ε.
     """
+    process = parameters.tree
+    square, unit, *gradients = on_host(square_peclet(*eqx.partition(process, varies)))
+    xp, (of_square, exact) = namespace(square), map(parameters.pull_back, gradients)
 
-    process: Diffusion
-    square: Scalar  # Pe² = ⟨|v|²⟩/(κk)², for the flow's longest wave.
-    unit: Scalar  # Pe² at unit amplitude.
-    of_square: PyTree  # The gradient of Pe².
-    of_variance: PyTree  # The gradient of log ε².
+    def at(t: ScalarLike) -> Diffusion:
+        stronger = xp.maximum(xp.expm1(2 * t + xp.log1p(square)), 0)
+        amplitude = xp.sqrt(stronger / xp.where(unit > 0, unit, np.inf))
+        if not process.is_steady:  # A steady γ is even in the amplitude.
+            amplitude = xp.copysign(amplitude, on_host(process.flow.amplitude))
+        return eqx.tree_at(lambda p: p.flow.amplitude, process, rounded(amplitude))
 
-    @classmethod
-    def of(cls, process: Diffusion, varies: PyTree) -> Self:
-        return cls(process, *on_host(_strength(*eqx.partition(process, varies))))
-
-    @property
-    def least(self) -> Scalar:
-        return -namespace(self.square).log1p(self.square) / 2
-
-    @property
-    def step(self) -> Scalar:
-        """Return the step in t, which is shorter near rest."""
-        # The stencil is one-sided near rest, and log γ bends at Pe ≈ 2.
-        return namespace(self.square).clip(-self.least / 2, STEP / 2, STEP)
-
-    @property
-    def of_t(self) -> PyTree:
-        return jax.tree.map(lambda x: x / (2 + 2 * self.square), self.of_square)
-
-    def at(self, t: ScalarLike) -> Diffusion:
-        xp = namespace(self.square, t)
-        square = xp.maximum(xp.expm1(2 * t + xp.log1p(self.square)), 0)
-        amplitude = xp.sqrt(square / xp.where(self.unit > 0, self.unit, np.inf))
-        if not self.process.is_steady:  # A steady γ is even in the amplitude.
-            amplitude = xp.copysign(amplitude, on_host(self.process.flow.amplitude))
-        return eqx.tree_at(lambda p: p.flow.amplitude, self.process, rounded(amplitude))
+    speed, least = of_square / (2 + 2 * square), -xp.log1p(square) / 2
+    scale = xp.hypot(speed + exact * square / (1 + square), exact / 2)
+    # The stencil is one-sided near rest, and log γ bends at Pe ≈ 2.
+    step = xp.clip(-least / 2, STEP / 2, STEP)
+    # With neither the amplitude nor the noise, it only completes the noisier score.
+    is_asked = varies.flow.amplitude or varies.epsilon or varies.kappa
+    return Family(at, speed, scale, exact, least, step, 1.0 if is_asked else 4.0)
 
 
 @brief_jit
-def _strength(varied: PyTree, fixed: PyTree) -> tuple[Scalar, Scalar, PyTree, PyTree]:
+def square_peclet(varied: PyTree, fixed: PyTree) -> tuple[Scalar, Scalar, PyTree, PyTree]:
+    """Return Pe², that at unit amplitude, and the gradients of Pe² and of log ε².
+
+    Here Pe² = ⟨|v|²⟩/(κk)², for the flow's longest wave.
+    """
+
     def log_variance(varied: PyTree) -> Scalar:
         return jnp.log(eqx.combine(varied, fixed).variance)
 
@@ -123,74 +109,88 @@ def rounded(x: Any) -> Array:
     return jnp.asarray(xp.ldexp(xp.round(fraction * 2**12), exponent - 12))
 
 
-class Direction(NamedTuple):
-    """The family along a `tangent` to the process, whose unchanged leaves are `None`."""
+def directions(parameters: Parameters, varies: Any) -> Iterator[Family]:
+    """Yield a family for each number that moves these leaves, or for each of their entries.
 
-    process: Diffusion
-    tangent: Any
-    size: Any  # The relative change in the process, for a unit of the tangent.
-    speed: Any  # The change in t, for a unit of the tangent.
+    It takes whichever are fewer. A flow's pattern always has one for each number.
+    """
+    process, size = parameters.tree, parameters.size
+    zero = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), eqx.filter(process, varies))
+    axes, basis = np.eye(process.dim), []
+    if varies.flow.period:
+        basis += [_with(zero, "flow.period", x) for x in axes[_stretched_axes(process)]]
+    if varies.covariance:
+        pairs = itertools.combinations_with_replacement(axes, 2)
+        units = (np.outer(a, b) for a, b in pairs)
+        basis += [_with(zero, "covariance", np.maximum(x, x.T)) for x in units]
+    moving = parameters.moving(varies)
+    numbers = range(size) if has_tracers(moving) else np.flatnonzero(moving)
+    if len(numbers) < len(basis) or _pattern_change(zero) is not None:
+        for i in numbers:
+            unit = np.eye(1, size, i)[0]
+            yield direction(process, parameters.tangent(unit, varies), unit)
+    else:
+        for tangent in basis:
+            count = sum(x.sum() for x in jax.tree.leaves(tangent))
+            yield direction(process, tangent, parameters.pull_back(tangent) / count)
 
-    @classmethod
-    def of(cls, process: Diffusion, tangent: Any) -> Self:
-        xp, sizes, relative = namespace(process), [as_array(0.0)], as_array(0.0)
-        if tangent.flow.period is not None:
-            sizes.append(abs(tangent.flow.period / on_host(process.flow.period)).max())
-        if tangent.covariance is not None:
-            sizes.append(abs(_principal_rates(process, tangent.covariance)[0]).max())
-        if (change := _flow_parameter_change(tangent)) is not None:
-            # A user's period may be tied to other leaves, and then they move together.
-            change = change if has_free_leaves(process.flow) else pattern_of(tangent.flow)
-            relative = on_host(_relative_change(process, change))
-            if isinstance(change, UnsteadyFlow):
-                # A frequency in the function cancels the period's, but for rounding.
-                turn_rate: Any = on_host(process.flow.turn_rate)
-                tied = _ROUNDING * abs((change.fn_time or 0) * turn_rate)
-                relative = xp.where(relative > tied, relative, 0)
-        size = xp.stack(sizes).max()
-        speed = xp.maximum(size, relative / _VELOCITY_CHANGE)
-        return cls(process, tangent, xp.maximum(size, relative), speed)
 
-    @property
-    def matters(self) -> bool:
-        """Return whether the tangent does more than stretch axes that the flow ignores."""
-        flow, stretch = self.process.flow, self.tangent.flow.period
-        if stretch is not None and len(jax.tree.leaves(self.tangent)) == 1:
-            return stretch[[*flow.axes, *flow.moved_axes]].any()
-        return self.speed > 0
+def _with(tree: PyTree, name: str, leaf: Any) -> Any:
+    where = operator.attrgetter(name)
+    return eqx.tree_at(where, tree, as_array(leaf), is_leaf=lambda x: x is None)
 
-    @property
-    def least(self) -> ScalarLike:
-        return -np.inf
 
-    @property
-    def step(self) -> float:
-        return STEP
+def _stretched_axes(process: Diffusion) -> list[int]:
+    """Return the axes along which the period makes any difference."""
+    return sorted({*process.flow.axes, *process.flow.moved_axes})
 
-    def at(self, t: ScalarLike) -> Diffusion:
-        process, tangent, length = self.process, self.tangent, as_array(t / self.speed)
-        xp = namespace(process)
-        flow, change = pattern_of(process.flow), pattern_of(tangent.flow)
-        period = on_host(flow.period)
-        if tangent.flow.period is not None:
-            period = period * rounded(xp.exp(length * tangent.flow.period / period))
-        if has_free_leaves(flow):
-            flow = eqx.apply_updates(flow, jax.tree.map(lambda x: length * x, change))
-            flow = eqx.tree_at(lambda f: f.period, flow, jnp.asarray(period))
-        elif _flow_parameter_change(tangent) is not None:
-            flow = Perturbed.of(flow, period, jax.tree.map(lambda x: length * x, change))
-        elif tangent.flow.period is not None:
-            flow = Perturbed.of(flow, period)
-        process = eqx.tree_at(lambda p: pattern_of(p.flow), process, flow)
-        if tangent.covariance is None:
-            return process
+
+def direction(process: Diffusion, tangent: Any, shares: Entries) -> Family:
+    """Return the family along a `tangent`, of which each number makes so many `shares`."""
+    xp, flow, change = (
+        namespace(process),
+        pattern_of(process.flow),
+        pattern_of(tangent.flow),
+    )
+    period, is_free = on_host(flow.period), has_free_leaves(flow)
+    stretch, rates, relative = 0 * period, 0 * period, as_array(0.0)
+    if change.period is not None:
+        matters = np.isin(np.arange(process.dim), _stretched_axes(process))
+        stretch = xp.where(matters, change.period / period, 0)
+    if tangent.covariance is not None:
         rates, axes = _principal_rates(process, tangent.covariance)
-        factors = xp.exp(length * rates)[None, None]
-        covariance = (axes[:, None] * axes[None] * factors).sum(2)
-        return eqx.tree_at(lambda p: p.covariance, process, jnp.asarray(covariance))
+    if (own := _pattern_change(tangent)) is not None:
+        # A user's period may be tied to other leaves, and then they move together.
+        relative = on_host(_relative_change(process, own if is_free else change))
+        if isinstance(change, UnsteadyFlow):
+            # A frequency in the function cancels the period's, but for rounding.
+            turn_rate: Any = on_host(process.flow.turn_rate)
+            tied = _ROUNDING * abs((change.fn_time or 0) * turn_rate)
+            relative = xp.where(relative > tied, relative, 0)
+    size = xp.maximum(abs(stretch).max(), abs(rates).max())
+    speed, size = xp.maximum(size, relative / _VELOCITY_CHANGE), xp.maximum(size, relative)
+
+    def at(t: ScalarLike) -> Diffusion:
+        length, varied = as_array(t / xp.where(speed > 0, speed, 1)), flow
+        wider = jnp.asarray(period * rounded(xp.exp(length * stretch)))
+        moved = None if own is None else jax.tree.map(lambda x: length * x, change)
+        if is_free:
+            varied = flow if own is None else eqx.apply_updates(flow, moved)
+            varied = eqx.tree_at(lambda f: f.period, varied, wider)
+        elif jax.tree.leaves(change):
+            varied = Perturbed.of(flow, wider, moved)
+        varied = eqx.tree_at(lambda p: pattern_of(p.flow), process, varied)
+        if tangent.covariance is None:
+            return varied
+        covariance = (axes[:, None] * axes[None] * xp.exp(length * rates)[None, None]).sum(
+            2
+        )  # pyright: ignore
+        return eqx.tree_at(lambda p: p.covariance, varied, jnp.asarray(covariance))
+
+    return Family(at, speed * shares, size * abs(shares), 0 * shares, roughness=2.0)
 
 
-def _flow_parameter_change(tangent: Any) -> PyTree | None:
+def _pattern_change(tangent: Any) -> PyTree | None:
     change = pattern_of(tangent.flow)
     change = eqx.tree_at(lambda f: f.period, change, None, is_leaf=lambda x: x is None)
     return change if jax.tree.leaves(change) else None
@@ -221,88 +221,85 @@ def _relative_change(process: Diffusion, change: PyTree) -> Scalar:
     return jnp.sqrt(after / (1 + before))
 
 
-class Coordinate(NamedTuple):
-    """A line along which one leaf of the process has the values `leaf(t)`."""
+def motions(
+    parameters: Parameters, shape: AbstractShape, names: list[str]
+) -> Iterator[Family]:
+    """Yield families that together span the leaves with these `names`."""
+    process, flow = parameters.tree, parameters.tree.flow
 
-    process: Diffusion
-    name: str  # The leaf's attribute path from the process.
-    leaf: Callable[[Any], Array]
-    gradient: Any  # The gradient of t in the leaf.
-    size: float = 1.0  # The process's relative change, for a unit of t.
-    least: ScalarLike = -np.inf
-    step: float = STEP
+    def family(leaves: Callable, gradients: dict, size: float, **rest: Any) -> Family:
+        def at(t: ScalarLike) -> Diffusion:
+            varied = process
+            for name, leaf in leaves(as_array(t)).items():
+                varied = _with(varied, name, rounded(leaf))
+            return varied
 
-    @property
-    def of_t(self) -> PyTree:
-        nothing, where = eqx.filter(self.process, False), operator.attrgetter(self.name)
-        return eqx.tree_at(where, nothing, self.gradient, is_leaf=lambda x: x is None)
+        gradient = eqx.filter(process, False)
+        for name, leaf in gradients.items():
+            gradient = _with(gradient, name, leaf)
+        speed = parameters.pull_back(gradient)
+        return Family(at, speed, size * abs(speed), 0 * speed, **rest)
 
-    def at(self, t: ScalarLike) -> Diffusion:
-        leaf = rounded(self.leaf(as_array(t)))
-        return eqx.tree_at(operator.attrgetter(self.name), self.process, leaf)
+    def shifted(names: list[str], axis: int, length: Scalar) -> Family:
+        unit = as_array(np.eye(process.dim)[axis])
+        starts = {name: operator.attrgetter(name)(process) for name in names}
+        moved = lambda t: {name: x + t * length * unit for name, x in starts.items()}  # noqa: E731
+        return family(moved, {names[-1]: unit / length}, _SHIFT)
 
-
-def coordinates(
-    process: Diffusion, shape: AbstractShape, names: list[str]
-) -> Iterator[Coordinate]:
-    """Yield lines that together span the leaves with these `names`."""
-    for name in names:
+    def multiplied(name: str, rate: float) -> Family:
+        # Only a frequency may be zero. γ is even in it, so its gradient is then zero.
         value = operator.attrgetter(name)(process)
-        if name in ("drift", "obstacle_velocity"):
-            yield from _of_velocity(process, shape, name)
-        elif name in ("epsilon", "kappa"):
-            yield _logarithm(process, name, 0.5 if name == "epsilon" else 1.0)
+        gradient = 1 / (rate * jnp.where(value == 0, jnp.inf, value))
+        return family(lambda t: {name: value * jnp.exp(rate * t)}, {name: gradient}, rate)
+
+    if velocities := [x for x in ("drift", "obstacle_velocity") if x in names]:
+        name, *others = velocities
+        for leaf, gradient, size, least in _of_velocity(process, shape, name):
+            gradients = {name: gradient} | {x: -gradient for x in others}
+            yield family(lambda t, x=leaf: {name: x(t)}, gradients, size, least=least)
+        if others:  # These move both velocities, and so keep their difference.
+            for axis in flow.axes:
+                yield shifted(velocities, axis, _SHIFT * _speed_scale(process, others[0]))
+    for name in names:
+        if name in ("epsilon", "kappa"):
+            yield multiplied(name, 0.5 if name == "epsilon" else 1.0)
         elif name == "flow.displacement":
-            for axis in process.flow.axes:
-                length = _SHIFT / process.flow.scales().wavenumber
-                unit = jnp.zeros_like(value).at[axis].set(1)
-                leaf = eqx.Partial(_along, value, length * unit)
-                yield Coordinate(process, name, leaf, unit / length, _SHIFT)
-        elif process.flow.axes:
-            yield _logarithm(process, name, _LOG_FREQUENCY)
+            for axis in flow.axes:
+                yield shifted([name], axis, _SHIFT / flow.scales().wavenumber)
+        elif name not in velocities and flow.axes:
+            yield multiplied(name, _LOG_FREQUENCY)
 
 
-def _along(start: Point, change: Point, t: Scalar) -> Point:
-    return start + t * change
-
-
-def _logarithm(process: Diffusion, name: str, rate: float) -> Coordinate:
-    """Return the line on which a leaf is multiplied by exp(`rate` t)."""
-    # Only a frequency may be zero. γ is even in it, so its gradient is then zero.
-    value = operator.attrgetter(name)(process)
-    gradient = 1 / (rate * jnp.where(value == 0, jnp.inf, value))
-    return Coordinate(process, name, lambda t: value * jnp.exp(rate * t), gradient, rate)
-
-
-def _of_velocity(
-    process: Diffusion, shape: AbstractShape, name: str
-) -> Iterator[Coordinate]:
+def _of_velocity(process: Diffusion, shape: AbstractShape, name: str) -> Iterator[tuple]:
     """Yield a line that changes log(|u| + u₀), and lines that turn the relative velocity u.
 
-    γ grows as |u| from u = 0, so no line may pass near that point.
+    Each has a leaf, the gradient of t in it, the model's relative change for a unit of t,
+    and the least t. γ grows as |u| from u = 0, so no line may pass near that point.
     """
     frame, speed, least, turns = on_host(_polar(process, shape, name))
-    if not has_tracers(speed) and speed == 0:
-        raise NoDerivativeError(
-            f"γ has no derivative in {name} where the drift and the obstacles' velocity "
-            "are equal: it grows as their relative speed, in every direction. "
-            "Differentiate at a small relative speed, or hold them fixed."
-        )
     other = process.obstacle_velocity if name == "drift" else process.drift
     rest = jnp.zeros_like(frame[0]) if other is None else other
 
     def faster(t: Scalar) -> Point:
         return rest + jnp.maximum((speed + least) * jnp.exp(t) - least, 0) * frame[0]
 
-    start = -jnp.log1p(speed / least)
-    yield Coordinate(process, name, faster, frame[0] / (speed + least), 1.0, start)
+    def over(direction: Point, length: Scalar) -> Point:
+        return direction / namespace(speed).where(speed > 0, length, np.inf)
+
+    yield faster, over(frame[0], speed + least), 1.0, -jnp.log1p(speed / least)
     for across, turn in zip(frame[1:], turns[1:], strict=True):
 
         def turned(t: Scalar, across: Point = across, turn: Scalar = turn) -> Point:
             angle = turn * t
             return rest + speed * (jnp.cos(angle) * frame[0] + jnp.sin(angle) * across)
 
-        yield Coordinate(process, name, turned, across / (speed * turn), _TURN)
+        yield turned, over(across, speed * turn), _TURN, -np.inf
+
+
+def _speed_scale(process: Diffusion, name: str) -> Scalar:
+    """Return a velocity's speed across the cells, plus that at which a cell's Pe is 1."""
+    speed = jnp.linalg.norm(process.flow.along_axes(getattr(process, name)))
+    return speed + process.variance * process.flow.scales().wavenumber / 2
 
 
 @brief_jit
@@ -310,10 +307,10 @@ def _polar(
     process: Diffusion, shape: AbstractShape, name: str
 ) -> tuple[Array, Scalar, Scalar, Point]:
     """Return axes with the first along u, then |u|, u₀, and the turn towards each axis."""
-    flow, own, u = process.flow, getattr(process, name), process.relative_velocity
+    flow, u = process.flow, process.relative_velocity
     u = u if name == "drift" else -u  # pyright: ignore
     speed = jnp.linalg.norm(u)  # pyright: ignore
-    along = u / speed  # This is NaN at rest, under `jit`.
+    along = jnp.where(speed > 0, u, 1) / jnp.where(speed > 0, speed, 1)
     # A reflection takes the nearest axis to u, and so leaves zeros exact.
     nearest = jnp.argsort(-abs(along))
     axes = jnp.eye(len(along))[nearest]
@@ -323,9 +320,7 @@ def _polar(
     least = jnp.sqrt(process.variance) / 2 / white_extent(process, shape)
     turns = jnp.full_like(along, _TURN)
     if flow.axes:
-        across_cell = process.variance * flow.scales().wavenumber / 2
-        least = jnp.minimum(least, across_cell)
-        speed_scale = jnp.linalg.norm(flow.along_axes(own)) + across_cell
+        least = jnp.minimum(least, process.variance * flow.scales().wavenumber / 2)
         moves = jnp.linalg.norm(jax.vmap(flow.along_axes)(frame), axis=1)
-        turns *= jnp.minimum(speed_scale / (speed * moves), 1)
+        turns *= jnp.minimum(_speed_scale(process, name) / (speed * moves), 1)
     return frame.at[0].set(along), speed, least, turns

@@ -1,92 +1,26 @@
-"""How a user's numbers move a model's leaves, and which estimator serves each leaf.
+"""A model as a function of some numbers, and the derivatives of γ in them."""
 
-| leaves | estimator |
-| --- | --- |
-| the amplitude, and ε or κ | one difference, along the flow's `Strength` |
-| the period and a full covariance | a difference for each direction |
-| a velocity or an oscillation, and then ε or κ too | a difference for each `Coordinate` |
-| the flow's pattern | the score, or a difference for each direction |
-"""
-
-import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from ..._core.random import subkey
-from ..._core.status import Status, has_failed, worst
-from ..._core.transforms import has_tracers
-from ..._flows.functions import UnsteadyFlow
-from ..._flows.oscillating import Oscillating
-from ..._flows.perturbed import has_free_leaves
-from ..._sde.diffusion import Diffusion
+from ..._core.status import Status
+from ..._core.transforms import has_tracers, namespace, on_host
 
-_IN_TIME = {
-    Oscillating: ["flow.frequency", "flow.displacement"],
-    UnsteadyFlow: ["flow.time_period"],
-}
-
-_ROWS = 16  # Rows are pulled back this many at once, so that more compile nothing new.
-
-Entries: TypeAlias = Float[np.ndarray, " size"]
-
-_SWEEPS = 3
-
-
-class Leaves(NamedTuple):
-    """Flags on the leaves of a process that vary, by their kind."""
-
-    strength: Any
-    geometry: Any
-    flow_parameters: Any
-    motion: list[str]  # The names of the leaves that have coordinates of their own.
-
-    @classmethod
-    def of(cls, process: Diffusion, varies: Any) -> Self:
-        none = flagged(varies, False)
-
-        def only(*names: str) -> PyTree:
-            getters = map(operator.attrgetter, names)
-            getters = [get for get in getters if get(varies) is not None]
-            flags = [get(varies) for get in getters]
-            return eqx.tree_at(lambda p: [get(p) for get in getters], none, flags)
-
-        noise, motion = ["epsilon", "kappa"], []
-        if not process.is_steady:
-            noise, motion = [], [*noise, "drift", "obstacle_velocity"]
-            motion += _IN_TIME.get(type(process.flow), [])
-        motion = [name for name in motion if operator.attrgetter(name)(varies)]
-        strength = only("flow.amplitude", *noise)
-        if not process.flow.axes:
-            return cls(strength, only("covariance"), none, motion)
-        geometry = only("flow.period", "covariance")
-        # A user's flow may do more than stretch when its period changes.
-        taken = geometry if has_free_leaves(process.flow) else only("covariance")
-        others = strength, taken, only(*motion)
-        pattern = jax.tree.map(lambda x, *y: x and not any(y), varies, *others)
-        return cls(strength, geometry, pattern, motion)
+Entries: TypeAlias = Float[Any, " size"]
 
 
 def flagged(tree: PyTree, flag: bool) -> Any:
     return jax.tree.map(lambda _: flag, tree)
 
 
-def either(*flags: PyTree) -> Any:
-    return jax.tree.map(lambda *x: any(x), *flags)
-
-
 def any_of(flags: PyTree) -> bool:
     return any(jax.tree.leaves(flags))
-
-
-def leaves_and_gaps(tree: PyTree) -> list[Any]:
-    """Return the leaves and each `None`, so that a tree and a part of it line up."""
-    return jax.tree.leaves(tree, is_leaf=lambda x: x is None)
 
 
 class Parameters(NamedTuple):
@@ -95,131 +29,126 @@ class Parameters(NamedTuple):
     tree: Any
     varies: Any  # Flags on the leaves that depend on the numbers.
     size: int
-    # The map from a gradient in those leaves to a gradient in the numbers.
-    transpose: Callable[[PyTree], Float[Array, " size"]]
+    # Each takes a gradient one function back: the first from those leaves, and the last to
+    # the numbers.
+    transposes: tuple[Callable[[PyTree], tuple[PyTree]], ...] = ()
 
     @classmethod
-    def of(cls, fn: Callable[[Array], PyTree], at: Float[Array, " size"]) -> Self:
-        tree, varies, transpose = _linearised(fn, at)
-        return cls(tree, varies, len(at), transpose)
+    def of(cls, numbers: Float[Array, " size"]) -> Self:
+        return cls(numbers, True, len(numbers))
 
     def through(self, fn: Callable[[Any], PyTree]) -> Self:
         """Return `fn(tree)` as a function of the same numbers."""
         varied, fixed = eqx.partition(self.tree, self.varies)
-        tree, varies, inner = _linearised(lambda x: fn(eqx.combine(x, fixed)), varied)
-        return type(self)(tree, varies, self.size, lambda x: self.transpose(inner(x)))
+        tangents = [None]
 
-    def pull_back(self, gradient: PyTree) -> Float[np.ndarray, " size"]:
+        # Under `jit` every leaf is traced, so only a tangent tells which ones vary.
+        @eqx.filter_custom_jvp
+        def noted(arrays: PyTree) -> PyTree:
+            return arrays
+
+        @noted.def_jvp
+        def note(primals: tuple, changes: tuple) -> tuple:
+            tangents.append(jax.tree.map(lambda _: True, *changes))
+            return *primals, *changes
+
+        def apart(varied: PyTree) -> tuple[PyTree, tuple[PyTree, PyTree]]:
+            tree = fn(eqx.combine(varied, fixed))
+            arrays = noted(eqx.filter(tree, eqx.is_inexact_array))
+            varies = eqx.combine(tangents[-1], flagged(tree, False))
+            rest = eqx.filter(tree, varies, inverse=True)
+            return eqx.filter(eqx.combine(arrays, tree), varies), (rest, varies)
+
+        leaves, transpose, (rest, varies) = eqx.filter_vjp(apart, varied, has_aux=True)
+        transposes = transpose, *self.transposes
+        return type(self)(eqx.combine(leaves, rest), varies, self.size, transposes)
+
+    def pull_back(self, gradient: PyTree) -> Entries:
         """Return the gradient in the numbers, given a gradient or `None` for each leaf."""
-        return np.asarray(self._pulled(gradient), float)
+        entries = self._transposed(gradient)
+        return entries if has_tracers(entries) else np.asarray(entries, float)
 
-    def pull_back_rows(self, rows: PyTree) -> Float[np.ndarray, "rows size"]:
-        count, transpose = len(jax.tree.leaves(rows)[0]), jax.vmap(self._pulled)
-        starts = range(0, count, _ROWS)
-        picks = (np.minimum(start + np.arange(_ROWS), count - 1) for start in starts)
-        chunks = [transpose(jax.tree.map(lambda x, i=i: x[i], rows)) for i in picks]
-        return np.concatenate(chunks, dtype=float)[:count]
+    def _transposed(self, gradient: PyTree) -> Float[Array, " size"]:
+        def filled(varies: bool, leaf: Any, given: Any) -> Any:
+            if varies:
+                return np.zeros(leaf.shape, leaf.dtype) if given is None else given
 
-    def _pulled(self, gradient: PyTree) -> Float[Array, " size"]:
-        return self.transpose(self._filled(gradient))
+        gradient = jax.tree.map(filled, self.varies, self.tree, gradient)
+        for transpose in self.transposes:
+            (gradient,) = transpose(gradient)
+        return gradient
 
-    def _filled(self, gradient: PyTree) -> PyTree:
-        varied = eqx.filter(self.tree, self.varies)
-        pairs = zip(leaves_and_gaps(varied), leaves_and_gaps(gradient), strict=True)
-        pairs = [(x, g) for x, g in pairs if x is not None]
-        leaves = [np.zeros_like(x) if g is None else g.astype(x.dtype) for x, g in pairs]
-        return jax.tree.unflatten(jax.tree.structure(varied), leaves)
-
-    def moving(self, flags: PyTree) -> Bool[np.ndarray, " size"]:
-        """Return which numbers move any of the flagged leaves."""
+    def moving(self, flags: PyTree, mask: PyTree = None) -> Bool[Any, " size"]:
+        """Return which numbers move any of the flagged leaves, where the `mask` holds."""
         random, leaves = np.random.default_rng(0), eqx.filter(self.tree, flags)
-        gradient = jax.tree.map(lambda x: random.normal(size=x.shape), leaves)
-        return self.pull_back(gradient) != 0
+        noise = jax.tree.map(lambda x: random.normal(size=x.shape).astype(x.dtype), leaves)
+        return self.pull_back(masked(noise, mask)) != 0
 
-    def tangent(self, direction: Float[np.ndarray, " size"], flags: PyTree) -> Any:
-        """Return the change in the flagged leaves, with `None` for leaves that stay."""
-        zero = self._filled(eqx.filter(self.tree, False))
-        value, forward = jax.vjp(self.transpose, zero)
-        (change,) = jax.device_get(forward(jnp.asarray(direction, value.dtype)))
-        wanted = eqx.filter(eqx.combine(change, self.tree), flags)
-        return jax.tree.map(lambda x: x if x.any() else None, wanted)
+    def tangent(self, direction: Float[ArrayLike, " size"], flags: PyTree) -> Any:
+        """Return the change in the flagged leaves, with `None` for all others."""
+        zero = jax.tree.map(jnp.zeros_like, eqx.filter(self.tree, self.varies))
+        value, forward = jax.vjp(self._transposed, zero)
+        (change,) = on_host(forward(jnp.asarray(direction, value.dtype)))
+        return eqx.filter(eqx.combine(change, self.tree), flags)
 
 
-def _linearised(fn: Callable[[Any], PyTree], at: PyTree) -> tuple[Any, Any, Callable]:
-    found = []
-
-    def arrays(at: PyTree) -> PyTree:
-        tree = fn(at)
-        varies = jax.tree.map(has_tracers, tree)
-        found.extend((varies, eqx.filter(tree, varies, inverse=True)))
-        return eqx.filter(tree, varies)
-
-    varied, transpose = jax.vjp(arrays, at)
-    varies, fixed = found
-    return eqx.combine(varied, fixed), varies, lambda gradient: transpose(gradient)[0]
+def masked(leaves: PyTree, mask: PyTree) -> PyTree:
+    where = namespace(leaves, mask).where
+    return leaves if mask is None else jax.tree.map(lambda *x: where(*x, 0), mask, leaves)
 
 
 class Slopes(NamedTuple):
-    """A part of the derivative in each of a user's numbers."""
+    """A part of the derivative in each number, or a stack of such parts."""
 
     value: Entries
     error: Entries
     bias: Entries  # The allowance that `error` includes.
     # The relative change in the model, for a unit of each number. A derivative is near zero
     # if it is small beside γ times this.
-    parameter_scale: Entries
+    scale: Entries
+    paths: Any = 0.0
     status: Status = Status.successful
-    paths: int = 0
 
     @classmethod
-    def zeros(cls, size: int, status: Status = Status.successful) -> Self:
-        zero = np.zeros(size)
-        return cls(zero, zero, zero, zero, status)
+    def zeros(cls, shape: tuple[int, ...], status: Status = Status.successful) -> Self:
+        return cls(*[np.zeros(shape)] * 4, np.zeros(shape[:-1]), status)
 
-    def plus(self, *others: Self) -> Self:
-        values, *spreads, statuses, paths = zip(self, *others, strict=True)
-        status = worst(*statuses)
-        spreads = (np.linalg.norm(x, axis=0) for x in spreads)
-        return type(self)(np.sum(values, 0), *spreads, status, sum(paths))  # pyright: ignore
-
-
-# The error that a part may have, if it has about these slopes.
-Allowed: TypeAlias = Callable[[Slopes], Entries]
+    def total(self, wanted: Bool[ArrayLike, "#parts"] = np.ones(1, bool)) -> Self:  # noqa: B008
+        """Return the sum of the `wanted` parts of a stack, whose errors are independent."""
+        xp = namespace(self, wanted)
+        value, *spreads = (xp.where(wanted[:, None], x, 0) for x in self[:4])  # pyright: ignore
+        units = [xp.maximum(x.max(0), 1e-30) for x in spreads]  # Squares might underflow.
+        pairs = zip(spreads, units, strict=True)
+        spreads = (unit * xp.linalg.norm(x / unit[None], axis=0) for x, unit in pairs)
+        return type(self)(value.sum(0), *spreads, self.paths.sum(), self.status)  # pyright: ignore
 
 
-class Part(NamedTuple):
-    """An estimator, and the entries that it adds to."""
+class Tolerance(NamedTuple):
+    """The error that a part may have: its `share` of `rtol` times the whole derivative."""
 
-    entries: Bool[np.ndarray, " size"]
-    run: Callable[[Allowed, PRNGKeyArray], Slopes]
+    rtol: Any
+    floor: Any  # A derivative counts as at least this times its scale.
+    # Autodiff has no `rtol` of its own. So it lowers the noise further where that is cheap,
+    # and gives up where even the tolerance is dear.
+    is_autodiff: bool
+    share: Any = 1.0
+    others: tuple[Entries | float, Entries | float] = (0.0, 0.0)  # Their value and scale.
+
+    def __call__(self, value: Entries, scale: Entries) -> Entries:
+        xp = namespace(self, value, scale)
+        least = self.floor * xp.hypot(scale, self.others[1])
+        allowed = self.rtol * xp.maximum(abs(value + self.others[0]), least)
+        return xp.where(self.share > 0, self.share * allowed, np.inf)
+
+    def aim(self, roughness: Any) -> Any:
+        """Return the share of the tolerance to aim at, where noise is so much dearer."""
+        return namespace(roughness).minimum(0.3 * roughness, 1) if self.is_autodiff else 1
 
 
-def summed(
-    parts: Sequence[Part], size: int, key: PRNGKeyArray, rtol: float, floor: float
-) -> Slopes:
-    """Return the sum, each entry within `rtol` of itself or of `floor` times its scale."""
-    nothing, shares = Slopes.zeros(size), np.sqrt(sum(x.entries for x in parts))
-    found = [nothing] * len(parts)
+class Term(NamedTuple):
+    """An estimator, with one part for each row of the `entries` that it adds to."""
 
-    def tolerance(total: Slopes) -> Entries:
-        return rtol * np.maximum(abs(total.value), floor * total.parameter_scale)
-
-    # Parts may cancel, which those that ran first could not know.
-    for sweep in range(_SWEEPS):
-        for i, part in enumerate(parts):
-            others = nothing.plus(*found[:i], *found[i + 1 :])
-
-            def allowed(own: Slopes, part: Part = part, others: Slopes = others) -> Entries:
-                share = 0.999 * tolerance(others.plus(own)) / np.maximum(shares, 1)
-                return np.where(part.entries, share, np.inf)
-
-            if sweep == 0 or np.any(found[i].error > allowed(found[i])):
-                found[i] = part.run(allowed, subkey(key, sweep * len(parts) + i))
-            if has_failed(found[i].status):
-                return nothing.plus(*found)
-        total = nothing.plus(*found)
-        if np.all(total.error <= tolerance(total)):
-            return total._replace(status=Status.successful)
-        if total.status != Status.successful:
-            return total
-    return nothing.plus(*found)._replace(status=Status.short_of_rtol)
+    entries: Bool[Any, "parts size"]
+    # From a part's index, its tolerance, its notes and a key, to its slopes and new notes.
+    # The notes are four numbers that a part keeps between runs, and begin at zero.
+    run: Callable[[Any, Tolerance, Any, Array], tuple[Slopes, Any]]

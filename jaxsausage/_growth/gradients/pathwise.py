@@ -6,113 +6,101 @@ only add noise to the shape's other numbers, so each kind has a run of its own.
 """
 
 import dataclasses
-import functools
-import operator
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PyTree, UInt32
+import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree, UInt32
 
 from ..._core.compiling import brief_jit, take
-from ..._core.monte_carlo import Cost
+from ..._core.control import select
+from ..._core.monte_carlo import Budget
 from ..._core.positions import TiledPoint
-from ..._core.random import Stream
-from ..._core.status import Status
-from ..._core.transforms import has_tracers, namespace, on_host
+from ..._core.transforms import namespace, on_host
 from ..._core.types import Coordinates, Point, Scalar, ScalarLike
 from ..._sausage.lattice import Lattice, SitesHit
 from ..._sausage.site_table import Counts, SiteTable, relevant
 from ..._sde.discretisation import as_array
 from ..._sde.hits import NEGLIGIBLE, Pieces, bisect, miss_chances
 from ..._sde.integrate import AbstractFunctional, Block, Simulation
+from ..._sde.problem import Factors
 from ..._sde.step_size import rim_share
 from ..._sde.stepper import Stepper
 from ..._sde.whitening import is_round
-from ..._shapes.base import AbstractShape
-from ..estimator import GrowthCount, RateEstimator, Window
-from ..plan import Sizes
-from .two_passes import AbstractTwoPasses, Gradients, through_hits
+from ..estimator import GrowthCount, RateEstimator
+from ..problem import Rate
+from .parameters import Parameters, Term, Tolerance, masked
+from .two_passes import AbstractTwoPasses, AbstractTwoPassSlopes, Totals
+
+_GRAZES = 30  # So many hits that graze the shape are enough for the spread to show.
+_THICKNESS_SHARE = 1 / 8  # This share of the tolerance is for the finest steps' bias.
 
 
-class LeafGroup(NamedTuple):
-    """Some of the numbers in the leaves that `varies` flags."""
+def pathwise(
+    parameters: Parameters, stepper: Stepper, rate: Rate, rtol: Any, budget: Budget
+) -> Term:
+    """Return a term with a part for the shape's thicknesses, and one for all the rest."""
+    (shape, varies, size, _), sizes, xp = parameters, rate.sizes, namespace(rate)
+    share = rim_share(xp.minimum(_THICKNESS_SHARE * rtol, 0.01))
+    parts = [(None, 1.0, sizes.finest)]
+    if not shape.is_ball:
+        widest = as_array(xp.minimum(sizes.finest / share, 0.5))
+        thin, rim = on_host(_thicknesses(*eqx.partition(shape, varies), widest))
+        others = jax.tree.map(lambda x: ~x, thin)
+        parts = [(others, 1.0, sizes.finest), (thin, rim, share * rim)]
 
-    varies: PyTree
-    mask: PyTree | None  # Which of them, or `None` for all.
-    bias: Any  # For thicknesses, the relative bias that their finest steps may cause.
-    finest: Any  # The spread of those steps, over the shape's feature size.
+    def run(i: Any, tolerance: Tolerance, notes: Any, key: PRNGKeyArray) -> tuple:
+        mask, rim, finest = select(i == 0, parts[0], parts[-1])
+        # Only the hits that graze the shape count, and their share goes as `finest`.
+        least = _GRAZES * (rate.error / rate.value) ** 2 / finest
+        model = dataclasses.replace(stepper, key=key), shape, rate, parameters, tolerance
+        sample = least, xp.where(rim < 1, 4.0, 1.0), as_array(np.zeros(size)), 1.0
+        problem = Pathwise(*model, varies, *sample, mask, as_array(rim), finest)
+        return problem.slopes(budget), notes
 
-    @property
-    def is_empty(self) -> Any:
-        masks = jax.tree.leaves(self.mask)
-        return bool(masks) and ~functools.reduce(operator.or_, [x.any() for x in masks])
-
-
-def leaf_groups(
-    shape: AbstractShape, varies: PyTree, sizes: Sizes, bias: Any
-) -> list[LeafGroup]:
-    xp, finest = namespace(sizes, bias), rim_share(bias) * sizes.rim
-    is_thin = not shape.is_ball and (finest < sizes.finest) & (sizes.rim < 0.5)
-    if not (has_tracers(is_thin) or is_thin):
-        return [LeafGroup(varies, None, None, sizes.finest)]
-    widest = xp.where(is_thin, xp.minimum(sizes.finest / rim_share(bias), 0.5), 0)
-    thin = on_host(_is_thickness(*eqx.partition(shape, varies), as_array(widest)))
-    others = LeafGroup(varies, jax.tree.map(lambda x: ~x, thin), None, sizes.finest)
-    kinds = others, LeafGroup(varies, thin, bias, finest)
-    return [x for x in kinds if has_tracers(thin) or not x.is_empty]
+    return Term(xp.stack([parameters.moving(varies, x[0]) for x in parts]), run)
 
 
 @brief_jit
-def _is_thickness(varied: PyTree, fixed: PyTree, widest: ScalarLike) -> PyTree:
-    def total(varied: PyTree) -> Scalar:
+def _thicknesses(varied: PyTree, fixed: PyTree, widest: Scalar) -> tuple[PyTree, Scalar]:
+    """Return which numbers move a part whose rim is narrow, and the narrowest such rim."""
+
+    def total(varied: PyTree) -> tuple[Scalar, Scalar]:
         shape = eqx.combine(varied, fixed)
         thicknesses, widths = shape.rims()
-        return jnp.where(widths < widest * shape.feature_size(), thicknesses, 0).sum()
+        widths /= shape.feature_size()
+        narrowest = jnp.where(widths > 0, widths, 1).min()
+        return jnp.where(widths < widest, thicknesses, 0).sum(), narrowest
 
-    return jax.tree.map(lambda x: x != 0, jax.grad(total)(varied))
+    gradient, narrowest = jax.grad(total, has_aux=True)(varied)
+    is_thin = narrowest < widest
+    return jax.tree.map(lambda x: is_thin & (x != 0), gradient), narrowest
 
 
-class Pathwise(NamedTuple):
-    """Draws γ's gradient in a `group` of the shape's numbers."""
+class Pathwise(AbstractTwoPassSlopes):
+    """The slopes through the entries of the shape's leaves where the `mask` holds."""
 
-    estimator: RateEstimator
-    group: LeafGroup
+    mask: PyTree | None
+    rim: ScalarLike  # As in `StepRule.for_thickness`.
+    finest: ScalarLike
 
-    @classmethod
-    def of(
-        cls, sizes: Sizes, stepper: Stepper, shape: AbstractShape, group: LeafGroup
-    ) -> Self:
-        stream = Stream.PATHWISE if group.bias is None else Stream.THICKNESS
-        estimator = RateEstimator.of(sizes, stepper.independent(stream), shape)
-        if group.bias is not None:
-            rule = estimator.rule.for_thickness(estimator.dt, group.bias)
-            where = estimator.simulation
-            simulation = eqx.tree_at(lambda s: s.schedule.depth, where, rule.depth)
-            estimator = estimator._replace(rule=rule, simulation=simulation)
-        return cls(estimator, group)
+    most: ClassVar[float] = 1024
 
-    @property
-    def status(self) -> Status:
-        return self.estimator.status
-
-    @property
-    def cost(self) -> Cost:
-        kernel = self.kernel(self.estimator.simulation)
-        return kernel.cost(self.estimator.lattice.shape)
+    def adapted(self, estimator: RateEstimator, factors: Factors) -> RateEstimator:
+        finest = self.finest * factors.step ** (3 / 4)
+        rule = estimator.rule.for_thickness(estimator.dt, self.rim, finest)
+        simulation = eqx.tree_at(
+            lambda s: s.schedule.depth, estimator.simulation, rule.depth
+        )
+        return estimator._replace(rule=rule, simulation=simulation)
 
     def kernel(self, simulation: Simulation) -> AbstractTwoPasses:
         count: GrowthCount = simulation.functional  # pyright: ignore
-        first = _FirstPass(count.lattice, count.spreads, slots=count.slots)
-        return _Kernel(dataclasses.replace(simulation, functional=first), self.group.varies)
-
-    def gradients(self, rows: Counts, window: Window) -> Gradients:
-        (leaves, reference), _ = through_hits(rows, window)
-        if self.group.mask is not None:
-            keep = namespace(leaves, self.group.mask).where
-            leaves = jax.tree.map(lambda x, m: keep(m[None], x, 0), leaves, self.group.mask)
-        return Gradients(leaves, reference)
+        first = _FirstPass(count.lattice, False, slots=count.slots)
+        simulation = dataclasses.replace(simulation, functional=first)
+        return _Kernel(simulation, self.varies, self.parameters, self.of_log_det, self.mask)
 
 
 class _Change(NamedTuple):
@@ -124,8 +112,10 @@ class _Change(NamedTuple):
 
 
 class _Kernel(AbstractTwoPasses):
+    mask: PyTree | None
+
     def totals(self, index: UInt32[Array, " paths"]) -> Counts:
-        (observables, sites), table = self.first(index)
+        (_, sites), table = self.first(index)
         lattice: Lattice = self.first.functional.lattice  # pyright: ignore
         early, late = table.survival.reshape(2, *table.hashes.shape)
         second = _SecondPass(lattice, table, (early, early * late), self.varies)
@@ -138,8 +128,8 @@ class _Kernel(AbstractTwoPasses):
             return jnp.sum(total.shift * centre)
 
         leaves = jax.tree.map(jnp.add, total.leaves, jax.grad(along_shift)(varied))
-        observables = observables._replace(hits=jnp.sum(early * (1 - late), axis=0))
-        return Counts((observables, Gradients(leaves, total.growth)), sites)
+        hits = jnp.sum(early * (1 - late))
+        return Counts(Totals(hits, masked(leaves, self.mask), total.growth), sites)
 
 
 class _FirstPass(GrowthCount):

@@ -8,16 +8,16 @@ that are hit both before and after it.
 
 import dataclasses
 import math
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int32, PyTree, UInt32
+from jaxtyping import Array, Bool, Float, Int32, PRNGKeyArray, PyTree, UInt32
 
 from ..._core.arithmetic import dot
-from ..._core.monte_carlo import Cost
+from ..._core.monte_carlo import Budget
 from ..._core.positions import TiledPoint
 from ..._core.random import Stream, normals
 from ..._core.status import Status, first_failure, has_failed
@@ -26,21 +26,25 @@ from ..._core.types import Coordinates, Scalar
 from ..._diffusivity.effective_diffusivity import adaptive_diffusivity
 from ..._flows.base import AbstractFlow, AbstractShearSum, ShearField
 from ..._flows.oscillating import Oscillating, pattern_of
-from ..._flows.perturbed import in_own_cell
+from ..._flows.perturbed import has_free_leaves, in_own_cell
 from ..._sausage.lattice import AbstractSiteCount
 from ..._sausage.site_table import Counts, SiteTable, next_hash, relevant
 from ..._sde.diffusion import Diffusion
+from ..._sde.discretisation import as_array
 from ..._sde.integrate import AbstractFunctional, Block, Simulation, carried
 from ..._sde.solvers import Drift, Splitting, noise_factor, scale_noise
 from ..._sde.stepper import BLOCK, Stepper
 from ..._sde.whitening import whiten
 from ..._shapes.base import AbstractShape
-from ..estimator import Observables, RateEstimator, Window
+from ..estimator import RateEstimator
 from ..finite_time import limiting_rate
-from ..plan import Sizes
-from .families import Strength
-from .two_passes import AbstractTwoPasses, Gradients, through_hits
+from ..problem import Rate
+from .families import STEP, direction, square_peclet
+from .parameters import Entries, Parameters, Slopes, Term, Tolerance
+from .two_passes import AbstractTwoPasses, AbstractTwoPassSlopes, Totals
 
+_PATHS = 2.0  # Autodiff takes at least so many times the value's paths.
+_SHORTENING = 1.0
 BINS = 256  # The horizon is cut into this many bins, and the steps in a bin share a weight.
 _GOLDEN = 0x9E3779B1
 
@@ -180,73 +184,77 @@ def record_hits(
     return HitHistory(state.position, table, firsts, jumps)
 
 
-class Score(NamedTuple):
-    """Draws γ's gradient in the flow's leaves that `varies` flags, at a fixed Pe."""
+def score(
+    parameters: Parameters,
+    varies: PyTree,
+    stepper: Stepper,
+    shape: AbstractShape,
+    rate: Rate,
+    budget: Budget,
+) -> Term:
+    """Return the term for the flow's leaves that `varies` flags, at a fixed Pe."""
+    process, entries = parameters.tree, parameters.moving(varies)
+    with_amplitude = eqx.tree_at(lambda p: p.flow.amplitude, varies, True)
 
-    estimator: RateEstimator
-    varies: PyTree
-    # The gradient of log det ā, on which the finite-time correction depends.
-    of_log_det: PyTree
-    # The gradient of log Pe. Along it a difference is far less noisy.
-    of_log_peclet: PyTree
-    status: Status
+    @eqx.filter_grad(has_aux=True)
+    def log_det(varied: PyTree) -> tuple[Scalar, tuple[Array, Status]]:
+        found = adaptive_diffusivity(_varied(varied, process), rate.sizes.diffusivity_rtol)
+        unit = found.value / jax.lax.stop_gradient(process.variance)
+        return jnp.linalg.slogdet(unit)[1], (found.value, found.status)
 
-    @classmethod
-    def of(
-        cls, sizes: Sizes, stepper: Stepper, shape: AbstractShape, varies: PyTree
-    ) -> Self:
-        process, stepper = stepper.process, stepper.independent(Stream.SCORE)
-        varies = eqx.tree_at(lambda p: p.flow.amplitude, varies, True)
+    def run(i: Any, tolerance: Tolerance, notes: Any, key: PRNGKeyArray) -> tuple:
+        varied, fixed = eqx.partition(process, with_amplitude)
+        of_log_det, (solved, status) = on_host(log_det(varied))
+        square, _, of_square, _ = on_host(square_peclet(varied, fixed))
+        # Along the gradient of log Pe a difference is far less noisy, and serves instead.
+        xp = namespace(rate)
+        along = parameters.pull_back(of_square) / xp.where(square > 0, 2 * square, np.inf)
+        in_amplitude = on_host(process.flow.amplitude) * of_log_det.flow.amplitude
+        of_log_det = parameters.pull_back(of_log_det) - in_amplitude * along
+        known = rate._replace(correction=(solved, rate.correction[1]))
+        model = dataclasses.replace(stepper, key=key), shape, known, parameters, tolerance
+        shortening = 1.0 if rate.sizes.fixed_horizon else _SHORTENING
+        sample = _PATHS * tolerance.is_autodiff, 4.0, as_array(of_log_det), shortening
+        # The amplitude's own part is all along that gradient, and cancels but for rounding.
+        problem = Score(*model, with_amplitude, *sample, as_array(along))
+        slopes = problem.slopes(budget)
+        # γ is even in the flow, so at rest it has no derivative in the pattern.
+        parts = (xp.where(entries & (square > 0), x, 0) for x in slopes[:4])
+        checks = [(has_failed(status), status), slopes.status]
+        if not (tolerance.is_autodiff or has_free_leaves(process.flow)):
+            checks.insert(0, (~_stays_a_flow(parameters, varies), Status.invalid_input))
+        return Slopes(*parts, slopes.paths, first_failure(*checks)), notes  # pyright: ignore
 
-        @eqx.filter_grad(has_aux=True)
-        def log_det(varied: PyTree) -> tuple[Scalar, tuple[Array, Status]]:
-            found = adaptive_diffusivity(_varied(varied, process), sizes.diffusivity_rtol)
-            unit = found.value / jax.lax.stop_gradient(process.variance)
-            return jnp.linalg.slogdet(unit)[1], (found.value, found.status)
+    return Term(entries[None], run)
 
-        of_log_det, (solved, status) = log_det(eqx.filter(process, varies))
-        estimator = RateEstimator.of(sizes, stepper, shape, (solved, True))
-        strength = Strength.of(process, varies)
-        square = namespace(strength.square).where(strength.square > 0, strength.square, 1)
-        of_log_peclet = jax.tree.map(lambda x: x / (2 * square), strength.of_square)
-        status = first_failure(estimator.status, (has_failed(status), status))
-        gradients = on_host((of_log_det, of_log_peclet))
-        return cls(estimator, varies, *gradients, status)
 
-    @property
-    def cost(self) -> Cost:
-        simulation = self.estimator.simulation
-        return self.kernel(simulation).cost(simulation.stepper.process)
+def _stays_a_flow(parameters: Parameters, varies: PyTree) -> Bool[Array, ""]:
+    """Return whether a random change of the numbers keeps the flow divergence-free."""
+    shares = np.random.default_rng(0).normal(size=parameters.size)
+    tangent = parameters.tangent(shares, varies)
+    return direction(parameters.tree, tangent, shares).at(STEP).is_valid()
+
+
+class Score(AbstractTwoPassSlopes):
+    along: Entries  # The slopes of log Pe.
+
+    most: ClassVar[float] = 32
 
     def kernel(self, simulation: Simulation) -> AbstractTwoPasses:
         count: AbstractSiteCount = simulation.functional  # pyright: ignore
         first = FirstPass(count.lattice, simulation.schedule.times[-1], slots=count.slots)
-        return _Kernel(dataclasses.replace(simulation, functional=first), self.varies)
-
-    def gradients(self, rows: Counts, window: Window) -> Gradients:
-        (leaves, _), slope = through_hits(rows, window)
-        leaves = jax.tree.map(lambda x, y: x + slope * y[None], leaves, self.of_log_det)
-        amplitude = on_host(self.estimator.simulation.stepper.process.flow.amplitude)
-        reference = amplitude * leaves.flow.amplitude
-        # γ is even in the flow, so at rest it has no derivative in the pattern.
-        moving = self.estimator.rule.flow.energy > 0
-
-        def across(x: Any, along: Any) -> Any:
-            x = x - reference.reshape(-1, *[1] * along.ndim) * along[None]
-            return namespace(x, moving).where(moving, x, 0)
-
-        return Gradients(jax.tree.map(across, leaves, self.of_log_peclet), reference)
+        simulation = dataclasses.replace(simulation, functional=first)
+        return _Kernel(simulation, self.varies, self.parameters, self.along)
 
 
-def relative_cost(
-    sizes: Sizes, stepper: Stepper, shape: AbstractShape, rate: float
-) -> float:
+def relative_cost(rate: Rate, stepper: Stepper, shape: AbstractShape) -> float:
     """Return about the cost of the score in the amplitude, over that of γ."""
-    _, window, rule, dt, _ = RateEstimator.of(sizes, stepper, shape)
-    if not window.is_solved:
+    if not rate.sizes.solves_cell:
         return math.inf
+    solved = rate.correction[0], True
+    _, window, rule, dt, _ = RateEstimator.of(rate.sizes, stepper, shape, solved)
     opening, horizon = window.times
-    hits = rate * (horizon - opening) / window.spacing.prod()
+    hits = rate.value * (horizon - opening) / window.spacing.prod()
     # The variance follows the mean time from a site's first hit to its last.
     returning = limiting_rate(hits, window.spacing, window.solved, window.times, 0.0)[1]
     return float(3 * rule.flow.energy * (BLOCK * dt + returning * horizon))
@@ -268,7 +276,8 @@ class _Kernel(AbstractTwoPasses):
         weights = (weights - weights.mean(1, keepdims=True)) / (1 - 1 / index.size)
         second = _SecondPass(self.first.functional, weights, self.varies)  # pyright: ignore
         leaves = dataclasses.replace(self.first, functional=second)(index)
-        return Counts((Observables(hits, None), Gradients(leaves, jnp.zeros(()))), sites)
+        reference = self.first.stepper.process.flow.amplitude * leaves.flow.amplitude
+        return Counts(Totals(hits.sum(), leaves, reference), sites)
 
 
 class _SecondPass(AbstractFunctional):
