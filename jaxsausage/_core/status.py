@@ -35,7 +35,9 @@ class _Messages(type(eqx.Enumeration)):
 
     def __getitem__(cls, status: Any) -> str:
         # Equinox does not know a status whose number has become a NumPy scalar.
-        status = jax.tree.map(lambda x: np.asarray(x) if isinstance(x, np.generic) else x, status)
+        status = jax.tree.map(
+            lambda x: np.asarray(x) if isinstance(x, np.generic) else x, status
+        )
         return super().__getitem__(status) or _NoMessage()
 
 

@@ -43,6 +43,14 @@ _HEADROOM = 1.5  # Fewer and longer paths cost no more, and serve nearby values 
 _HITS = 2
 
 
+class Correction(NamedTuple):
+    """What the finite-time correction took, and the relative bias that it may have left."""
+
+    diffusivity: Any
+    variation: Any  # The relative variance of capacity over the cell.
+    bias: Any
+
+
 class Rate(NamedTuple):
     """γ, and how it was found."""
 
@@ -54,8 +62,7 @@ class Rate(NamedTuple):
     dt: Any
     spacing: Any
     steps: Any  # The steps of all paths, in every trial.
-    # ā, and how capacity varies over the cell, as the finite-time correction took them.
-    correction: tuple[Any, Any]
+    correction: Correction
     # If γ may have been interpolated, the larger copy's scale and each copy's own rate. At
     # a scale of 1 that copy is the shape itself.
     copies: "tuple[Any, Rate, Rate] | None" = None
@@ -95,6 +102,7 @@ class RateProblem(AbstractProblem):
     sizes: Sizes
     pilot: Any
     expected: Any
+    needed: Any  # The horizon that should leave the allowed bias.
     status: Status  # Whether the model is valid, and the overrides suit it.
     overrides: Overrides
 
@@ -185,7 +193,7 @@ class RateProblem(AbstractProblem):
             fixed_horizon=fixed_horizon,
         )
         expected = xp.maximum(_HITS / sites / rtol**2, first)
-        sample = sizes, pilot, expected
+        sample = sizes, pilot, expected, needed
         return cls(stepper, shape, step, diffusivity, *sample, status, overrides)
 
     @property
@@ -222,5 +230,11 @@ class RateProblem(AbstractProblem):
             (is_short, Status.short_of_rtol),
         )
         sizes = dataclasses.replace(sizes, paths=run.paths, slots=run.slots)
-        found = sizes, estimator.dt, estimator.window.spacing, run.steps, result.details
+        xp, margin = namespace(result), estimator.window.times[1] / self.needed
+        predicted = sizes.bias * xp.minimum(margin ** (-3 / 2), 1 / 2)
+        left = xp.hypot(
+            predicted, result.of_horizon / xp.where(result.value > 0, result.value, 1)
+        )
+        found = sizes, estimator.dt, estimator.window.spacing, run.steps
+        found = *found, Correction(*result.details, left)
         return Rate(result.value, result.error, result.bias, status, *found)

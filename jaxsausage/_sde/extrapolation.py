@@ -132,8 +132,13 @@ class StepCheck(NamedTuple):
         schedule = schedule._replace(depth=namespace(self).asarray(self.depth))
         return dataclasses.replace(simulation, stepper=stepper, schedule=schedule)
 
-    def extrapolate(self, fine: Mean, coarse: Mean, rtol: Any, remove: int = 1) -> Checked:
-        """Return the mean less its bias. With `remove=0` the bias is only counted."""
+    def extrapolate(
+        self, fine: Mean, coarse: Mean, rtol: Any, remove: int = 1, may_level: bool = True
+    ) -> Checked:
+        """Return the mean less its bias. With `remove=0` the bias is only counted.
+
+        Unless the bias `may_level` off at this step, another run has ruled that out.
+        """
         difference = fine.value - coarse.value
         (_, noise, scale, bias_scale, paths), other = detached((fine, coarse.noise))
         xp, measured = namespace(self, noise, other), abs(detached(difference))
@@ -149,7 +154,7 @@ class StepCheck(NamedTuple):
         # is precise enough to rule that out must do so, or else take D at face value.
         highest = measured + (4 - errors) * uncertainty
         levelled = highest > _LEVELLED * bias_scale + 2 * noise
-        levelled &= noise < _PRECISE * bias_scale
+        levelled &= may_level & (noise < _PRECISE * bias_scale)
         size = xp.where(levelled, xp.maximum(size, measured), size)
         # Least squares over the orders gives the weight on D: for one alone, 1/(Rᵠ − 1).
         best = (self.biases * self.rises).sum() / rise**2

@@ -61,7 +61,7 @@ def strength(parameters: Parameters, varies: PyTree) -> Family:
     same slope gives the derivative in ε.
     """
     process = parameters.tree
-    square, unit, *gradients = on_host(square_peclet(*eqx.partition(process, varies)))
+    square, unit, *gradients = on_host(_square_peclet(*eqx.partition(process, varies)))
     xp, (of_square, exact) = namespace(square), map(parameters.pull_back, gradients)
 
     def at(t: ScalarLike) -> Diffusion:
@@ -75,13 +75,11 @@ def strength(parameters: Parameters, varies: PyTree) -> Family:
     scale = xp.hypot(speed + exact * square / (1 + square), exact / 2)
     # The stencil is one-sided near rest, and log γ bends at Pe ≈ 2.
     step = xp.clip(-least / 2, STEP / 2, STEP)
-    # With neither the amplitude nor the noise, it only completes the noisier score.
-    is_asked = varies.flow.amplitude or varies.epsilon or varies.kappa
-    return Family(at, speed, scale, exact, least, step, 1.0 if is_asked else 4.0)
+    return Family(at, speed, scale, exact, least, step)
 
 
 @brief_jit
-def square_peclet(varied: PyTree, fixed: PyTree) -> tuple[Scalar, Scalar, PyTree, PyTree]:
+def _square_peclet(varied: PyTree, fixed: PyTree) -> tuple[Scalar, Scalar, PyTree, PyTree]:
     """Return Pe², that at unit amplitude, and the gradients of Pe² and of log ε².
 
     Here Pe² = ⟨|v|²⟩/(κk)², for the flow's longest wave.

@@ -29,7 +29,7 @@ from .parameters import Parameters, Tolerance
 from .terms import Model, slopes_of
 
 # A derivative's tolerance is so many times the value's, and has this floor.
-_LOOSER, _FLOOR = 5.0, 1.0
+_LOOSER, _FLOOR = 7.0, 1.0
 
 
 def differentiable(

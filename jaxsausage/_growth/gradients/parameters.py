@@ -142,7 +142,7 @@ class Tolerance(NamedTuple):
 
     def aim(self, roughness: Any) -> Any:
         """Return the share of the tolerance to aim at, where noise is so much dearer."""
-        return namespace(roughness).minimum(0.3 * roughness, 1) if self.is_autodiff else 1
+        return namespace(roughness).minimum(0.21 * roughness, 1) if self.is_autodiff else 1
 
 
 class Term(NamedTuple):

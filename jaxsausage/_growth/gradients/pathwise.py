@@ -18,7 +18,7 @@ from ..._core.compiling import brief_jit, take
 from ..._core.control import select
 from ..._core.monte_carlo import Budget
 from ..._core.positions import TiledPoint
-from ..._core.transforms import namespace, on_host
+from ..._core.transforms import float_leaves, namespace, on_host
 from ..._core.types import Coordinates, Point, Scalar, ScalarLike
 from ..._sausage.lattice import Lattice, SitesHit
 from ..._sausage.site_table import Counts, SiteTable, relevant
@@ -35,6 +35,7 @@ from .parameters import Parameters, Term, Tolerance, masked
 from .two_passes import AbstractTwoPasses, AbstractTwoPassSlopes, Totals
 
 _GRAZES = 30  # So many hits that graze the shape are enough for the spread to show.
+_SHEET = 1e-5  # A smaller thickness, over the shape's size, is rounding.
 _THICKNESS_SHARE = 1 / 8  # This share of the tolerance is for the finest steps' bias.
 
 
@@ -56,7 +57,7 @@ def pathwise(
         # Only the hits that graze the shape count, and their share goes as `finest`.
         least = _GRAZES * (rate.error / rate.value) ** 2 / finest
         model = dataclasses.replace(stepper, key=key), shape, rate, parameters, tolerance
-        sample = least, xp.where(rim < 1, 4.0, 1.0), as_array(np.zeros(size)), 1.0
+        sample = least, xp.where(rim < 1, 3.0, 1.0), as_array(np.zeros(size)), 1.0
         problem = Pathwise(*model, varies, *sample, mask, as_array(rim), finest)
         return problem.slopes(budget), notes
 
@@ -66,17 +67,37 @@ def pathwise(
 @brief_jit
 def _thicknesses(varied: PyTree, fixed: PyTree, widest: Scalar) -> tuple[PyTree, Scalar]:
     """Return which numbers move a part whose rim is narrow, and the narrowest such rim."""
+    whole = eqx.combine(varied, fixed)
+    probed = jnp.where(whole.thickness() > 0, 0, _probed_thickness(whole))
 
     def total(varied: PyTree) -> tuple[Scalar, Scalar]:
         shape = eqx.combine(varied, fixed)
         thicknesses, widths = shape.rims()
-        widths /= shape.feature_size()
-        narrowest = jnp.where(widths > 0, widths, 1).min()
-        return jnp.where(widths < widest, thicknesses, 0).sum(), narrowest
+        # If the shape does not tell its thickness, any of its own numbers may be one.
+        own = sum(x.sum() for x in float_leaves(shape.as_transformed().shape))
+        widths = jnp.append(widths, probed) / shape.feature_size()
+        widths = jnp.where(widths > 0, widths, 1)
+        return jnp.where(
+            widths < widest, jnp.append(thicknesses, own), 0
+        ).sum(), widths.min()
 
     gradient, narrowest = jax.grad(total, has_aux=True)(varied)
-    is_thin = narrowest < widest
-    return jax.tree.map(lambda x: is_thin & (x != 0), gradient), narrowest
+    return jax.tree.map(lambda x: x != 0, gradient), narrowest
+
+
+def _probed_thickness(shape: AbstractShape) -> Scalar:
+    """Return the half-thickness under the thinnest quarter of the surface, if it is thin."""
+    (low, high), depth = shape.bounds(), shape.feature_size() / 2
+    shares = as_array(np.random.default_rng(0).uniform(size=(256, shape.dim)))
+
+    def under(share: Point) -> Scalar:
+        x = low + share * (high - low) + (share - 0.5) * depth
+        gap, normal = jax.value_and_grad(shape.distance)(x)
+        solid = depth - shape.distance(x - (gap + depth) * normal)
+        return jnp.where((gap > 0) & (gap < 4 * depth), solid / 2, jnp.nan)
+
+    thickness = jnp.nanquantile(jax.vmap(under)(shares), 0.25)
+    return jnp.where(thickness > _SHEET * depth, thickness, 0)
 
 
 class Pathwise(AbstractTwoPassSlopes):
@@ -100,7 +121,7 @@ class Pathwise(AbstractTwoPassSlopes):
         count: GrowthCount = simulation.functional  # pyright: ignore
         first = _FirstPass(count.lattice, False, slots=count.slots)
         simulation = dataclasses.replace(simulation, functional=first)
-        return _Kernel(simulation, self.varies, self.parameters, self.of_log_det, self.mask)
+        return _Kernel(simulation, self.varies, self.parameters, self.mask)
 
 
 class _Change(NamedTuple):

@@ -17,6 +17,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int32, PRNGKeyArray, PyTree, UInt32
 
 from ..._core.arithmetic import dot
+from ..._core.compiling import brief_jit
 from ..._core.monte_carlo import Budget
 from ..._core.positions import TiledPoint
 from ..._core.random import Stream, normals
@@ -30,21 +31,20 @@ from ..._flows.perturbed import has_free_leaves, in_own_cell
 from ..._sausage.lattice import AbstractSiteCount
 from ..._sausage.site_table import Counts, SiteTable, next_hash, relevant
 from ..._sde.diffusion import Diffusion
-from ..._sde.discretisation import as_array
 from ..._sde.integrate import AbstractFunctional, Block, Simulation, carried
 from ..._sde.solvers import Drift, Splitting, noise_factor, scale_noise
 from ..._sde.stepper import BLOCK, Stepper
-from ..._sde.whitening import whiten
+from ..._sde.whitening import white_flow, whiten
 from ..._shapes.base import AbstractShape
 from ..estimator import RateEstimator
 from ..finite_time import limiting_rate
 from ..problem import Rate
-from .families import STEP, direction, square_peclet
-from .parameters import Entries, Parameters, Slopes, Term, Tolerance
-from .two_passes import AbstractTwoPasses, AbstractTwoPassSlopes, Totals
+from .families import STEP, direction
+from .parameters import Parameters, Slopes, Term, Tolerance
+from .two_passes import POWER, AbstractTwoPasses, AbstractTwoPassSlopes, Totals
 
-_PATHS = 2.0  # Autodiff takes at least so many times the value's paths.
-_SHORTENING = 1.0
+_STEPS = 2.1  # Autodiff takes at least so many times the value's steps.
+_BIAS = 0.01  # A shorter horizon may leave this bias, or half of a looser rtol of γ.
 BINS = 256  # The horizon is cut into this many bins, and the steps in a bin share a weight.
 _GOLDEN = 0x9E3779B1
 
@@ -192,9 +192,8 @@ def score(
     rate: Rate,
     budget: Budget,
 ) -> Term:
-    """Return the term for the flow's leaves that `varies` flags, at a fixed Pe."""
+    """Return the term for the flow's leaves that `varies` flags."""
     process, entries = parameters.tree, parameters.moving(varies)
-    with_amplitude = eqx.tree_at(lambda p: p.flow.amplitude, varies, True)
 
     @eqx.filter_grad(has_aux=True)
     def log_det(varied: PyTree) -> tuple[Scalar, tuple[Array, Status]]:
@@ -203,29 +202,33 @@ def score(
         return jnp.linalg.slogdet(unit)[1], (found.value, found.status)
 
     def run(i: Any, tolerance: Tolerance, notes: Any, key: PRNGKeyArray) -> tuple:
-        varied, fixed = eqx.partition(process, with_amplitude)
-        of_log_det, (solved, status) = on_host(log_det(varied))
-        square, _, of_square, _ = on_host(square_peclet(varied, fixed))
-        # Along the gradient of log Pe a difference is far less noisy, and serves instead.
-        xp = namespace(rate)
-        along = parameters.pull_back(of_square) / xp.where(square > 0, 2 * square, np.inf)
-        in_amplitude = on_host(process.flow.amplitude) * of_log_det.flow.amplitude
-        of_log_det = parameters.pull_back(of_log_det) - in_amplitude * along
-        known = rate._replace(correction=(solved, rate.correction[1]))
+        of_log_det, (solved, status) = on_host(log_det(eqx.filter(process, varies)))
+        known = rate._replace(correction=rate.correction._replace(diffusivity=solved))
         model = dataclasses.replace(stepper, key=key), shape, known, parameters, tolerance
-        shortening = 1.0 if rate.sizes.fixed_horizon else _SHORTENING
-        sample = _PATHS * tolerance.is_autodiff, 4.0, as_array(of_log_det), shortening
-        # The amplitude's own part is all along that gradient, and cancels but for rounding.
-        problem = Score(*model, with_amplitude, *sample, as_array(along))
-        slopes = problem.slopes(budget)
+        shortening = 1.0 if rate.sizes.fixed_horizon else _shortening(rate, tolerance)
+        sample = _STEPS * tolerance.is_autodiff, 5.0, parameters.pull_back(of_log_det)
+        slopes = Score(*model, varies, *sample, shortening).slopes(budget)
         # γ is even in the flow, so at rest it has no derivative in the pattern.
-        parts = (xp.where(entries & (square > 0), x, 0) for x in slopes[:4])
+        moves = on_host(_is_moving(process))
+        parts = (namespace(rate).where(moves, x, 0) for x in slopes[:4])
         checks = [(has_failed(status), status), slopes.status]
         if not (tolerance.is_autodiff or has_free_leaves(process.flow)):
             checks.insert(0, (~_stays_a_flow(parameters, varies), Status.invalid_input))
         return Slopes(*parts, slopes.paths, first_failure(*checks)), notes  # pyright: ignore
 
     return Term(entries[None], run)
+
+
+def _shortening(rate: Rate, tolerance: Tolerance) -> Any:
+    """Return by how much to shorten the horizon, with which the score's variance grows."""
+    xp, least = namespace(rate), tolerance.rtol * tolerance.floor / rate.value
+    bias = xp.minimum(xp.maximum(_BIAS, rate.sizes.rtol / 2), least / 2)
+    return xp.clip((bias / (POWER * rate.correction.bias)) ** (2 / 3), 1, 4)
+
+
+@brief_jit
+def _is_moving(process: Diffusion) -> Bool[Array, ""]:
+    return white_flow(process).energy > 0
 
 
 def _stays_a_flow(parameters: Parameters, varies: PyTree) -> Bool[Array, ""]:
@@ -236,22 +239,20 @@ def _stays_a_flow(parameters: Parameters, varies: PyTree) -> Bool[Array, ""]:
 
 
 class Score(AbstractTwoPassSlopes):
-    along: Entries  # The slopes of log Pe.
-
     most: ClassVar[float] = 32
 
     def kernel(self, simulation: Simulation) -> AbstractTwoPasses:
         count: AbstractSiteCount = simulation.functional  # pyright: ignore
         first = FirstPass(count.lattice, simulation.schedule.times[-1], slots=count.slots)
         simulation = dataclasses.replace(simulation, functional=first)
-        return _Kernel(simulation, self.varies, self.parameters, self.along)
+        return _Kernel(simulation, self.varies, self.parameters)
 
 
 def relative_cost(rate: Rate, stepper: Stepper, shape: AbstractShape) -> float:
     """Return about the cost of the score in the amplitude, over that of γ."""
     if not rate.sizes.solves_cell:
         return math.inf
-    solved = rate.correction[0], True
+    solved = rate.correction.diffusivity, True
     _, window, rule, dt, _ = RateEstimator.of(rate.sizes, stepper, shape, solved)
     opening, horizon = window.times
     hits = rate.value * (horizon - opening) / window.spacing.prod()
@@ -274,10 +275,12 @@ class _Kernel(AbstractTwoPasses):
         (hits, weights), sites = self.first(index)
         # The mean of the group's other paths is a baseline that is independent of this one.
         weights = (weights - weights.mean(1, keepdims=True)) / (1 - 1 / index.size)
-        second = _SecondPass(self.first.functional, weights, self.varies)  # pyright: ignore
+        varies = eqx.tree_at(lambda p: p.flow.amplitude, self.varies, True)
+        second = _SecondPass(self.first.functional, weights, varies)  # pyright: ignore
         leaves = dataclasses.replace(self.first, functional=second)(index)
         reference = self.first.stepper.process.flow.amplitude * leaves.flow.amplitude
-        return Counts(Totals(hits.sum(), leaves, reference), sites)
+        gradient = eqx.filter(leaves, self.varies)
+        return Counts(Totals(hits.sum(), gradient, reference), sites)
 
 
 class _SecondPass(AbstractFunctional):

@@ -94,10 +94,8 @@ def terms(model: Model, rate: Rate, tolerance: Tolerance, budget: Budget) -> Ite
     pattern = jax.tree.map(
         lambda x, y: x and not y and bool(flow.axes), process.varies, taken
     )
-    if is_scored := any_of(pattern) and _prefers_score(model, pattern, rate, tolerance):
-        in_strength = either(in_strength, pattern)
-    else:
-        geometry = either(geometry, pattern)
+    is_scored = any_of(pattern) and _prefers_score(model, pattern, rate, tolerance)
+    geometry = geometry if is_scored else either(geometry, pattern)
 
     if any_of(shape.varies):
         yield pathwise(shape, stepper, rate, tolerance.rtol, budget)
@@ -135,7 +133,9 @@ def _summed(terms: Sequence[Term], start: Slopes, tolerance: Tolerance, key: Any
         return start
     xp = namespace(tolerance.floor, key)
     entries = xp.concatenate([x.entries for x in terms])
-    shares = xp.where(entries, 0.999 / xp.sqrt(xp.maximum(entries.sum(0), 1.0))[None], 0)
+    shares = xp.where(
+        entries, 0.999 / xp.sqrt(xp.maximum(entries.sum(0, float), 1))[None], 0
+    )
     places = xp.asarray(
         [(i, j) for i, x in enumerate(terms) for j in range(len(x.entries))]
     )

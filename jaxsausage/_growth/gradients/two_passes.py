@@ -30,7 +30,7 @@ from ..problem import Rate
 from .parameters import Entries, Parameters, Slopes, Tolerance
 
 _GROUPS = 16  # So many are enough to know their spread.
-_POWER = 3  # γ's biases go as up to this power of a size.
+POWER = 3  # γ's biases go as up to this power of a size.
 # The finite-time correction depends on how capacity varies over the cell, by up to this
 # share of γ. Its derivative leaves that out.
 _UNEVEN = 0.004
@@ -50,13 +50,12 @@ class Totals(NamedTuple):
 class AbstractTwoPasses(AbstractKernel):
     """A row is the `Totals` of a group of paths, since reverse mode gives only their sum.
 
-    Its gradient is in the numbers of the `parameters`, less the reference times `along`.
+    Its gradient is in the numbers of the `parameters`.
     """
 
     first: Simulation
     varies: PyTree
     parameters: Parameters
-    along: Entries
 
     @abc.abstractmethod
     def totals(self, index: UInt32[Array, " paths"]) -> Counts:
@@ -68,9 +67,8 @@ class AbstractTwoPasses(AbstractKernel):
 
     def __call__(self, index: UInt32[Array, " groups"]) -> Counts:
         # Each call has parameters of its own, for which the paths would compile anew.
-        rows, sites = dataclasses.replace(self, parameters=None, along=None)._rows(index)
+        rows, sites = dataclasses.replace(self, parameters=None)._rows(index)
         gradient = jax.vmap(self.parameters.pull_back)(rows.gradient)
-        gradient -= rows.reference[:, None] * self.along[None]
         return Counts(rows._replace(gradient=gradient), sites)
 
     @kernel_jit
@@ -144,12 +142,12 @@ class AbstractTwoPassSlopes(AbstractProblem):
     def discretise(self, factors: Factors) -> Trial:
         rate, horizon = self.rate, factors.horizon / self.shortening
         sizes = rate.sizes.refined(factors._replace(horizon=horizon))
-        model = self.stepper, self.shape, (rate.correction[0], True)
+        model = self.stepper, self.shape, (rate.correction.diffusivity, True)
         estimator = self.adapted(RateEstimator.of(sizes, *model), factors)
         xp, coarse = namespace(sizes), estimator.coarsened(sizes.bias)
         # Each falls as a power of the horizon, as they would for a tighter rtol.
         uneven = _UNEVEN * xp.minimum(sizes.rtol / RTOL, 1) ** (1 / 3) * horizon ** (-1 / 2)
-        measured = _POWER * rate.bias / rate.value * horizon ** (-3 / 2)
+        measured = POWER * rate.correction.bias * horizon ** (-3 / 2)
         uncertainty = xp.hypot(
             measured, xp.where(estimator.rule.flow.energy > 0, uneven, 0)
         )
@@ -167,7 +165,7 @@ class AbstractTwoPassSlopes(AbstractProblem):
         """Return the slopes, their noise and the reference's."""
         hits, gradient, reference = tally.values
         rate, slope = window.rate(
-            Observables(hits.mean / group, None), self.rate.correction[1]
+            Observables(hits.mean / group, None), self.rate.correction.variation
         )
         value = slope * gradient.mean / group
         value += (rate - slope * hits.mean / group) / 2 * self.of_log_det
@@ -184,8 +182,8 @@ class AbstractTwoPassSlopes(AbstractProblem):
         scale = noise / xp.where(unit > 0, unit, np.inf)
         bias_scale, groups = xp.hypot(value, gamma * scale), tallies[0].sites.count
         fine, coarse = (Mean(*x[:2], bias_scale, bias_scale, groups) for x in means)
-        result = check.extrapolate(fine, coarse, self.tolerance.rtol)
-        horizon = uncertainty * xp.hypot(value, gamma * scale / _POWER)
+        result = check.extrapolate(fine, coarse, self.tolerance.rtol, may_level=False)
+        horizon = uncertainty * xp.hypot(value, gamma * scale / POWER)
         result = result._replace(bias=xp.hypot(result.bias, horizon), of_horizon=horizon)
         return result._replace(tolerance=self.tolerance(result.value, scale), details=scale)
 
