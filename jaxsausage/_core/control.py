@@ -26,6 +26,7 @@ _R = TypeVar("_R")
 _Arrays = list[Array]
 
 _MOST_TURNS = 2**30
+_FEW_NUMBERS = 16  # A Jacobian in no more is cheaper in forward mode.
 
 
 def select(condition: Bool[ArrayLike, ""], first: _R, second: _R) -> _R:
@@ -45,13 +46,7 @@ def switch(index: Any, branches: Sequence[Callable[[], _R]]) -> _R:
     if not has_tracers(index):
         return branches[index]()
     rests = []
-
-    def arrays(branch: Callable[[], _R]) -> _Arrays:
-        found, rest = _split(branch())
-        rests.append(rest)
-        return found
-
-    found = jax.lax.switch(index, [functools.partial(arrays, x) for x in branches])
+    found = jax.lax.switch(index, [functools.partial(_arrays, rests, x) for x in branches])
     return _join(found, rests[0])
 
 
@@ -134,18 +129,49 @@ def in_turn(fn: Callable[_P, _R], sequential: bool = True) -> Callable[_P, _R]:
 
         @functools.partial(run.defjvp, symbolic_zeros=True)
         def run_jvp(primals: tuple, tangents: tuple) -> tuple:
-            def plain(varied: _Arrays) -> _Arrays:
-                results, others = _apply(fn, rest, eqx.combine(varied, fixed))
-                outputs.append(others)
-                return results
-
             varies = [not isinstance(t, SymbolicZero) for t in tangents[0]]
             varied, fixed = eqx.partition(primals[0], varies)
-            return jax.jvp(plain, (varied,), (eqx.filter(tangents[0], varies),))
+            changes = eqx.filter(tangents[0], varies)
+            if not _varying_axes(primals[0]):
+                plain = functools.partial(_arrays, outputs, _with, fn, rest, fixed)
+                return jax.jvp(plain, (varied,), (changes,))
+            # Within a `shard_map` the loops must stay hidden, and so no tangent may enter.
+            jacobian, results, others = in_turn(_jacobian, sequential)(
+                fn, rest, fixed, varied
+            )
+            outputs.append(others)
+            linear = functools.partial(_contracted, results, jacobian)
+            return results, jax.jvp(linear, (varied,), (changes,))[1]
 
         return _join(run(arrays), outputs[0])
 
     return call
+
+
+def _with(fn: Callable, rest: tuple, fixed: _Arrays, varied: _Arrays) -> Any:
+    args, kwargs = _join(eqx.combine(varied, fixed), rest)
+    return fn(*args, **kwargs)
+
+
+def _jacobian(fn: Callable, rest: tuple, fixed: _Arrays, varied: _Arrays) -> tuple:
+    """Return the Jacobian of each result that is a float, and `_split` of the results."""
+    rests = []
+
+    def floats(varied: _Arrays) -> tuple[_Arrays, _Arrays]:
+        results = _arrays(rests, _with, fn, rest, fixed, varied)
+        return eqx.filter(results, eqx.is_inexact_array), results
+
+    is_few = sum(x.size for x in jax.tree.leaves(varied)) <= _FEW_NUMBERS
+    jacobian, results = (jax.jacfwd if is_few else jax.jacrev)(floats, has_aux=True)(varied)
+    return jacobian, results, rests[0]
+
+
+def _contracted(results: _Arrays, jacobian: list, varied: _Arrays) -> _Arrays:
+    def linear(rows: list[Array]) -> Array:
+        pairs = zip(*map(jax.tree.leaves, (rows, varied)), strict=True)
+        return sum(jnp.tensordot(x, y, y.ndim, precision="highest") for x, y in pairs)  # pyright: ignore
+
+    return [x if y is None else linear(y) for x, y in zip(results, jacobian, strict=True)]
 
 
 def at_once(fn: Callable[_P, _R]) -> Callable[_P, _R]:
@@ -166,8 +192,7 @@ def _join(arrays: _Arrays, rest: tuple) -> Any:
 
 
 def _apply(fn: Callable, rest: tuple, arrays: _Arrays) -> tuple[_Arrays, tuple]:
-    args, kwargs = _join(arrays, rest)
-    return _split(fn(*args, **kwargs))
+    return _split(_with(fn, rest, arrays, arrays))
 
 
 _compiled = kernel_jit(_apply)
@@ -192,10 +217,20 @@ def _one_problem(fn: Callable, rest: tuple, sequential: bool, arrays: _Arrays) -
     return run(arrays), outputs[0]
 
 
+def _arrays(rests: list[tuple], fn: Callable, *args: Any) -> _Arrays:
+    """Return the arrays of `fn(*args)`, and add all the rest to `rests`."""
+    arrays, rest = _split(fn(*args))
+    rests.append(rest)
+    return arrays
+
+
+def _varying_axes(arrays: _Arrays) -> set:
+    return set().union(*(jax.typeof(x).manual_axis_type.varying for x in arrays))
+
+
 def _unchecked(fn: Callable[[_Arrays], _Arrays], arrays: _Arrays) -> _Arrays:
     """Return `fn(arrays)`, hiding from `fn` that they vary within a `shard_map`."""
-    axes = set().union(*(jax.typeof(x).manual_axis_type.varying for x in arrays))
-    if not axes:
+    if not (axes := _varying_axes(arrays)):
         return fn(arrays)
     # With the checks off, an array loses its axes once any operation has touched it.
     options: Any = {"in_specs": jax.P(), "out_specs": jax.P(), "axis_names": set()}
@@ -211,9 +246,8 @@ def _over_batch(fn: Callable, rest: tuple, sequential: bool, batched: tuple, arr
         mapped, shared = eqx.partition(arrays, list(batched))
 
         def one(own: _Arrays) -> _Arrays:
-            if (
-                sequential
-            ):  # It goes through the same rule again, in case of another `vmap`.
+            # It goes through the same rule again, in case of another `vmap`.
+            if sequential:
                 return _one_problem(fn, rest, True, opaque(eqx.combine(own, shared)))[0]
             return _compiled(fn, rest, eqx.combine(own, shared))[0]
 

@@ -150,7 +150,7 @@ def raise_or_nan(
     A caveat gives a warning, for which `depth` is as in `warn`.
     """
     if under_jit_or_vmap(status):
-        return _unless_failed(values, status, throw)
+        return _times(values, _nan_if_failed(status, throw))
     if not has_failed(status):
         if not has_status(status, Status.successful):
             # With a figure, so that Python does not take a second warning for a repeat.
@@ -160,15 +160,18 @@ def raise_or_nan(
     if throw:
         kind = ValueError if status == Status.invalid_input else RuntimeError
         raise kind(Status[status])
-    return _unless_failed(values, status, False)
+    return _times(values, np.nan)
 
 
 @at_once
-def _unless_failed(values: PyTree, status: Status, throw: bool) -> PyTree:
-    failed = has_failed(status)
-    values = status.error_if(values, failed) if throw else values
+def _nan_if_failed(status: Status, throw: bool) -> Array:
+    factor = jnp.where(failed := has_failed(status), jnp.nan, 1.0)
+    return status.error_if(factor, failed) if throw else factor
+
+
+def _times(values: PyTree, factor: ArrayLike) -> PyTree:
     # It is a product, so that the derivatives are NaN too.
-    return jax.tree.map(lambda x: x * jnp.where(failed, jnp.nan, 1.0), values)
+    return jax.tree.map(lambda x: x * factor, values)
 
 
 def warn(message: str, category: type[Warning] = RuntimeWarning, depth: int = 1) -> None:

@@ -18,14 +18,15 @@ from .._core.checks import as_floats, as_setting
 from .._core.control import in_turn
 from .._core.estimate import Estimate, Outcome, values_of, whole
 from .._core.monte_carlo import MAX_BYTES, MAX_STEPS, RTOL, Budget
-from .._core.transforms import detached, without_derivative
+from .._core.random import as_key
+from .._core.transforms import detached, under_jit_or_vmap, without_derivative
 from .._core.types import KeyLike, Scalar
 from .._diffusivity.effective_diffusivity import adaptive_diffusivity
 from .._diffusivity.resolution import MAX_POINTS, MAX_WORK, CellLimits
 from .._sde.diffusion import Diffusion, check_pair, parameter
 from .._shapes.base import AbstractShape
 from .._shapes.solids import Ball
-from .gradients.parameters import Parameters, Tolerance
+from .gradients.parameters import Parameters, Tolerance, linearised
 from .gradients.terms import Model, slopes_of
 from .growth_rate import checked_shape
 from .large_shapes import find_rate
@@ -34,6 +35,7 @@ from .plan import Overrides
 Build: TypeAlias = Callable[[Any], tuple[Diffusion, AbstractShape]]
 
 _ARRAYS = "value", "error", "settings._bias"
+_REFUSAL = "{} cannot itself be differentiated."
 _ABSENT = {
     "radius": "radius is for a Ball only. Use scale, the factor in shape.scaled.",
     "epsilon": "epsilon is not defined for a full covariance.",
@@ -86,7 +88,13 @@ def growth_rate_gradient(
             )
         return model[0], checked_shape(*model)
 
-    _, slopes = _run(pair, numbers, key, floor, dt, solver, budget)
+    # A traced loop must get every tracer as an argument, and `build` may close over some.
+    model = (
+        linearised(pair, numbers, budget)
+        if under_jit_or_vmap(numbers, key)
+        else (pair, numbers)
+    )
+    _, slopes = _run(*model, key, floor, dt, solver, budget)
     found, arrays = slopes.estimate(throw), operator.attrgetter(*_ARRAYS)
     parts = map(unravel, arrays(found))
     return jax.tree.map(lambda *x: eqx.tree_at(arrays, found, x), *parts)
@@ -102,22 +110,30 @@ def _run(
     budget: Budget,
 ) -> tuple[Outcome, Outcome]:
     """Return γ, and its derivatives in the numbers `at`."""
-    refusal = f"{budget.caller} cannot itself be differentiated."
-    pair = Parameters.of(without_derivative(at, refusal)).through(build)
-    model = Model.of(without_derivative(pair, refusal), solver, key)
     dt = None if dt is None else as_setting("dt", dt)
     tolerance = Tolerance(budget.rtol, as_setting("floor", floor), False)
-    return _rate_and_slopes(model, dt, tolerance, budget)
+    arguments = without_derivative((build, at), _REFUSAL.format(budget.caller))
+    return _rate_and_slopes(*arguments, as_key(key), dt, solver, tolerance, budget)
 
 
 @in_turn
 def _rate_and_slopes(
-    model: Model, dt: float | None, tolerance: Tolerance, budget: Budget
+    build: Build,
+    at: Array,
+    key: Array,
+    dt: Any,
+    solver: Any,
+    tolerance: Tolerance,
+    budget: Budget,
 ) -> tuple[Outcome, Outcome]:
+    pair = without_derivative(
+        Parameters.of(at).through(build), _REFUSAL.format(budget.caller)
+    )
+    model = Model.of(pair, solver, key)
     own = budget.but(rtol=min(budget.rtol / 4, 2 * RTOL))
     overrides = Overrides(dt, is_direct=bool(model.velocities))
     rate = find_rate(model.stepper, model.shape.tree, own, overrides)
-    found = slopes_of(model, rate, tolerance, own)
+    found = slopes_of(model, rate, tolerance, budget)
     settings = {"rtol": budget.rtol, "paths": whole(found.paths)}
     return Outcome(*rate[:4], settings), Outcome(*found[:3], found.status, settings)
 
@@ -217,11 +233,7 @@ def sensitivity(
     budget = Budget.of("sensitivity", rtol, None, *limits, default=0.05)
     check_pair(process, shape)
     names = ["amplitude", "scale"] + ["epsilon"] * process.is_isotropic
-
-    def build(changes: Array) -> tuple[Diffusion, AbstractShape]:
-        changed = _changed(process, changes[0], changes[2] if len(names) > 2 else None)
-        return changed, checked_shape(changed, shape.scaled(1 + changes[1]))
-
+    build = eqx.Partial(_resized, process, shape)
     rate, slopes = _run(build, jnp.zeros(len(names)), key, floor, dt, solver, budget)
     found = slopes.estimate(throw)
     with warnings.catch_warnings(action="ignore"):  # Once was enough.
@@ -234,9 +246,16 @@ def sensitivity(
     if isinstance(shape, Ball):
         derivatives["radius"] = derivatives["scale"] / shape.radius
         elasticities["radius"] = elasticities["scale"]
-    limits = CellLimits(max_points, max_work)
-    of_diffusivity = _of_diffusivity(process, shape, budget.rtol / 100, limits, throw)
+    cell = _of_diffusivity(
+        process, shape, budget.rtol / 100, CellLimits(max_points, max_work)
+    )
+    of_diffusivity = Derivatives({name: x.estimate(throw) for name, x in cell.items()})
     return Sensitivity(derivatives, growth, Derivatives(elasticities), of_diffusivity)
+
+
+def _resized(process: Diffusion, shape: AbstractShape, changes: Array) -> tuple:
+    changed = _changed(process, changes[0], changes[2] if process.is_isotropic else None)
+    return changed, checked_shape(changed, shape.scaled(1 + changes[1]))
 
 
 def _changed(process: Diffusion, amplitude: Scalar, epsilon: Scalar | None) -> Diffusion:
@@ -255,9 +274,10 @@ def _elasticities(slopes: Estimate, units: Array, rate: Estimate) -> Estimate:
     return eqx.tree_at(arrays, slopes, arrays(units * slopes / rate))
 
 
+@in_turn
 def _of_diffusivity(
-    process: Diffusion, shape: AbstractShape, rtol: float, limits: CellLimits, throw: bool
-) -> Derivatives:
+    process: Diffusion, shape: AbstractShape, rtol: float, limits: CellLimits
+) -> dict[str, Outcome]:
     rtol = min(rtol, 1e-9 if jnp.result_type(float) == jnp.float64 else 1e-4)
 
     def solve(*changes: Any) -> tuple[Array, Outcome]:
@@ -271,8 +291,8 @@ def _of_diffusivity(
     # The error falls as exp(−c/√A), and that has this derivative in log A.
     error = solved.error * (1 - math.log(rtol) / 2)
 
-    def estimate(value: Array, error: Array, unit: Scalar) -> Estimate:
-        return solved._replace(value=value / unit, error=error / abs(unit)).estimate(throw)
+    def estimate(value: Array, error: Array, unit: Scalar) -> Outcome:
+        return solved._replace(value=value / unit, error=error / abs(unit))
 
     unit = jnp.where(amplitude == 0, jnp.inf, amplitude)
     estimates = {"amplitude": estimate(slope, error, unit)}
@@ -283,4 +303,4 @@ def _of_diffusivity(
         if not process.is_steady:
             _, rest = jax.jvp(lambda x: solve(zero, x)[0], (zero,), (half,))
         estimates["epsilon"] = estimate(rest, solved.error + error, half)
-    return Derivatives(estimates)
+    return estimates

@@ -1,8 +1,11 @@
 import math
 
+import numpy as np
 import pytest
 
 import jaxsausage as js
+from jaxsausage._growth import calibrate
+from jaxsausage._sde.diffusion import parameter, with_parameter
 
 from ..support.assertions import assert_agrees
 from ..support.growth import BALL, CELLS
@@ -41,3 +44,31 @@ def test_calibrate_recovers_what_was_planted(vary, start, bounds, truth):
 def test_calibrate_refuses(settings, message):
     with pytest.raises(ValueError, match=message):
         js.calibrate(CELLS, BALL, key=0, **settings)
+
+
+# The law of γ in the parameter, the start, and the root at which the search should end.
+LAWS = {
+    "flat at first": ("amplitude", lambda a: (1 + (5 * a) ** 2) ** 0.2, 0.02, 1.0),
+    "steep": ("radius", lambda r: r**1.4 / (1 + r) ** 0.4, 30.0, 0.7),
+    "falling": ("epsilon", lambda e: 1 / e + e**2, 0.1, 0.3),
+    "rising beyond a minimum": ("epsilon", lambda e: 1 / e + e**2, 5.0, 2.0),
+}
+
+
+@pytest.mark.parametrize("name", LAWS)
+def test_the_error_holds_and_each_trial_is_one_run(name, monkeypatch):
+    vary, law, start, root = LAWS[name]
+    random, runs = np.random.default_rng(list(LAWS).index(name)), []
+
+    def stand_in(process, shape, *, rtol, **_):
+        runs.append(law(float(parameter(process, shape, vary))))
+        value, error = runs[-1] * (1 + rtol * random.normal()), rtol * runs[-1]
+        return js.Estimate(value, error, js.Status.successful, {"bias": 0.0})
+
+    monkeypatch.setattr(calibrate, "growth_rate", stand_in)
+    model = with_parameter(CELLS, BALL, vary, start)
+    found = [js.calibrate(*model, rate=law(root), vary=vary, key=0) for _ in range(50)]
+    scores = np.array([(x.value - root) / x.error for x in found])
+    assert abs(scores.mean()) < 3 / 50**0.5
+    assert 0.6 < scores.std() < 1 + 3 / 100**0.5
+    assert len(runs) == sum(x.settings["iterations"] for x in found) < 50 * 12

@@ -1,7 +1,6 @@
 """`growth_rate_gradient`. The validation experiment tries many more cases."""
 
 import math
-from types import SimpleNamespace
 
 import equinox as eqx
 import jax
@@ -11,9 +10,7 @@ import pytest
 
 import jaxsausage as js
 from experiments.validation import known
-from jaxsausage._growth import gradient
-from jaxsausage._growth.gradients import parts
-from jaxsausage._growth.problem import Rate
+from jaxsausage._growth.gradients import parameters, terms, two_passes
 
 from ..support.assertions import assert_agrees
 from ..support.growth import (
@@ -57,39 +54,8 @@ def test_a_pattern_by_differences():
     assert_agrees(slope, *known.BY_DELTA, rtol=0.015)
 
 
-@pytest.mark.parametrize("at", [(0.3, 0.25, 0.5), (3.0, 1.0, -0.2), (0.01, 0.5, 0.7)])
-def test_the_differences_of_a_rate_that_has_no_noise(at, monkeypatch):
-    """Like γ, it is even in the flow, and in proportion to the speed of the clock."""
-
-    def exact(process):
-        speeds = jax.vmap(process.flow.velocity)(jnp.array([[0.3, 1, 0], [2, 0.5, 0]]))
-        return process.variance * (1 + jnp.sum((speeds / process.variance) ** 2)) ** 0.3
-
-    def stand_in(stepper, shape, budget, overrides):
-        value = float(exact(stepper.process))
-        return Rate(
-            value,
-            1e-6 * value,
-            0,
-            js.Status.successful,
-            SimpleNamespace(paths=0),
-            *[None] * 3,
-        )
-
-    def build(at):
-        return js.Diffusion(js.ChildressSoward(at[0], at[2]), at[1]), BALL
-
-    for module in (parts, gradient):
-        monkeypatch.setattr(module, "find_rate", stand_in)
-    at = jnp.array(at)
-    slopes = js.growth_rate_gradient(build, at, key=0, rtol=0.005, floor=1e-6)
-    np.testing.assert_allclose(
-        slopes.value, jax.grad(lambda x: exact(build(x)[0]))(at), 0.01
-    )
-
-
 def test_a_pattern_by_the_score(monkeypatch):
-    monkeypatch.setattr(parts.Parametrised, "_prefers_score", lambda *_: True)
+    monkeypatch.setattr(terms, "_prefers_score", lambda *_: True)
     slope = js.growth_rate_gradient(in_delta, 0.5, key=2)
     assert_agrees(slope, *known.BY_DELTA, rtol=0.05)
 
@@ -143,7 +109,7 @@ def test_a_parameter_that_breaks_incompressibility_is_refused(scored, monkeypatc
 
         return js.Diffusion(js.CustomFlow(velocity), 0.5), BALL
 
-    monkeypatch.setattr(parts.Parametrised, "_prefers_score", lambda *_: scored)
+    monkeypatch.setattr(terms, "_prefers_score", lambda *_: scored)
     with pytest.raises(ValueError, match="divergence-free"):
         js.growth_rate_gradient(build, 1.0, key=0, rtol=0.2)
 
@@ -191,16 +157,15 @@ def test_bad_input(build, at, error, message):
         js.growth_rate_gradient(build, at, key=0)
 
 
-def test_it_refuses_jit_autodiff_and_too_much_work():
+def test_it_refuses_autodiff_and_too_much_work():
     def slope(x, **options):
         return js.growth_rate_gradient(
             lambda a: cells(a, radius=x), 1.0, key=0, **options
         ).value
 
-    with pytest.raises(ValueError, match="use jax.grad of growth_rate"):
-        jax.jit(slope)(1.0)
-    with pytest.raises(NotImplementedError, match="cannot itself be differentiated"):
-        jax.grad(slope)(1.0)
+    for fn in (slope, jax.jit(slope)):
+        with pytest.raises(NotImplementedError, match="cannot itself be differentiated"):
+            jax.grad(fn)(1.0)
     with pytest.raises(ValueError, match="max_steps"):
         slope(1.0, rtol=1e-5)
 
@@ -220,9 +185,9 @@ def test_a_failed_run_for_a_large_shape_is_told(scored, monkeypatch):
     def build(x):
         return (cats_eyes(x), js.Ball(100)) if scored else cells(radius=200 * x)
 
-    failed = Rate(math.nan, math.nan, math.nan, js.Status.table_full, *[None] * 4)
-    monkeypatch.setattr(parts.Parametrised, "_direct_rate", lambda *_: failed)
-    monkeypatch.setattr(parts.Parametrised, "_prefers_score", lambda *_: scored)
+    failed = parameters.Slopes.zeros((1,), js.Status.table_full)
+    monkeypatch.setattr(two_passes.AbstractTwoPassSlopes, "slopes", lambda *_: failed)
+    monkeypatch.setattr(terms, "_prefers_score", lambda *_: scored)
     slope = js.growth_rate_gradient(build, 0.5, key=0, rtol=0.2, throw=False)
     assert slope.status == js.Status.table_full
     assert np.isnan(slope.value)

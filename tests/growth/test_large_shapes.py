@@ -93,7 +93,6 @@ def test_under_jit_and_vmap():
     assert (each.status == js.Status.invalid_input).tolist() == [False, False, True]
 
 
-@pytest.mark.slow
 def test_gradients_near_those_of_the_limit():
     r = 1e4
     slopes = np.array([jax.grad(gamma, (0, 1, 2))(1.0, 0.25, r, key=k) for k in range(4)])

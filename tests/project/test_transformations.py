@@ -7,13 +7,14 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 import jaxsausage as js
 from experiments.validation import known
 
 from ..support.assertions import assert_agrees
-from ..support.growth import BALL, CELLS, STILL, rate
+from ..support.growth import BALL, CELLS, RATE, STILL, rate
 
 TIMES = [0, 2, 60]
 
@@ -212,6 +213,77 @@ def test_a_gradient_under_jit_needs_no_plan():
     assert in_radius[1] == pytest.approx(known.EFFECTIVE_CAPACITIES[0.25], 0.005)
 
 
+def in_still_fluid(radius, key=0):
+    return js.growth_rate(STILL, js.Ball(radius), key=key).value
+
+
+def on_a_mesh(fn):
+    mesh = jax.make_mesh((1,), ("problems",), (jax.sharding.AxisType.Auto,))
+    shares = jax.P("problems")
+    return jax.shard_map(jax.vmap(fn), mesh=mesh, in_specs=shares, out_specs=shares)
+
+
+ORDERS = {
+    "grad of jit": lambda: jax.grad(lambda r: jax.jit(in_still_fluid)(r[0])),
+    "grad of vmap": lambda: jax.grad(lambda r: jax.vmap(in_still_fluid)(r).sum()),
+    "grad of shard_map": lambda: jax.grad(lambda r: on_a_mesh(in_still_fluid)(r).sum()),
+    "shard_map of grad": lambda: on_a_mesh(jax.grad(in_still_fluid)),
+    "jacfwd of vmap": lambda: jax.jacfwd(jax.vmap(in_still_fluid)),
+    "vmap of jacfwd": lambda: jax.vmap(jax.jacfwd(in_still_fluid)),
+}
+
+
+@pytest.mark.parametrize(
+    "order",
+    [
+        x if x == "grad of shard_map" else pytest.param(x, marks=pytest.mark.slow)
+        for x in ORDERS
+    ],
+)
+def test_derivatives_compose_in_either_order(order):
+    slope = compiled(ORDERS[order]())(jnp.array([2.0])).sum()
+    assert slope == pytest.approx(float(jax.grad(in_still_fluid)(2.0)), rel=1e-3)
+    assert slope == pytest.approx(math.tau, rel=3 * 0.015)
+
+
+@pytest.mark.slow
+def test_an_optimiser_runs_inside_scan():
+    """The loss is least where γ = 2πr is 2π, and each step halves the distance."""
+    optimiser = optax.sgd(0.5)
+
+    def step(carry, key):
+        loss = jax.value_and_grad(
+            lambda x: jnp.log(in_still_fluid(jnp.exp(x), key) / math.tau) ** 2 / 2
+        )
+        value, slope = loss(carry[0])
+        update, state = optimiser.update(slope, carry[1])
+        return (optax.apply_updates(carry[0], update), state), value
+
+    start, keys = jnp.ones(()), jax.random.split(jax.random.key(0), 10)
+    (end, _), losses = compiled(lambda x: jax.lax.scan(step, (x, optimiser.init(x)), keys))(
+        start
+    )
+    np.testing.assert_allclose(losses[:3], [1 / 2, 1 / 8, 1 / 32], rtol=0.3)
+    assert abs(end) < 0.02
+
+
+@pytest.mark.slow
+def test_a_map_of_elasticities_is_one_call():
+    def slopes(amplitude, radius):
+        return js.sensitivity(cells(amplitude), js.Ball(radius), key=0)
+
+    found = compiled(jax.vmap(slopes))(jnp.array([1.0, 0, 1]), jnp.array([1.0, 2, 1e3]))
+    limit = known.EFFECTIVE_CAPACITY_SLOPES[0.25] / known.EFFECTIVE_CAPACITIES[0.25]
+    truth = [known.BY_AMPLITUDE / RATE, 0, limit], [known.BY_RADIUS / RATE, 1, 1]
+    assert np.all(found.amplitude.status == js.Status.successful)
+    for name, exact in zip(("amplitude", "radius"), truth, strict=True):
+        assert_agrees(getattr(found.elasticity, name), exact, [0.004, 0, 0], rtol=0.05)
+    slope = found.diffusivity.amplitude
+    assert (
+        abs(slope.value[0, 0, 0] - known.DIFFUSIVITY_SLOPES[0.25]) <= slope.error[0, 0, 0]
+    )
+
+
 ON_TWO_DEVICES = """
 import sys
 import jax, jax.numpy as jnp, numpy as np
@@ -224,6 +296,9 @@ def cells(a):
 def law(a, intensity):
     return js.Obstacles(js.Ball(a), intensity)
 
+def still(epsilon):
+    return js.Diffusion(js.Still(), epsilon)
+
 SAMPLED = {"method": "monte-carlo", "key": 0, "rtol": 0.1}
 CALLS = {
     "paths": lambda a: js.sample_paths(cells(a), key=0, horizon=1, dt=0.1, paths=3).xs,
@@ -231,6 +306,9 @@ CALLS = {
     "rate": lambda a: js.growth_rate(cells(a), js.Ball(a), key=0, paths=128).value,
     "adaptive": lambda a: js.growth_rate(cells(a), js.Ball(20 * a), key=0).value,
     "sampled": lambda a: js.effective_diffusivity(cells(a), **SAMPLED).value,
+    "gradient": jax.grad(lambda a: js.growth_rate(cells(a), js.Ball(), key=0).value),
+    "slopes": lambda a: js.sensitivity(still(a), js.Ball(a), key=0).radius.value,
+    "others": jax.grad(lambda a: CALLS["spectral"](a)[0, 0] + CALLS["capacity"](a)),
     "capacity": lambda a: js.capacity(js.Cylinder(a, 1), key=0, rtol=0.02).value,
     "volume": lambda a: js.mean_volume(cells(a), js.Ball(a), 5, key=0, rtol=0.05).value,
     "survival": lambda a: js.survival(cells(a), law(a, 0.01), 5, key=0).value,
@@ -257,6 +335,7 @@ for name in sys.argv[1:]:
         pytest.param(
             "adaptive sampled capacity volume survival homogenize", marks=pytest.mark.slow
         ),
+        pytest.param("gradient slopes others", marks=pytest.mark.slow),
     ],
 )
 def test_problems_spread_over_devices_give_the_unsharded_results(names):

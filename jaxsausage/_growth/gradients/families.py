@@ -251,10 +251,10 @@ def motions(
         return family(lambda t: {name: value * jnp.exp(rate * t)}, {name: gradient}, rate)
 
     if velocities := [x for x in ("drift", "obstacle_velocity") if x in names]:
-        name, *others = velocities
-        for leaf, gradient, size, least in _of_velocity(process, shape, name):
-            gradients = {name: gradient} | {x: -gradient for x in others}
-            yield family(lambda t, x=leaf: {name: x(t)}, gradients, size, least=least)
+        first, *others = velocities
+        for leaf, gradient, size, least in _of_velocity(process, shape, first):
+            gradients = {first: gradient} | {x: -gradient for x in others}
+            yield family(lambda t, x=leaf: {first: x(t)}, gradients, size, least=least)
         if others:  # These move both velocities, and so keep their difference.
             for axis in flow.axes:
                 yield shifted(velocities, axis, _SHIFT * _speed_scale(process, others[0]))

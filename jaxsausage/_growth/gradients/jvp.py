@@ -7,8 +7,9 @@ mode alike, and no tangent enters a loop.
 import equinox as eqx
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
-from jaxtyping import PRNGKeyArray
+from jaxtyping import PRNGKeyArray, PyTree
 
+from ..._core.control import in_turn
 from ..._core.estimate import Outcome, real
 from ..._core.monte_carlo import Budget
 from ..._core.status import Status, worst
@@ -25,7 +26,7 @@ from ..._sde.diffusion import Diffusion
 from ..._sde.stepper import Stepper
 from ..._shapes.base import AbstractShape
 from ..problem import Rate
-from .parameters import Parameters, Tolerance
+from .parameters import Parameters, Slopes, Tolerance
 from .terms import Model, slopes_of
 
 # A derivative's tolerance is so many times the value's, and has this floor.
@@ -55,13 +56,21 @@ def _rate_jvp(primals: tuple, tangents: tuple, *, budget: Budget) -> tuple:
     pair, key, rate = without_derivative(primals, message)
     varied, fixed = eqx.partition(*with_flags(pair, tangents[0]))
     with outside_autodiff(pair, key, rate):
-        (numbers, unravel), rate = ravel_pytree(varied), on_host(rate)
-        pair = Parameters.of(numbers).through(lambda x: eqx.combine(unravel(x), fixed))
-        # If the user fixed the paths, the value's error stands in for its tolerance.
-        reached = namespace(rate).fmax(rate.error / rate.value, budget.rtol)
-        rtol = real(_LOOSER * reached) if budget.count else _LOOSER * budget.rtol
-        model = Model.of(pair, rate.sizes.solver, key)
-        found = slopes_of(model, rate, Tolerance(rtol, _FLOOR, True), budget)
+        found = _slopes(varied, fixed, key, on_host(rate), budget)
     tangent = jnp.sum(jnp.asarray(found.value, float) * ravel_pytree(tangents[0])[0])
     value, status = jnp.asarray(rate.value, float), worst(rate.status, found.status)
     return (value, status), (tangent, eqx.filter(status, False))
+
+
+@in_turn
+def _slopes(
+    varied: PyTree, fixed: PyTree, key: PRNGKeyArray, rate: Rate, budget: Budget
+) -> Slopes:
+    numbers, unravel = ravel_pytree(varied)
+    pair = Parameters.of(numbers).through(lambda x: eqx.combine(unravel(x), fixed))
+    # If the user fixed the paths, the value's error stands in for its tolerance.
+    reached = real(namespace(rate).fmax(rate.error / rate.value, budget.rtol))
+    tolerance = Tolerance(
+        _LOOSER * (reached if budget.count else budget.rtol), _FLOOR, True
+    )
+    return slopes_of(Model.of(pair, rate.sizes.solver, key), rate, tolerance, budget)

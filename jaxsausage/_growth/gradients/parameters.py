@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
+from ..._core.monte_carlo import Budget, Cost
 from ..._core.status import Status
 from ..._core.transforms import has_tracers, namespace, on_host
 
@@ -90,6 +91,21 @@ class Parameters(NamedTuple):
         value, forward = jax.vjp(self._transposed, zero)
         (change,) = on_host(forward(jnp.asarray(direction, value.dtype)))
         return eqx.filter(eqx.combine(change, self.tree), flags)
+
+
+def linearised(fn: Callable, at: Float[Array, " size"], budget: Budget) -> tuple:
+    """Return `fn` to first order about `at`, as a pytree of arrays, and its new origin."""
+    tree, varies, size, _ = Parameters.of(at).through(fn)
+    varied, fixed = eqx.partition(tree, varies)
+    floats = size * sum(x.size for x in jax.tree.leaves(varied))
+    budget.check(f"Under jit, the Jacobian in {size:,} numbers", Cost(0, floats))
+    jacobian = jax.jacfwd(lambda x: eqx.filter(fn(x), varies))(at)
+    return eqx.Partial(_linear, varied, fixed, jacobian), jnp.zeros_like(at)
+
+
+def _linear(varied: PyTree, fixed: PyTree, jacobian: PyTree, change: Array) -> PyTree:
+    moved = jax.tree.map(lambda x: jnp.dot(x, change, precision="highest"), jacobian)
+    return eqx.combine(eqx.apply_updates(varied, moved), fixed)
 
 
 def masked(leaves: PyTree, mask: PyTree) -> PyTree:

@@ -29,6 +29,7 @@ from ..._sde.problem import Factors
 from ..._sde.step_size import rim_share
 from ..._sde.stepper import Stepper
 from ..._sde.whitening import is_round
+from ..._shapes.base import AbstractShape
 from ..estimator import GrowthCount, RateEstimator
 from ..problem import Rate
 from .parameters import Parameters, Term, Tolerance, masked

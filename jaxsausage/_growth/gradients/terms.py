@@ -20,7 +20,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from ..._capacity.capacity import capacity, has_closed_form
 from ..._core.checks import LimitError
-from ..._core.control import in_turn, select, stacked_map, switch, when, while_loop
+from ..._core.control import select, stacked_map, switch, when, while_loop
 from ..._core.estimate import real
 from ..._core.monte_carlo import Budget
 from ..._core.random import Stream, subkey
@@ -189,7 +189,6 @@ def _direct(model: Model, rate: Rate, tolerance: Tolerance, budget: Budget) -> S
     return _summed(found, start, tolerance, subkey(model.stepper.key, Stream.GRADIENT))
 
 
-@in_turn
 @np.errstate(all="ignore")  # The status tells of NaN.
 def slopes_of(model: Model, rate: Rate, tolerance: Tolerance, budget: Budget) -> Slopes:
     """Return γ's slopes, each within `rtol` of itself or of `floor` · γ times its scale."""
@@ -266,7 +265,7 @@ def _interpolated(model: Model, rate: Rate, tolerance: Tolerance, budget: Budget
 
 def _of_limit(model: Model, rate: Rate, tolerance: Tolerance, budget: Budget) -> Slopes:
     """Return the slopes of the shape's capacity for ā."""
-    accuracy, shape = limit_accuracy(budget.rtol), model.shape
+    accuracy, shape = limit_accuracy(rate.sizes.rtol), model.shape
 
     def still(process: Diffusion) -> Diffusion:
         found = adaptive_diffusivity(process, accuracy, least=rate.sizes.resolution)
@@ -275,7 +274,7 @@ def _of_limit(model: Model, rate: Rate, tolerance: Tolerance, budget: Budget) ->
     process = model.process.through(still)
     if not has_closed_form(shape.tree):
         stepper = Stepper.of(process.tree, None, subkey(model.stepper.key, Stream.LIMIT))
-        own = find_rate(stepper, shape.tree, budget)
+        own = find_rate(stepper, shape.tree, budget.but(rtol=rate.sizes.rtol))
         return _direct(Model(process, shape, stepper), own, tolerance, budget)
 
     @eqx.filter_grad

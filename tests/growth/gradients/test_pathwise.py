@@ -2,16 +2,21 @@
 
 import math
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
+from scipy.spatial.transform import Rotation
 
 import jaxsausage as js
 from experiments.validation import known
+from jaxsausage._growth.gradients.pathwise import _probed_thickness
 from jaxsausage._growth.gradients.two_passes import AbstractTwoPasses
 
-from ...support.assertions import assert_mean_agrees
+from ...support.assertions import assert_agrees, assert_mean_agrees
 from ...support.growth import STILL
+from ...support.shapes import faces_of
 
 
 @pytest.mark.filterwarnings("ignore:dt = .* may bias the result")
@@ -24,6 +29,51 @@ def test_a_python_float_that_a_users_function_closes_over():
 
     # Each call compiles anew, so there is only one. Its spread is under 1.5%.
     assert jax.grad(custom)(1.0) == pytest.approx(math.tau, rel=0.045)
+
+
+def plate(height):
+    """`Cylinder(1, height)`, as a function that does not tell its thickness."""
+    return js.CustomShape(js.Cylinder(1, height).distance, 1.1, feature_size=1)
+
+
+def meshed_plate(height):
+    """A square whose faces are meshed finely, so that its feature size hides its height."""
+    vertices, faces = faces_of(np.ones((6, 6, 1), bool))
+    turn = Rotation.random(rng=0).as_matrix()
+    return js.Mesh(vertices * np.array([1 / 3, 1 / 3, height]) @ turn, faces)
+
+
+@pytest.mark.parametrize(
+    ("make", "half"),
+    [
+        (lambda: plate(0.02), 0.01),
+        (lambda: meshed_plate(0.002), 0.001),
+        (lambda: js.Ellipsoid([1, 1, 0]), 0),
+        (lambda: plate(0.3), 0.15),
+    ],
+    ids=["function", "mesh", "sheet", "thick"],
+)
+def test_a_thickness_is_found_by_probing(make, half):
+    assert eqx.filter_jit(_probed_thickness)(make()) == pytest.approx(half, rel=0.01)
+
+
+@pytest.mark.slow
+def test_the_height_of_a_plate_that_does_not_tell_it():
+    slope = js.growth_rate_gradient(lambda h: (STILL, plate(h)), 0.02, key=0, rtol=0.025)
+    assert_agrees(slope, known.BY_HEIGHT[0.02], rtol=0.025)
+
+
+def test_a_plates_radius_and_height():
+    """The capacity is in proportion to the size, which gives the radius's part."""
+    at = 1.0, 0.2
+    slopes = js.growth_rate_gradient(
+        lambda x: (STILL, js.Cylinder(*x)), at, key=0, rtol=0.012
+    )
+    assert_agrees(slopes[1], known.BY_HEIGHT[0.2], rtol=0.012)
+    rate = js.capacity(js.Cylinder(*at), key=0)
+    assert_agrees(
+        slopes[0], float(rate) - 0.2 * known.BY_HEIGHT[0.2], rate.error, rtol=0.012
+    )
 
 
 @pytest.mark.slow
@@ -61,9 +111,9 @@ def test_a_thin_plates_height(height):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("error:.*so thin")
+@pytest.mark.filterwarnings("error:.*expects to take")
 def test_a_plate_that_is_too_thin_says_so_before_its_long_run():
-    with pytest.raises(RuntimeWarning, match="so thin"):
+    with pytest.raises(RuntimeWarning, match="expects to take"):
         jax.grad(lambda h: js.growth_rate(STILL, js.Cylinder(1, h), key=0).value)(1e-6)
 
 

@@ -1,8 +1,10 @@
 """The score's two parts with no sampling noise, and the whole against differences."""
 
+import dataclasses
 import functools
 import itertools
 import warnings
+from unittest import mock
 
 import diffrax
 import equinox as eqx
@@ -16,15 +18,16 @@ import jaxsausage as js
 from experiments.validation import known
 from jaxsausage._core.parallel import map_rows
 from jaxsausage._core.positions import TiledPoint
-from jaxsausage._growth.gradients import score as estimator
-from jaxsausage._growth.gradients.parameters import flagged
-from jaxsausage._growth.gradients.score import Score
+from jaxsausage._growth.estimator import Observables
+from jaxsausage._growth.gradients import score as estimator, two_passes
+from jaxsausage._sausage.lattice import SiteCount
 from jaxsausage._sausage.site_table import SiteTable
+from jaxsausage._sde import estimate as sampling
 from jaxsausage._sde.integrate import Block
 from jaxsausage._sde.solvers import DrawnNoise, Drift, noise_factor
 from jaxsausage._sde.stepper import Stepper
 
-from ...support.assertions import assert_mean_agrees, mean_of
+from ...support.assertions import Mean, assert_agrees, assert_mean_agrees, mean_of
 from ...support.diffusivity import COVARIANCE
 from ...support.growth import BALL, cats_eyes, difference
 
@@ -126,46 +129,58 @@ noisy_eyes = functools.partial(cats_eyes, epsilon=0.45)
 
 @pytest.fixture(scope="module")
 def scored():
-    """The score in δ in much noise and a short time, where it is precise, and its rows."""
-    process = noisy_eyes(0.5)
-    with warnings.catch_warnings(action="ignore"):
-        plan = js.plan(process, BALL, dt=0.1, horizon=25.6, paths=256).unextrapolated()
-    varies = eqx.tree_at(lambda p: p.flow.delta, flagged(process, False), True)
-    score = Score.of(plan, Stepper.of(process, None, 0), BALL, varies)
-    kernel = score.kernel(score.estimator.simulation)
-    groups = 2**17 // kernel.group
-    return score, map_rows(kernel, groups, width=kernel.width(groups))
+    """The score in δ in much noise and a short time, where it is precise, and its run."""
+    runs = []
+
+    def estimate(problem, budget, share):
+        runs.extend(
+            [problem, sampling.estimate(dataclasses.replace(problem, least=512), budget)]
+        )
+        return runs[-1]
+
+    def rate(delta):
+        sizes = {"dt": 0.1, "horizon": 25.6, "paths": 256}
+        return js.growth_rate(noisy_eyes(delta), BALL, key=0, **sizes).value
+
+    with (
+        warnings.catch_warnings(action="ignore"),
+        mock.patch.object(two_passes, "estimate", estimate),
+    ):
+        slope = jax.grad(rate)(0.5)
+    return slope, *runs
 
 
 def test_the_score_is_the_derivative_of_the_hits(scored):
-    score, rows = scored
+    *_, run = scored
+    first = run.kernel.first
+    count = SiteCount(first.functional.lattice)
 
     def hits(delta, paths):
-        simulation = score.estimator.simulation
-        moved = eqx.tree_at(lambda s: s.stepper.process, simulation, noisy_eyes(delta))
-        return map_rows(moved, paths, width=moved.width(paths)).values.samples.value[:, 0]
+        stepper = Stepper.of(noisy_eyes(delta), None, 1)
+        moved = dataclasses.replace(first, functional=count, stepper=stepper)
+        counts = map_rows(moved, paths, width=moved.width(paths)).values
+        return counts[:, -1] - counts[:, 0]
 
     inner, outer = (
         mean_of((hits(0.5 + h, n) - hits(0.5 - h, n)) / (2 * h))
         for h, n in [(0.2, 2**17), (0.4, 2**14)]
     )
     truth = (4 * inner.value - outer.value) / 3, np.hypot(4 * inner.error, outer.error) / 3
-    assert_mean_agrees(rows.values[1].leaves.flow.delta, *truth, rtol=0.009)
+    gradient, group = run.tallies[0].values.gradient, run.kernel.group
+    assert_agrees(Mean(gradient.mean / group, gradient.error() / group), *truth, rtol=0.009)
 
 
-def test_the_score_gives_the_slope_of_the_corrected_rate_at_a_fixed_peclet_number(scored):
-    score, rows = scored
-    means, gradients = jax.tree.map(np.mean, rows.values)
-    flow, window = gradients.leaves.flow, score.estimator.window
+def test_the_score_gives_the_slope_of_the_corrected_rate(scored):
+    slope, problem, run = scored
+    variation, window = problem.rate.correction.variation, run.trial.details[1]
+    hits, gradient, _ = (x.mean / run.kernel.group for x in run.tallies[0].values)
 
-    def rate(delta):
-        amplitude = (1.25 / (1 + delta**2)) ** 0.5
-        hits = means.hits + flow.delta * (delta - 0.5) + flow.amplitude * (amplitude - 1)
-        solved = np.asarray(js.effective_diffusivity(noisy_eyes(delta, amplitude)).value)
-        return window._replace(solved=solved).rate(means._replace(hits=hits))[0]
+    def rate(change):
+        solved = np.asarray(js.effective_diffusivity(noisy_eyes(0.5 + change)).value)
+        means = Observables(hits + gradient[0] * change, None)
+        return window._replace(solved=solved).rate(means, variation)[0]
 
-    slope = score.gradients(rows, window).leaves.flow.delta.mean()
-    assert slope == pytest.approx((rate(0.52) - rate(0.48)) / 0.04, rel=0.01)
+    assert slope == pytest.approx((rate(0.02) - rate(-0.02)) / 0.04, rel=0.01)
 
 
 @pytest.mark.slow
@@ -186,8 +201,6 @@ def two_shears(x):
 
 @pytest.mark.slow
 def test_the_score_against_differences():
-    """The change keeps the Péclet number to first order, so only the score sees it."""
-
     def estimate(x, **settings):
         return js.growth_rate(js.Diffusion(two_shears(x), 0.7), BALL, **settings)
 

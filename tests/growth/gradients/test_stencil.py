@@ -6,8 +6,8 @@ import pytest
 
 import jaxsausage as js
 from jaxsausage._growth.gradients.difference import Stencil
-from jaxsausage._growth.gradients.families import Strength
-from jaxsausage._growth.gradients.parameters import flagged
+from jaxsausage._growth.gradients.families import strength
+from jaxsausage._growth.gradients.parameters import Parameters
 
 EXACT = np.zeros(4)
 
@@ -50,8 +50,10 @@ def test_noise_alone_seldom_passes_for_a_lasting_error():
 def test_a_large_balls_limit_where_the_flow_begins_to_matter(peclet):
     """It has no noise. Towards rest its slope in t is 2/3, since ā₁₁ ≈ ε² (1 + Pe²/2)."""
     process = js.Diffusion(js.TaylorGreen(peclet / 16), 0.25)
-    varies = eqx.tree_at(lambda p: p.flow.amplitude, flagged(process, False), True)
-    line = Strength.of(process, varies)
+    parameters = Parameters.of(process.flow.amplitude[None]).through(
+        lambda x: js.Diffusion(js.TaylorGreen(x[0]), 0.25)
+    )
+    line = strength(parameters, parameters.varies)
 
     def log_limit(process):
         diffusivity = js.effective_diffusivity(process, resolution=64).value
