@@ -22,15 +22,17 @@ class Case(NamedTuple):
 
     Attributes:
         step: The shorter step in θ, for a difference.
-        is_exact: Whether γ is a capacity with a closed form.
+        solid: If the fluid is at rest, a shape of θ whose `capacity` is γ.
+        keys: The most keys with which to run `jax.grad`, if each is very costly.
     """
 
     family: str
     radius: float
     build: Callable
     step: float = 0.2
-    is_exact: bool = False
+    solid: Callable | None = None
     extra: np.ndarray | None = None
+    keys: float = math.inf
 
 
 def _noise(random):
@@ -126,7 +128,7 @@ def covariance_at_rest(random, r):
     def build(theta, _):
         return js.Diffusion(js.Still(), covariance=covariance(theta)), js.Ellipsoid(axes)
 
-    return Case("covariance, at rest", r, build, is_exact=True)
+    return Case("covariance, at rest", r, build, solid=lambda theta: build(theta, None)[1])
 
 
 def ellipsoid_at_rest(random, r):
@@ -138,7 +140,9 @@ def ellipsoid_at_rest(random, r):
     def build(theta, _):
         return js.Diffusion(js.Still(), epsilon), js.Ellipsoid(axes * (1 + theta * varied))
 
-    return Case("an ellipsoid's axis, at rest", r, build, is_exact=True)
+    return Case(
+        "an ellipsoid's axis, at rest", r, build, solid=lambda theta: build(theta, None)[1]
+    )
 
 
 def cylinder_in_a_flow(random, r):
@@ -162,6 +166,53 @@ def ball_in_a_flow(random, r):
     return Case("a ball, the amplitude and ε", r, build)
 
 
+def cats_eyes(random, r):
+    """The pattern of `ChildressSoward`. The score serves a large ball poorly."""
+    delta, epsilon, r = random.uniform(0.3, 0.6), _noise(random) / 2, min(r, 1.5)
+
+    def build(theta, _):
+        flow = js.ChildressSoward(1, delta * (1 + theta))
+        return js.Diffusion(flow, epsilon), js.Ball(r)
+
+    return Case("the width of cat's eyes", r, build)
+
+
+def _thin_box(family, random, r, make, **options):
+    """A square plate at rest, whose height `make` hides. Walks give the truth."""
+    height, epsilon = r * random.uniform(0.004, 0.007), _noise(random)
+
+    def sides(theta):
+        return jnp.array([2 * r, 2 * r, height * (1 + theta)])
+
+    def build(theta, _):
+        return js.Diffusion(js.Still(), epsilon), make(sides(theta))
+
+    return Case(family, r, build, solid=lambda theta: js.Box(sides(theta)), **options)
+
+
+def thin_function(random, r):
+    def make(sides):
+        distance = jax.tree_util.Partial(js.Box.distance, js.Box(sides))
+        return js.CustomShape(distance, 1.5 * r, feature_size=r)
+
+    return _thin_box("a thin CustomShape's height", random, r, make)
+
+
+def thin_mesh(random, r):
+    """Each face has so many triangles that the feature size is above the height."""
+    square, triangles = np.array([[0, 0], [1, 0], [1, 1], [0, 0], [1, 1], [0, 1]]), []
+    for axis in range(3):
+        steps = np.diff(np.ones((5, 5, 1), bool), axis=axis, prepend=False, append=False)
+        triangles.append(np.argwhere(steps)[:, None] + np.insert(square, axis, 0, 1))
+    points = (np.concatenate(triangles).reshape(-1, 3) / [5, 5, 1]).astype(np.float32)
+    faces = np.arange(len(points)).reshape(-1, 3)
+
+    def make(sides):
+        return js.Mesh(points * sides[None], faces)
+
+    return _thin_box("a thin Mesh's height", random, r, make, keys=4)
+
+
 FAMILIES = (
     ball_in_a_flow,
     period,
@@ -172,6 +223,9 @@ FAMILIES = (
     covariance_at_rest,
     ellipsoid_at_rest,
     cylinder_in_a_flow,
+    cats_eyes,
+    thin_function,
+    thin_mesh,
 )
 
 

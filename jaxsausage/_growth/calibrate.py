@@ -23,7 +23,7 @@ _ROUGH = 0.01  # This is the rtol of γ while the root is still far.
 _NEAR = 0.05  # A step this short, in the logarithm, is the last.
 _PROBE = 0.4  # The slope at the root comes from trials this far to either side.
 # These are the prior mean and spread of log γ's derivatives in the log of the parameter.
-_PRIOR_MEANS, _PRIOR_SPREADS = np.array([0, 0.7, 0, 0]), np.array([100, 2, 0.5, 0.5])
+_PRIOR_MEANS, _PRIOR_SPREADS = np.array([0, 0.7, 0, 0]), np.array([100, 2, 2, 2])
 _MAX_TRIALS = 40
 
 
@@ -145,7 +145,7 @@ class _Fit(NamedTuple):
         gaps, values, errors, biases = np.array(rows, float).T
         errors, biases = errors / values, biases / values
         # The runs share their bias, so it does not average out as their noise does.
-        covariance = np.diag(errors**2 - biases**2 + (gaps**4 / 48) ** 2)
+        covariance = np.diag(errors**2 - biases**2 + (gaps**4 / 12) ** 2)
         covariance += np.outer(biases, biases)
         powers = gaps[:, None] ** np.arange(4) / [1, 1, 2, 6]
         weighted = np.linalg.solve(covariance, powers).T

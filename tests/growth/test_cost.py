@@ -8,6 +8,7 @@ import pytest
 
 import jaxsausage as js
 from experiments.validation import known
+from jaxsausage._growth.problem import RateProblem
 
 from ..support.assertions import assert_agrees
 from ..support.growth import BALL, CELLS, STILL
@@ -48,10 +49,11 @@ def test_the_estimate_follows_the_gap_between_two_balls():
     assert 1 / 2 < far / near / 100 < 2
 
 
-def test_max_steps_holds_for_all_the_copies_of_a_large_shape():
+def test_max_steps_holds_for_all_the_copies_of_a_large_shape(monkeypatch):
+    monkeypatch.setattr(RateProblem, "leeway", 100)  # Or the run would be refused at once.
     with pytest.warns(RuntimeWarning, match="short of its rtol"):
-        found = js.growth_rate(CELLS, js.Ball(100), key=0, rtol=0.001, max_steps=6e7)
-    assert found.settings["total_steps"] <= 6e7
+        found = js.growth_rate(CELLS, js.Ball(100), key=0, rtol=0.001, max_steps=3e7)
+    assert found.settings["total_steps"] <= 3e7
 
 
 @pytest.mark.filterwarnings("error")

@@ -87,6 +87,18 @@ def test_the_verdict_on_gradients(scores, failure):
     assert found is None if failure is None else failure in found
 
 
+@pytest.mark.parametrize(("bias", "fails"), [(0.0, False), (0.03, True), (-0.03, True)])
+def test_a_bias_in_autodiff_is_measured_through_a_noisy_truth(bias, fails):
+    random = np.random.default_rng(0)
+    exact = random.normal(size=4000)
+    truth, found = (x * exact + 0.2 * random.normal(size=4000) for x in (1, 1 + bias))
+    errors = {"autodiff_error": 0.2, "truth_error": 0.2}
+    rows = [{"autodiff": x, "truth": y} | errors for x, y in zip(found, truth, strict=True)]
+    measured, error = gradients.bias_of(rows)
+    assert abs(measured - bias) < 3 * error < 0.015
+    assert bool(gradients.verdict(np.zeros(10), {"all": (measured, error)})) == fails
+
+
 @pytest.mark.parametrize(
     ("scores", "failure"),
     [

@@ -87,7 +87,7 @@ def _thicknesses(varied: PyTree, fixed: PyTree, widest: Scalar) -> tuple[PyTree,
 
 
 def _probed_thickness(shape: AbstractShape) -> Scalar:
-    """Return the half-thickness under the thinnest quarter of the surface, if it is thin."""
+    """Return the half-thickness under the thinnest quarter of the surface, or a bound."""
     (low, high), depth = shape.bounds(), shape.feature_size() / 2
     shares = as_array(np.random.default_rng(0).uniform(size=(256, shape.dim)))
 
