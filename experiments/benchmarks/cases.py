@@ -256,6 +256,28 @@ def in_coefficients(with_gradient, quick):
     return Case(call, sampled=False)
 
 
+def needle(with_gradient, quick):
+    def rate(radius, seed):
+        shape, rtol = js.Cylinder(radius, 2), 0.05 if quick else 0.01
+        return js.growth_rate(taylor_green(), shape, key=seed, rtol=rtol).value
+
+    call = jax.grad(rate) if with_gradient else rate
+    return Case(lambda seed: (call(0.02, seed), None), sampled=False)
+
+
+def both_gradients(compiled, quick):
+    """γ + ā₁₁, and its gradient in the amplitude and the radius."""
+
+    @functools.partial(jax.value_and_grad, argnums=(0, 1))
+    def both(amplitude, radius, seed):
+        process = taylor_green(amplitude)
+        rate = js.growth_rate(process, js.Ball(radius), key=seed)
+        return rate.value + js.effective_diffusivity(process, resolution=48).value[0, 0]
+
+    call = jax.jit(both, compiler_options=js.compiler_options()) if compiled else both
+    return Case(lambda seed: (sum(call(1.0, 1.0, seed)[1]), None), sampled=False)
+
+
 def study(count, compiled, tuned, quick):
     """The mean γ of unlike problems, with no plan. A single problem is the paper's."""
     ranges = np.log([[0.1, 0.1, 0.05], [4, 1, 10]])
@@ -289,6 +311,7 @@ SHAPES, LARGE, SCRIPT = "γ to 0.3%", "γ of a large ball to 0.3%", "a whole scr
 STUDY, FIRST = "64 unlike problems to 1%", "one problem to 1%"
 TUNED = "jit(vmap) with compiler_options"
 COEFFICIENTS = "102 Fourier coefficients, after plan"
+NEEDLE, BOTH = "a needle to 1%", "value_and_grad of γ and ā"
 VOLUMES = {
     f"volume, N = 1e{n}, J = 1e{j}": (10**n, 10**j) for n, j in [(6, 4), (7, 4), (6, 5)]
 }
@@ -344,5 +367,9 @@ add("∂γ/∂A + ∂γ/∂r, at rtol = 0.5%: jax.grad", gradient, to=COMPARED)
 add("slopes to 5%: sensitivity", sensitivity)
 add(f"{COEFFICIENTS}: γ", in_coefficients, False)
 add(f"{COEFFICIENTS}: γ and its gradient", in_coefficients, True)
+add(f"{NEEDLE}: γ", needle, False)
+add(f"{NEEDLE}: jax.grad in its radius", needle, True)
+add(f"{BOTH}: eager", both_gradients, False)
+add(f"{BOTH}: jit", both_gradients, True)
 IN_C = {name for name in CASES if name.endswith(".c")}
 QUICK = [name for name in CASES if name.startswith(("γ, r = 1:", "the paper", "ā to 1e-8"))]

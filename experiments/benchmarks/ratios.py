@@ -3,10 +3,12 @@
 from typing import Literal, NamedTuple
 
 from .cases import (
+    BOTH,
     C_RUNS,
     COEFFICIENTS,
     FIRST,
     LARGE,
+    NEEDLE,
     PECLET,
     SCRIPT,
     SHAPES,
@@ -48,5 +50,7 @@ RATIOS = [
     _within(SCRIPT, "print ∂γ/∂A", "import jax", "warm", 5),
     *(_within(x, "sausage_volume", "cKDTree", "warm") for x in VOLUMES),
     _within(next(iter(VOLUMES)), "sausage_volume", "cKDTree", "first"),
-    _within(COEFFICIENTS, "γ and its gradient", "γ", "warm", 5),
+    _within(COEFFICIENTS, "γ and its gradient", "γ", "warm", 4),
+    _within(NEEDLE, "jax.grad in its radius", "γ", "warm", 20),
+    _within(BOTH, "jit", "eager", "first", 1.5),
 ]

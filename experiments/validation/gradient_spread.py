@@ -7,6 +7,7 @@ With --per-call it tabulates instead how much one call of jax.grad varies betwee
 """
 
 import warnings
+from unittest.mock import patch
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import jaxsausage as js
+from jaxsausage._growth.gradients import difference
 from jaxsausage._sausage.lattice import Lattice, SiteCount
 from jaxsausage._sde.discretisation import Schedule
 from jaxsausage._sde.integrate import Simulation
@@ -45,17 +47,24 @@ def plain_spreads(blocks, key):
 
 
 def our_spread(horizon, keys):
-    """From the spread of `jax.grad` over keys. Each call walks 8 × PATHS paths for it."""
+    """From the spread of `jax.grad` over keys, and the paths that its differences walk."""
+    paths, near = [], difference._rate_near
+
+    def counted(*arguments):
+        paths.append((found := near(*arguments)).sizes.paths)
+        return found
 
     def rate(amplitude, key):
         settings = {"dt": DT, "horizon": horizon, "paths": PATHS}
         return js.growth_rate(process(amplitude), js.Ball(), key=key, **settings).value
 
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "horizon")  # Short on purpose.
-        return (
-            np.std([jax.grad(rate)(1.0, key) for key in keys], ddof=1) * (8 * PATHS) ** 0.5
-        )
+    # The horizons are short on purpose.
+    with (
+        warnings.catch_warnings(action="ignore"),
+        patch.object(difference, "_rate_near", counted),
+    ):
+        slopes = [jax.grad(rate)(1.0, key) for key in keys]
+    return np.std(slopes, ddof=1) * (sum(paths) / len(keys)) ** 0.5
 
 
 def spread_per_call(rtol, keys):

@@ -97,14 +97,15 @@ def blank(fn: Callable[..., _R], *args: PyTree) -> _R:
     return eqx.combine(jax.tree.map(jnp.zeros_like, forms), rest)
 
 
-def when(condition: Bool[ArrayLike, ""], fn: Callable[[], _R]) -> _R | None:
-    """Return `fn()` if the `condition` holds. If not, return `None`, or traced zeros."""
+def when(condition: Bool[ArrayLike, ""], fn: Callable[[], _R], otherwise: Any = None) -> _R:
+    """Return `fn()` if the `condition` holds. A traced `None` for `otherwise` is zeros."""
     if not has_tracers(condition):
-        return fn() if condition else None
+        return fn() if condition else otherwise
     fn = eqx.filter_jit(fn)  # So that it is traced only once.
     zeros, rest = eqx.partition(blank(fn), eqx.is_array)
     arrays = jax.lax.cond(condition, lambda: eqx.filter(fn(), eqx.is_array), lambda: zeros)
-    return eqx.combine(arrays, rest)
+    found = eqx.combine(arrays, rest)
+    return found if otherwise is None else select(condition, found, otherwise)
 
 
 def in_turn(fn: Callable[_P, _R], sequential: bool = True) -> Callable[_P, _R]:

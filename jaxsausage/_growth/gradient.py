@@ -4,7 +4,7 @@ import math
 import operator
 import warnings
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import diffrax
 import equinox as eqx
@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._core.checks import as_floats, as_setting
 from .._core.control import in_turn
@@ -34,8 +34,7 @@ from .plan import Overrides
 
 Build: TypeAlias = Callable[[Any], tuple[Diffusion, AbstractShape]]
 
-_ARRAYS = "value", "error", "settings._bias"
-_REFUSAL = "{} cannot itself be differentiated."
+_arrays = operator.attrgetter("value", "error", "settings._bias")
 _ABSENT = {
     "radius": "radius is for a Ball only. Use scale, the factor in shape.scaled.",
     "epsilon": "epsilon is not defined for a full covariance.",
@@ -65,7 +64,7 @@ def growth_rate_gradient(
 
     Args:
         build: Maps a pytree like `at` to `(process, shape)`. JAX must be able to
-            differentiate it. It is called once.
+            differentiate it. It is called once, or twice under `jit`.
         at: The parameters: any pytree of numbers and arrays.
         rtol: The relative error to reach in each derivative.
         floor: So that a derivative of zero ends too, none is run beyond the error
@@ -89,53 +88,38 @@ def growth_rate_gradient(
         return model[0], checked_shape(*model)
 
     # A traced loop must get every tracer as an argument, and `build` may close over some.
-    model = (
-        linearised(pair, numbers, budget)
-        if under_jit_or_vmap(numbers, key)
-        else (pair, numbers)
-    )
-    _, slopes = _run(*model, key, floor, dt, solver, budget)
-    found, arrays = slopes.estimate(throw), operator.attrgetter(*_ARRAYS)
-    parts = map(unravel, arrays(found))
-    return jax.tree.map(lambda *x: eqx.tree_at(arrays, found, x), *parts)
+    is_traced = under_jit_or_vmap(numbers, key)
+    model = linearised(pair, numbers, budget) if is_traced else (pair, numbers)
+    found = _run(model, _Options.of(key, floor, dt, solver), budget)[1].estimate(throw)
+    parts = map(unravel, _arrays(found))
+    return jax.tree.map(lambda *x: eqx.tree_at(_arrays, found, x), *parts)
 
 
-def _run(
-    build: Build,
-    at: Array,
-    key: KeyLike,
-    floor: float,
-    dt: Any,
-    solver: Any,
-    budget: Budget,
-) -> tuple[Outcome, Outcome]:
-    """Return γ, and its derivatives in the numbers `at`."""
-    dt = None if dt is None else as_setting("dt", dt)
-    tolerance = Tolerance(budget.rtol, as_setting("floor", floor), False)
-    arguments = without_derivative((build, at), _REFUSAL.format(budget.caller))
-    return _rate_and_slopes(*arguments, as_key(key), dt, solver, tolerance, budget)
+class _Options(NamedTuple):
+    key: PRNGKeyArray
+    floor: float
+    dt: float | None
+    solver: diffrax.AbstractSolver | None
+
+    @classmethod
+    def of(cls, key: KeyLike, floor: float, dt: float | None, solver: Any) -> Self:
+        dt = None if dt is None else as_setting("dt", dt)
+        return cls(as_key(key), as_setting("floor", floor), dt, solver)
 
 
 @in_turn
-def _rate_and_slopes(
-    build: Build,
-    at: Array,
-    key: Array,
-    dt: Any,
-    solver: Any,
-    tolerance: Tolerance,
-    budget: Budget,
-) -> tuple[Outcome, Outcome]:
-    pair = without_derivative(
-        Parameters.of(at).through(build), _REFUSAL.format(budget.caller)
-    )
-    model = Model.of(pair, solver, key)
+def _run(function: tuple[Build, Array], options: _Options, budget: Budget) -> list[Outcome]:
+    """Return γ and its derivatives, for a function of some numbers and their values."""
+    refusal = f"{budget.caller} cannot itself be differentiated."
+    build, at = without_derivative(function, refusal)
+    pair = without_derivative(Parameters.of(at).through(build), refusal)
+    model = Model.of(pair, options.solver, options.key)
     own = budget.but(rtol=min(budget.rtol / 4, 2 * RTOL))
-    overrides = Overrides(dt, is_direct=bool(model.velocities))
+    overrides = Overrides(options.dt, is_direct=bool(model.velocities))
     rate = find_rate(model.stepper, model.shape.tree, own, overrides)
-    found = slopes_of(model, rate, tolerance, budget)
+    found = slopes_of(model, rate, Tolerance(budget.rtol, options.floor, False), budget)
     settings = {"rtol": budget.rtol, "paths": whole(found.paths)}
-    return Outcome(*rate[:4], settings), Outcome(*found[:3], found.status, settings)
+    return [Outcome(*x[:3], found.status, settings) for x in (rate, found)]  # pyright: ignore
 
 
 def _as_numbers(at: PyTree) -> PyTree:
@@ -233,22 +217,18 @@ def sensitivity(
     budget = Budget.of("sensitivity", rtol, None, *limits, default=0.05)
     check_pair(process, shape)
     names = ["amplitude", "scale"] + ["epsilon"] * process.is_isotropic
-    build = eqx.Partial(_resized, process, shape)
-    rate, slopes = _run(build, jnp.zeros(len(names)), key, floor, dt, solver, budget)
+    model = eqx.Partial(_resized, process, shape), jnp.zeros(len(names))
+    rate, slopes = _run(model, _Options.of(key, floor, dt, solver), budget)
     found = slopes.estimate(throw)
     with warnings.catch_warnings(action="ignore"):  # Once was enough.
-        growth = rate._replace(status=found.status).estimate(throw)
-    units = jnp.stack([parameter(process, shape, name) for name in names])
-    derivatives, elasticities = (
-        dict(zip(names, x, strict=True))
-        for x in (found, _elasticities(found, units, growth))
-    )
+        growth = rate.estimate(throw)
+    ratios = jnp.stack([parameter(process, shape, x) for x in names]) * found / growth
+    ratios = eqx.tree_at(_arrays, found, _arrays(ratios))  # These keep the settings.
+    derivatives, elasticities = (dict(zip(names, x, strict=True)) for x in (found, ratios))
     if isinstance(shape, Ball):
         derivatives["radius"] = derivatives["scale"] / shape.radius
         elasticities["radius"] = elasticities["scale"]
-    cell = _of_diffusivity(
-        process, shape, budget.rtol / 100, CellLimits(max_points, max_work)
-    )
+    cell = _of_diffusivity(process, shape, budget.rtol, CellLimits(max_points, max_work))
     of_diffusivity = Derivatives({name: x.estimate(throw) for name, x in cell.items()})
     return Sensitivity(derivatives, growth, Derivatives(elasticities), of_diffusivity)
 
@@ -269,25 +249,18 @@ def _changed(process: Diffusion, amplitude: Scalar, epsilon: Scalar | None) -> D
     return eqx.tree_at(lambda p: p.kappa, process, replace_fn=change.__add__)
 
 
-def _elasticities(slopes: Estimate, units: Array, rate: Estimate) -> Estimate:
-    arrays = operator.attrgetter(*_ARRAYS)
-    return eqx.tree_at(arrays, slopes, arrays(units * slopes / rate))
-
-
 @in_turn
 def _of_diffusivity(
     process: Diffusion, shape: AbstractShape, rtol: float, limits: CellLimits
 ) -> dict[str, Outcome]:
-    rtol = min(rtol, 1e-9 if jnp.result_type(float) == jnp.float64 else 1e-4)
+    rtol = min(rtol / 100, 1e-9 if jnp.result_type(float) == jnp.float64 else 1e-4)
 
     def solve(*changes: Any) -> tuple[Array, Outcome]:
         solved = adaptive_diffusivity(_changed(process, *changes), rtol, limits)
         return solved.value, detached(solved)
 
-    amplitude = process.flow.amplitude
-    (_, solved), (slope, _) = eqx.filter_jvp(
-        solve, (0 * amplitude, None), (amplitude, None)
-    )
+    amplitude, zero = process.flow.amplitude, jnp.zeros(())
+    (_, solved), (slope, _) = eqx.filter_jvp(solve, (zero, None), (amplitude, None))
     # The error falls as exp(−c/√A), and that has this derivative in log A.
     error = solved.error * (1 - math.log(rtol) / 2)
 
@@ -297,7 +270,7 @@ def _of_diffusivity(
     unit = jnp.where(amplitude == 0, jnp.inf, amplitude)
     estimates = {"amplitude": estimate(slope, error, unit)}
     if process.is_isotropic:
-        half, zero = parameter(process, shape, "epsilon") / 2, 0 * amplitude
+        half = parameter(process, shape, "epsilon") / 2
         # For a steady process, A ∂ā/∂A + (ε/2) ∂ā/∂ε = ā.
         rest = solved.value - slope
         if not process.is_steady:

@@ -82,7 +82,7 @@ def find_limit(problem: RateProblem, budget: Budget) -> Limit | None:
     def limit() -> Limit | None:
         if (found := _diffusivity(problem, budget)) is None:
             return None
-        grid, diffusivity = found[0], Estimate(*found[1], {})
+        grid, diffusivity = found[0], Estimate(*found[1], settings={})
         size = on_host(_size(process, problem.shape, diffusivity.value))
         error = relative_error(diffusivity.value, diffusivity.error)
         is_fine = error <= 4 * limit_accuracy(budget.rtol)

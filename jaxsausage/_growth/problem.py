@@ -232,9 +232,7 @@ class RateProblem(AbstractProblem):
         sizes = dataclasses.replace(sizes, paths=run.paths, slots=run.slots)
         xp, margin = namespace(result), estimator.window.times[1] / self.needed
         predicted = sizes.bias * xp.minimum(margin ** (-3 / 2), 1 / 2)
-        left = xp.hypot(
-            predicted, result.of_horizon / xp.where(result.value > 0, result.value, 1)
-        )
+        left = xp.hypot(predicted, result.of_horizon / xp.fmax(result.value, 1e-30))
         found = sizes, estimator.dt, estimator.window.spacing, run.steps
-        found = *found, Correction(*result.details, left)
+        found = *found, Correction(result.details[0], result.details[1], left)
         return Rate(result.value, result.error, result.bias, status, *found)

@@ -125,15 +125,14 @@ class StepRule(NamedTuple):
         xp, ratio = namespace(self, dt), dt / self._finest(bias, at_edges)[0]
         return self._replace(depth=xp.clip(xp.frexp(0.999 * ratio)[1], 0, MAX_DEPTH))
 
-    def for_thickness(self, dt: ScalarLike, rim: ScalarLike, finest: ScalarLike) -> Self:
-        """Return a rule for a derivative in thickness, if the `rim` is narrower than 1.
-
-        Its pieces are then no longer than `finest`. Both are shares of the shape's size.
-        """
-        xp = namespace(self, dt, rim)
-        halvings = xp.frexp(dt / (finest * self.shape.size) ** 2)[1]
-        depth = xp.where(rim < 1, xp.clip(halvings, self.depth, MAX_DEPTH), self.depth)
-        return self._replace(depth=depth, rim=rim, in_thickness=rim < 1)
+    def for_thickness(self, dt: ScalarLike, bias: Any) -> Self:
+        """Return a rule whose depth puts a derivative in thickness within this bias."""
+        xp, length = namespace(self, dt), rim_share(bias) * self.rim * self.shape.size
+        has_rim = xp.less(self.rim, 1)
+        depth = xp.clip(xp.frexp(dt / length**2)[1], self.depth, MAX_DEPTH)
+        return self._replace(
+            depth=xp.where(has_rim, depth, self.depth), in_thickness=has_rim
+        )
 
     def _finest(self, bias: float, at_edges: float) -> tuple[Scalar, Scalar]:
         return self._replace(solver=(0.0, 0.0, 0.0))._longest(bias, at_edges)

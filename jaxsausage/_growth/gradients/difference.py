@@ -129,7 +129,7 @@ def differences(
                 near = _rate_near(rate, stepper, process, shape, key, rtol, budget)
                 return *near[:4], near.sizes.paths
 
-            return select(is_wanted, when(is_wanted, found), (*rate[:4], 0.0))
+            return when(is_wanted, found, (*rate[:4], 0.0))
 
         keyed = [(x, subkey(key, n)) for n, x in enumerate(runs)]
         values, errors, biases, statuses, paths = stacked_map(at_node, keyed, traced)

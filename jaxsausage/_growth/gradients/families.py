@@ -125,7 +125,7 @@ def directions(parameters: Parameters, varies: Any) -> Iterator[Family]:
     numbers = range(size) if has_tracers(moving) else np.flatnonzero(moving)
     if len(numbers) < len(basis) or _pattern_change(zero) is not None:
         for i in numbers:
-            unit = np.eye(1, size, i)[0]
+            unit = (np.arange(size) == i).astype(float)
             yield direction(process, parameters.tangent(unit, varies), unit)
     else:
         for tangent in basis:
@@ -151,7 +151,8 @@ def direction(process: Diffusion, tangent: Any, shares: Entries) -> Family:
         pattern_of(tangent.flow),
     )
     period, is_free = on_host(flow.period), has_free_leaves(flow)
-    stretch, rates, relative = 0 * period, 0 * period, as_array(0.0)
+    stretch = rates = axes = 0 * period
+    relative = as_array(0.0)
     if change.period is not None:
         matters = np.isin(np.arange(process.dim), _stretched_axes(process))
         stretch = xp.where(matters, change.period / period, 0)
@@ -180,9 +181,8 @@ def direction(process: Diffusion, tangent: Any, shares: Entries) -> Family:
         varied = eqx.tree_at(lambda p: pattern_of(p.flow), process, varied)
         if tangent.covariance is None:
             return varied
-        covariance = (axes[:, None] * axes[None] * xp.exp(length * rates)[None, None]).sum(
-            2
-        )  # pyright: ignore
+        factors = xp.exp(length * rates)[None, None]
+        covariance = (axes[:, None] * axes[None] * factors).sum(2)
         return eqx.tree_at(lambda p: p.covariance, varied, jnp.asarray(covariance))
 
     return Family(at, speed * shares, size * abs(shares), 0 * shares, roughness=2.0)
@@ -305,9 +305,9 @@ def _polar(
     process: Diffusion, shape: AbstractShape, name: str
 ) -> tuple[Array, Scalar, Scalar, Point]:
     """Return axes with the first along u, then |u|, u₀, and the turn towards each axis."""
-    flow, u = process.flow, process.relative_velocity
-    u = u if name == "drift" else -u  # pyright: ignore
-    speed = jnp.linalg.norm(u)  # pyright: ignore
+    flow, u = process.flow, jnp.asarray(process.relative_velocity)
+    u = u if name == "drift" else -u
+    speed = jnp.linalg.norm(u)
     along = jnp.where(speed > 0, u, 1) / jnp.where(speed > 0, speed, 1)
     # A reflection takes the nearest axis to u, and so leaves zeros exact.
     nearest = jnp.argsort(-abs(along))

@@ -31,6 +31,7 @@ from .terms import Model, slopes_of
 
 # A derivative's tolerance is so many times the value's, and has this floor.
 _LOOSER, _FLOOR = 7.0, 1.0
+_DEARER = 1024  # Each of its runs may take so many times the steps that the value may.
 
 
 def differentiable(
@@ -73,4 +74,5 @@ def _slopes(
     tolerance = Tolerance(
         _LOOSER * (reached if budget.count else budget.rtol), _FLOOR, True
     )
+    budget = budget.but(count=None, max_steps=_DEARER * budget.max_steps)
     return slopes_of(Model.of(pair, rate.sizes.solver, key), rate, tolerance, budget)

@@ -127,7 +127,8 @@ class Slopes(NamedTuple):
 
     @classmethod
     def zeros(cls, shape: tuple[int, ...], status: Status = Status.successful) -> Self:
-        return cls(*[np.zeros(shape)] * 4, np.zeros(shape[:-1]), status)
+        zero = np.zeros(shape)
+        return cls(zero, zero, zero, zero, np.zeros(shape[:-1]), status)
 
     def total(self, wanted: Bool[ArrayLike, "#parts"] = np.ones(1, bool)) -> Self:  # noqa: B008
         """Return the sum of the `wanted` parts of a stack, whose errors are independent."""

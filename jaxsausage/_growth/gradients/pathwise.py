@@ -45,7 +45,8 @@ def pathwise(
 ) -> Term:
     """Return a term with a part for the shape's thicknesses, and one for all the rest."""
     (shape, varies, size, _), sizes, xp = parameters, rate.sizes, namespace(rate)
-    share = rim_share(xp.minimum(_THICKNESS_SHARE * rtol, 0.01))
+    bias = xp.minimum(_THICKNESS_SHARE * rtol, 0.01)
+    share = rim_share(bias)
     parts = [(None, 1.0, sizes.finest)]
     if not shape.is_ball:
         widest = as_array(xp.minimum(sizes.finest / share, 0.5))
@@ -59,7 +60,7 @@ def pathwise(
         least = _GRAZES * (rate.error / rate.value) ** 2 / finest
         model = dataclasses.replace(stepper, key=key), shape, rate, parameters, tolerance
         sample = least, xp.where(rim < 1, 3.0, 1.0), as_array(np.zeros(size)), 1.0
-        problem = Pathwise(*model, varies, *sample, mask, as_array(rim), finest)
+        problem = Pathwise(*model, varies, *sample, mask, as_array(rim), bias)
         return problem.slopes(budget), notes
 
     return Term(xp.stack([parameters.moving(varies, x[0]) for x in parts]), run)
@@ -105,14 +106,14 @@ class Pathwise(AbstractTwoPassSlopes):
     """The slopes through the entries of the shape's leaves where the `mask` holds."""
 
     mask: PyTree | None
-    rim: ScalarLike  # As in `StepRule.for_thickness`.
-    finest: ScalarLike
+    rim: ScalarLike  # As in `StepRule`. It is 1 unless the entries are thicknesses.
+    bias: ScalarLike  # The relative bias that the finest steps may then cause.
 
     most: ClassVar[float] = 1024
 
     def adapted(self, estimator: RateEstimator, factors: Factors) -> RateEstimator:
-        finest = self.finest * factors.step ** (3 / 4)
-        rule = estimator.rule.for_thickness(estimator.dt, self.rim, finest)
+        rule = estimator.rule._replace(rim=self.rim)
+        rule = rule.for_thickness(estimator.dt, self.bias * factors.step)
         simulation = eqx.tree_at(
             lambda s: s.schedule.depth, estimator.simulation, rule.depth
         )

@@ -20,7 +20,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from ..._capacity.capacity import capacity, has_closed_form
 from ..._core.checks import LimitError
-from ..._core.control import select, stacked_map, switch, when, while_loop
+from ..._core.control import stacked_map, switch, when, while_loop
 from ..._core.estimate import real
 from ..._core.monte_carlo import Budget
 from ..._core.random import Stream, subkey
@@ -164,10 +164,8 @@ def _summed(terms: Sequence[Term], start: Slopes, tolerance: Tolerance, key: Any
             is_own = (index == i).reshape(-1, *[1] * (stack.ndim - 1))
             return xp.where(is_own, xp.asarray(row, stack.dtype)[None], stack)
 
-        is_sound = has_status(found.status, Status.successful)
-        attempts = put(
-            state.attempts, state.attempts[i] + xp.where(is_sound, 1.0, _ATTEMPTS)
-        )
+        used = xp.where(has_status(found.status, Status.successful), 1.0, _ATTEMPTS)
+        attempts = put(state.attempts, state.attempts[i] + used)
         parts = map(put, state.parts[:5], found[:5])
         status = worst(state.parts.status, found.status)
         return _Sum(Slopes(*parts, status), put(state.notes, notes), attempts)  # pyright: ignore
@@ -179,9 +177,8 @@ def _summed(terms: Sequence[Term], start: Slopes, tolerance: Tolerance, key: Any
 
 def _direct(model: Model, rate: Rate, tolerance: Tolerance, budget: Budget) -> Slopes:
     """Return the slopes of a `rate` that was not interpolated."""
-    start = Slopes.zeros(
-        (model.shape.size,), first_failure((has_failed(rate.status), rate.status))
-    )
+    failure = first_failure((has_failed(rate.status), rate.status))
+    start = Slopes.zeros((model.shape.size,), failure)
     if not has_tracers(rate) and has_failed(rate.status):
         return start
     tolerance = tolerance._replace(floor=tolerance.floor * real(rate.value))
@@ -192,7 +189,7 @@ def _direct(model: Model, rate: Rate, tolerance: Tolerance, budget: Budget) -> S
 @np.errstate(all="ignore")  # The status tells of NaN.
 def slopes_of(model: Model, rate: Rate, tolerance: Tolerance, budget: Budget) -> Slopes:
     """Return γ's slopes, each within `rtol` of itself or of `floor` · γ times its scale."""
-    xp, budget = namespace(rate), budget.but(count=None)
+    xp = namespace(rate)
     is_lost, is_corner = _corner(model, rate, tolerance)
     if rate.copies is None:
         found = _direct(model, rate, tolerance, budget)
@@ -247,7 +244,7 @@ def _interpolated(model: Model, rate: Rate, tolerance: Tolerance, budget: Budget
             smaller = Model(process, shape.through(lambda x: x.scaled(scale)), stepper)
             return _direct(smaller, own, within(weight), budget)
 
-        return select(weight != 0, when(weight != 0, found), nothing)
+        return when(weight != 0, found, nothing)
 
     steppers = stepper.independent(Stream.SMALLER_COPY), stepper
     copies = zip(interpolation.scales, weights[1:], steppers, rate.copies[1:], strict=True)
@@ -256,9 +253,8 @@ def _interpolated(model: Model, rate: Rate, tolerance: Tolerance, budget: Budget
     parts = [limit or nothing, *(jax.tree.map(lambda x, i=i: x[i], each) for i in range(2))]
     values, errors, biases, scales, paths, statuses = zip(*parts, strict=True)
     allowance = interpolation.allowance(*values)
-    spreads = (
-        xp.hypot(allowance, interpolation.in_quadrature(*x)) for x in (errors, biases)
-    )
+    spreads = (interpolation.in_quadrature(*x) for x in (errors, biases))
+    spreads = (xp.hypot(allowance, x) for x in spreads)
     value, status = sum(interpolation.terms(*values)), worst(rate.status, *statuses)
     return Slopes(value, *spreads, scales[-1], sum(paths), status)  # pyright: ignore
 

@@ -147,16 +147,13 @@ class AbstractTwoPassSlopes(AbstractProblem):
         xp, coarse = namespace(sizes), estimator.coarsened(sizes.bias)
         # Each falls as a power of the horizon, as they would for a tighter rtol.
         uneven = _UNEVEN * xp.minimum(sizes.rtol / RTOL, 1) ** (1 / 3) * horizon ** (-1 / 2)
-        measured = POWER * rate.correction.bias * horizon ** (-3 / 2)
-        uncertainty = xp.hypot(
-            measured, xp.where(estimator.rule.flow.energy > 0, uneven, 0)
-        )
+        uneven = xp.where(estimator.rule.flow.energy > 0, uneven, 0)
+        uncertainty = xp.hypot(POWER * rate.correction.bias * horizon ** (-3 / 2), uneven)
         kernels = self.kernel(estimator.simulation), self.kernel(coarse)
         check = StepCheck.of(estimator.rule, estimator.dt)
         details = check, estimator.window, estimator.window_for(coarse), uncertainty
-        least = (
-            xp.ceil(self.least * sizes.paths * self.shortening / kernels[0].group / 2) * 2
-        )
+        paths = self.least * sizes.paths * self.shortening
+        least = 2 * xp.ceil(paths / kernels[0].group / 2)  # An even count fills two cores.
         pilot = xp.clip(least, 4, _GROUPS) if self.tolerance.is_autodiff else _GROUPS
         cost = Cost(kernels[0].steps, 16 + self.parameters.size)
         return Trial(kernels, cost, estimator.status, details, pilot, least, least)
@@ -164,11 +161,10 @@ class AbstractTwoPassSlopes(AbstractProblem):
     def _mean(self, window: Window, tally: Counts, group: int) -> tuple[Any, Any, Any]:
         """Return the slopes, their noise and the reference's."""
         hits, gradient, reference = tally.values
-        rate, slope = window.rate(
-            Observables(hits.mean / group, None), self.rate.correction.variation
-        )
+        means = Observables(hits.mean / group, None)
+        rate, slope = window.rate(means, self.rate.correction.variation)
         value = slope * gradient.mean / group
-        value += (rate - slope * hits.mean / group) / 2 * self.of_log_det
+        value += (rate - slope * means.hits) / 2 * self.of_log_det
         # The rows may be few, so the noise is that of Student's t.
         xp, n = namespace(hits), hits.count
         unit = slope / group * xp.sqrt((n - 1) / xp.maximum(n - 3, 1))
@@ -180,7 +176,7 @@ class AbstractTwoPassSlopes(AbstractProblem):
         means = [self._mean(*x, group) for x in zip(windows, tallies, strict=True)]
         xp, (value, noise, unit) = namespace(means), means[0]
         scale = noise / xp.where(unit > 0, unit, np.inf)
-        bias_scale, groups = xp.hypot(value, gamma * scale), tallies[0].sites.count
+        bias_scale, groups = xp.hypot(value, gamma * scale), tallies[0].values.hits.count
         fine, coarse = (Mean(*x[:2], bias_scale, bias_scale, groups) for x in means)
         result = check.extrapolate(fine, coarse, self.tolerance.rtol, may_level=False)
         horizon = uncertainty * xp.hypot(value, gamma * scale / POWER)
@@ -189,15 +185,14 @@ class AbstractTwoPassSlopes(AbstractProblem):
 
     def error_ratio(self, trial: Trial, result: Checked, limit: Any) -> Any:
         xp, aim = namespace(result), self.tolerance.aim(self.roughness)
-        wanted = result._replace(
-            bias=0 * result.bias, of_step=0, of_horizon=0
-        ).error_ratio()
+        wanted = Checked.unbiased(*result[:2], result.tolerance, 0).error_ratio()
         affordable = _AFFORDABLE * self.rate.steps / (trial.cost.steps * result.paths)
         further = xp.minimum(wanted / aim, xp.sqrt(affordable))
         return xp.maximum(result.error_ratio(), xp.where(aim < 1, further, 0))
 
     def slopes(self, budget: Budget) -> Slopes:
-        share = self.most * self.rate.steps / budget.max_steps
+        steps = self.rate.sizes.steps * namespace(self).maximum(self.rate.sizes.paths, 128)
+        share = self.most * steps / budget.max_steps
         share = namespace(share).minimum(share, 1) if self.tolerance.is_autodiff else 1.0
         run = estimate(self, budget, share)
         *found, status, _ = run.outcome()
