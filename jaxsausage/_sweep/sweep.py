@@ -19,7 +19,7 @@ from .._core.checks import (
     quote,
     refuse_many,
 )
-from .._core.estimate import Estimate
+from .._core.estimate import Estimate, values_of
 from .._core.monte_carlo import MAX_BYTES, MAX_STEPS, RTOL, progress_bar
 from .._core.random import as_key, key_words
 from .._core.status import Status, has_failed, warn
@@ -93,13 +93,14 @@ def sweep(
         derivative_rtol: The relative error of those derivatives.
         store: A NetCDF file, written atomically after each point. If it exists the sweep
             resumes from it, and refuses it if it was made for anything else. Sweeps that
-            run at once may share a file.
+            run at once may share a file. A returned Dataset that was saved will serve.
         throw: A point that fails or is refused is left with NaN, and the sweep goes on. At
             the end those points are named: in a warning if this is false, and else in an
             error whose `results` attribute holds the Dataset. If every point was refused,
             the sweep raises either way.
     """
-    from .store import Store, describe  # This imports xarray, which is slow.
+    from .problem import describe  # These import xarray, which is slow.
+    from .results import Results
 
     checked_shape(process, shape)
     words, key = key_words(key), as_key(key)
@@ -119,7 +120,7 @@ def sweep(
     first = {name: 1.0 if name in _SIGNED else x.item(0) for name, x in grid.items()}
     problem = describe(*_model(process, shape, first), words, rtol, slope_rtol, dt, solver)
     slopes = _slopes(process, shape) if derivatives else {}
-    results = Store(store, _blanks(grid, process.dim, slopes), grid, problem)
+    results = Results(store, _blanks(grid, process.dim, slopes), grid, problem)
     done, failures = results.data["done"].values, {}
     try:
         with progress_bar("sweep", done.size, "points", progress) as bar:
@@ -172,7 +173,7 @@ def _as_grid(process: Diffusion, shape: AbstractShape, given: dict) -> _Arrays:
         parameter(process, shape, name)
         refuse_many(name, values, MAX_SWEEP)
         (as_floats if name in _SIGNED else as_positive)(name, values, None)
-        grid[name] = np.atleast_1d(np.asarray(values, np.float64))
+        grid[name] = np.array(jax.tree.map(_as_typed, values_of(values)), float, ndmin=1)
         if grid[name].ndim != 1 or not 0 < len(set(grid[name])) == len(grid[name]):
             raise ValueError(f"{name} = {quote(values)}. Pass a list of distinct values.")
     if "radius" in grid and "scale" in grid:
@@ -183,6 +184,12 @@ def _as_grid(process: Diffusion, shape: AbstractShape, given: dict) -> _Arrays:
             "fewer values."
         )
     return grid
+
+
+def _as_typed(values: Numbers) -> np.ndarray:
+    """Return float32 values as their shortest decimals, so that 0.3 stays 0.3."""
+    array = np.asarray(values)
+    return array.astype(str).astype(float) if array.dtype == np.float32 else array
 
 
 def _model(process: Diffusion, shape: AbstractShape, at: dict[str, float]) -> _Model:

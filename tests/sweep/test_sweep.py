@@ -8,6 +8,7 @@ from types import SimpleNamespace
 
 import diffrax
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray
@@ -31,6 +32,12 @@ def unbroken():
 
 def estimate_of(results, name):
     return SimpleNamespace(value=results[name], error=results[f"{name}_error"])
+
+
+def assert_opens_whole(results, stored):
+    expected = stored[list(results.data_vars)]
+    added = {name: results.attrs[name] for name in ("problem", "parameters")}
+    xarray.testing.assert_identical(results, expected.assign_attrs(added))
 
 
 def assert_holds_the_known_values(results):
@@ -205,6 +212,63 @@ def test_a_store_that_is_spoilt_meanwhile_loses_no_point(at_each_point, tmp_path
     assert store.read_text() == "my notes"
 
 
+SAVED = {
+    "as it is": lambda x: x,
+    "transposed": lambda x: x.transpose(),
+    "with notes": lambda x: x.assign(note=("line", [1.0, 2.0])).assign_attrs(author="me"),
+    "with numbers for flags": lambda x: x.assign(done=x.done.astype("int8")),
+    "in float32": lambda x: x.assign_coords(radius=x.radius.astype("float32")),
+    "through a dictionary": lambda x: xarray.Dataset.from_dict(x.to_dict()),
+}
+
+
+@pytest.mark.parametrize("how", SAVED)
+def test_a_returned_dataset_serves_as_a_store(unbroken, at_each_point, tmp_path, how):
+    store, radii, unfinished = tmp_path / "saved.nc", [], unbroken.copy(deep=True)
+    unfinished.done[0, 1], unfinished.growth_rate[0, 1] = False, np.nan
+    (saved := SAVED[how](unfinished)).to_netcdf(store)
+    at_each_point(radii.append)
+    xarray.testing.assert_identical(js.sweep(CELLS, BALL, store=store, **GRID), unbroken)
+    assert radii == [1]
+    stored = xarray.load_dataset(store)
+    xarray.testing.assert_equal(stored[list(unbroken)], unbroken)
+    assert {*stored, *stored.attrs} >= {*saved, *saved.attrs}
+
+
+def test_a_returned_dataset_is_refused_for_another_problem(unbroken, tmp_path):
+    store, bare = tmp_path / "saved.nc", unbroken.copy()
+    del bare.attrs["problem"]
+    for saved, process, message in [
+        (unbroken, js.Diffusion(js.ChildressSoward(delta=0.01), 0.25), "another flow"),
+        (unbroken.isel(radius=[2, 1, 0]), CELLS, "another list of radius"),
+        (unbroken.drop_vars("dt"), CELLS, "another set of variables"),
+        (bare, CELLS, "does not record its flow"),
+    ]:
+        saved.to_netcdf(store)
+        content = store.read_bytes()
+        with pytest.raises(ValueError, match=message):
+            js.sweep(process, BALL, store=store, **GRID)
+        assert store.read_bytes() == content
+    for drop, message in [(False, "list of amplitude"), (True, "set of variables")]:
+        unbroken.sel(amplitude=0, drop=drop).to_netcdf(store)
+        with pytest.raises(ValueError, match=message):
+            js.sweep(CELLS, BALL, store=store, **GRID | {"amplitude": None})
+
+
+@pytest.mark.parametrize(
+    "make", [jnp.array, np.float32, lambda x: [*jnp.array(x[:2]), 3.0]]
+)
+def test_an_array_of_values_acts_as_a_list(unbroken, at_each_point, tmp_path, make):
+    grid, store = GRID | {"radius": make(GRID["radius"])}, tmp_path / "a.nc"
+    at_each_point(pytest.fail)
+    # Version 0.2 stored the digits that float32 adds.
+    for radius in (GRID["radius"], np.float32(GRID["radius"]).astype(float)):
+        unbroken.assign_coords(radius=radius).to_netcdf(store)
+        results = js.sweep(CELLS, BALL, store=store, **grid)
+        xarray.testing.assert_identical(results, unbroken)
+        assert results.sel(radius=0.3).done.all()
+
+
 def test_a_store_named_gz_resumes(at_each_point, tmp_path):
     store = tmp_path / "sweep.nc.gz"
     results = js.sweep(CELLS, BALL, store=store, **ROW)
@@ -270,7 +334,7 @@ def test_a_store_of_format_1_opens_whole(tmp_path, monkeypatch):
     monkeypatch.setattr("jaxsausage._sweep.sweep.growth_rate", None)
     resumed = js.sweep(CELLS, BALL, store=store, **GRID)
     stored = xarray.load_dataset(FORMAT_1)
-    xarray.testing.assert_identical(resumed, stored[list(resumed.data_vars)])
+    assert_opens_whole(resumed, stored)
     assert set(stored) - set(resumed) == {name for name in stored if "problem" in name}
 
 
@@ -301,7 +365,7 @@ def test_a_store_of_format_2_opens_whole_and_resumes(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr("jaxsausage._sweep.sweep.growth_rate", None)
         whole = js.sweep(falling, BALL, **grid)
-    xarray.testing.assert_identical(whole, stored[list(whole.data_vars)])
+    assert_opens_whole(whole, stored)
 
     stored.done[0], stored.growth_rate[0], stored.paths[1] = False, np.nan, 12345
     stored.to_netcdf(store, engine="scipy")
