@@ -23,7 +23,9 @@ from .._core.status import warn
 from .._core.transforms import detached, is_abstract
 from .._core.types import Numbers, Point, Scalar
 from .base import AbstractFlow, FlowScales, GridValues
-from .samples import Layout, Samples, components_layout, is_labelled, xarray_layout
+from .datasets import is_labelled, labelled_layout, xarray_layout
+from .periodicity import Samples
+from .samples import DEFAULT_PERIOD, Layout, components_layout
 from .spectral import half_spectrum_modes, half_spectrum_weights, transverse
 
 _WARNING_SHARE = 0.01
@@ -53,8 +55,9 @@ class GridFlow(AbstractFlow):
     Args:
         velocity: The samples, `(n1, ..., nd, d)`, at xᵢ = index × period / n. Use n = 1 on
             an axis that the flow ignores. A DataArray is read as by `from_xarray`.
-        period: One period for all axes, or one for each. Replacing this attribute
-            stretches the flow to fit, and keeps it divergence-free.
+        period: One period for all axes, or one for each. By default it is 2π, or what a
+            DataArray's coordinates give. Replacing this attribute stretches the flow to
+            fit, and keeps it divergence-free.
         amplitude: A factor on the whole field.
         dim: With 3, a planar field serves a problem in three dimensions.
         endpoint: Whether the last sample along each axis repeats the first. By default
@@ -71,7 +74,7 @@ class GridFlow(AbstractFlow):
     def __init__(
         self,
         velocity: Numbers,
-        period: Numbers = math.tau,
+        period: Numbers = DEFAULT_PERIOD,
         *,
         amplitude: Numbers = 1.0,
         dim: int | None = None,
@@ -80,8 +83,7 @@ class GridFlow(AbstractFlow):
     ):
         layout = velocity if isinstance(velocity, Layout) else Layout(velocity)
         if is_labelled(velocity):
-            layout = xarray_layout(velocity, max_bytes, strict=False)
-            period = layout.unless_default(period)  # pyright: ignore
+            layout = xarray_layout(velocity, dim, max_bytes, strict=False)
         samples, self.period, offsets = layout.cell(period, dim, endpoint, max_bytes)
         self.amplitude = as_floats("amplitude", amplitude, 0)
         self._table, self._removed, lost = _fit(samples, self.period, offsets)
@@ -102,7 +104,7 @@ class GridFlow(AbstractFlow):
         v: Numbers,
         w: Numbers | None = None,
         *,
-        period: Numbers = math.tau,
+        period: Numbers = DEFAULT_PERIOD,
         staggered: bool = False,
         dim: int = 3,
         **options: Any,
@@ -118,9 +120,13 @@ class GridFlow(AbstractFlow):
                 along its own axis. It may then include the lowest faces too.
             dim: With 2, a planar field stays in its plane.
         """
-        parts, limit = [u, v, w][: 2 + (w is not None)], options.get("max_bytes")
-        layout = components_layout(parts, staggered, limit or MAX_INPUT_BYTES)
-        return cls(layout, layout.unless_default(period), dim=dim, **options)  # pyright: ignore
+        parts = [u, v] if w is None else [u, v, w]
+        limit = options.get("max_bytes", MAX_INPUT_BYTES)
+        if any(map(is_labelled, parts)):
+            layout = labelled_layout(dict(enumerate(parts)), limit, False, staggered)
+        else:
+            layout = components_layout(parts, staggered, limit)
+        return cls(layout, period, dim=dim, **options)  # pyright: ignore
 
     @classmethod
     def from_xarray(
@@ -132,10 +138,13 @@ class GridFlow(AbstractFlow):
             data: A Dataset with variables such as u, v and w, or a DataArray with a
                 dimension for the components. Dimensions such as x, y and z are the axes,
                 in any order. Each component lies at its own evenly spaced coordinates.
-            period: It is needed only where there are no coordinates.
+                Units, standard names, directions, offsets and halos are honoured or
+                refused. Units that differ are converted to metres and seconds.
+            period: It is needed only where coordinates are missing or have lost digits.
             dim: With 2, a planar field stays in its plane.
         """
-        layout = xarray_layout(data, options.get("max_bytes", MAX_INPUT_BYTES))
+        limit = options.get("max_bytes", MAX_INPUT_BYTES)
+        layout = xarray_layout(data, dim, limit, strict=True)
         return cls(layout, period, dim=dim, **options)  # pyright: ignore
 
     @property
