@@ -127,7 +127,7 @@ def _from_rows(file: File, rows: _Indices, spacing: Any = 1.0, origin: Any = 0.0
     if not len(rows):
         raise file.error("holds no shape. Give each voxel a row of three whole numbers")
     low = rows.min(0)
-    listed, corner = SparseMask(tuple((rows - low).T)), origin + spacing * low.astype(float)
+    listed, corner = SparseMask(rows - low), origin + spacing * low.astype(float)
     return Voxels(listed, spacing, corner, **file.options.keywords)
 
 

@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Float, Int
 
 from .._core.checks import MAX_INPUT_BYTES, as_floats, located, require_concrete, rows_in
 from .._core.compiling import padded, to_bits
@@ -19,13 +19,13 @@ from .._core.status import warn
 from .._core.transforms import has_tracers, is_abstract
 from .._core.types import Numbers
 from .base import EXACT_REACH, Transformed
+from .nesting import winding_steps
 from .octree import BuildOptions, Level, Octree, Root, subdivide
-from .triangles import JITTER, Triangle, Triangles, crosses
+from .shells import Faces, Vertices, closed_shells, components, distinct_rows, edge_numbers
+from .triangles import JITTER, Triangle, Triangles, crossing
 
 _Corners = Float[np.ndarray, "faces 3 3"]
-_Tags = Int[np.ndarray, " faces"]
-_Vertices = Float[np.ndarray, "n 3"]
-_Faces = Int[np.ndarray, "faces 3"]
+_Steps = Int[np.ndarray, " faces"]
 
 # The margins are uneven, so that no line between cells' centres runs through a vertex.
 _MARGINS = np.array([0.01 * math.pi, 0.01 * math.e, 0.01 * math.sqrt(2)])
@@ -39,10 +39,10 @@ class Mesh(Transformed):
     """The solid that closed triangles bound, or else the triangles themselves, as a sheet.
 
     Winding is ignored, vertices at one place are merged, and triangles with no area are
-    dropped. Closed surfaces that overlap give their union, and one wholly inside another
-    is a cavity. An open surface warns. The cost of a distance grows as the logarithm of the
-    number of triangles. Build it outside `jit`, and pass it in. `max_bytes` and `progress`
-    are as in `Balls`.
+    dropped. Closed surfaces that cross or touch give their union, and those that nest are
+    bodies and cavities in turn. An open surface warns. The cost of a distance grows as the
+    logarithm of the number of triangles. Build it outside `jit`, and pass it in.
+    `max_bytes` and `progress` are as in `Balls`.
 
     Attributes:
         is_closed: Whether no part of it is a sheet.
@@ -126,109 +126,71 @@ def _build(vertices: np.ndarray, surface: "_Surface", options: BuildOptions) -> 
     parts = Triangle(jnp.asarray(corners.reshape(-1, 9)))
     levels = subdivide(parts, root, reach, options, small=2 * reach)
     index, numbers = Octree.of(root, levels), (len(corners), zlib.crc32(corners.data) >> 1)
-    integers = [jnp.asarray(np.int32(x)) for x in (to_bits(feature), *numbers)]
+    numbers = surface.has_cavity, to_bits(feature), *numbers
+    integers = [jnp.asarray(np.int32(x)) for x in numbers]
     points = jnp.asarray(vertices.astype(jnp.result_type(float)))
-
-    def tagged(tags: _Tags) -> Triangles:
-        rows = padded(np.c_[to_bits(corners.reshape(-1, 9)), tags])
-        states = padded(_states(root, levels, corners.astype(float), tags))
-        return Triangles(points, padded(surface.faces), rows, index, states, *integers)
-
-    random = np.random.default_rng(0).integers(1, 2**30, surface.shells.max() + 1)
-    body = tagged(tags := np.where(surface.shells, random[surface.shells], 0))
-    if len(np.unique(tags[tags > 0])) > 1:
-        hollowed = _with_cavities(body, corners, tags)
-        body = tagged(hollowed) if (hollowed != tags).any() else body
-    return body
+    rows = padded(np.c_[to_bits(corners.reshape(-1, 9)), surface.steps])
+    windings = padded(_windings(root, levels, corners.astype(float), surface.steps))
+    return Triangles(points, padded(surface.faces), rows, index, windings, *integers)
 
 
-def _states(root: Root, levels: list[Level], corners: _Corners, tags: _Tags) -> np.ndarray:
-    """Return `Triangles.states`, found from each cell's parent in float64."""
+def _windings(root: Root, levels: list[Level], corners: _Corners, steps: _Steps) -> np.ndarray:
+    """Return `Triangles.windings`, found from each cell's parent in float64."""
 
     def changes(level: Level, chosen: np.ndarray, moves: np.ndarray) -> np.ndarray:
-        """Return the change of state as the `chosen` cells' centres make their `moves`."""
+        """Return the change as the `chosen` cells' centres make their `moves`."""
         result, numbers = np.zeros(len(chosen), np.int64), np.flatnonzero(chosen)
-        for cells, batch in level.where(chosen).batches() if tags.any() else ():
+        for cells, batch in level.where(chosen).batches() if steps.any() else ():
             owners = numbers[cells][batch.owners]
             offsets = level.centres[owners][:, None] - corners[batch.parts]
             offsets = np.ascontiguousarray(offsets.transpose(1, 2, 0))
-            crossed = crosses(list(offsets), moves[owners].T.copy())
-            np.bitwise_xor.at(result, owners[crossed], tags[batch.parts[crossed]])
+            signs = crossing(list(offsets), moves[owners].T.copy())
+            np.add.at(result, owners, signs * steps[batch.parts])
         return result
 
-    found, centres, nearest, states = [], root.corner[None], np.zeros(1), np.zeros(1, int)
+    found, centres, nearest, known = [], root.corner[None], np.zeros(1), np.zeros(1, int)
     for depth, level in enumerate(levels):
         side, moves = root.side / 2**depth, centres - level.centres
         may_cross = nearest + level.nearest <= side * math.sqrt(3) / 2 + _EPS
-        states = states ^ changes(level, may_cross, moves)
+        known = known - changes(level, may_cross, moves)
         jittered = ~level.is_split & (level.nearest < 1e-3 * side + _EPS / 4)
         moved = changes(level, jittered, np.broadcast_to(side * JITTER, moves.shape))
-        found.append((2 * (states ^ moved) + jittered)[~level.is_split])
-        parents = level.centres, level.nearest, states
-        centres, nearest, states = (np.repeat(x[level.is_split], 8, 0) for x in parents)
+        found.append((2 * (known + moved) + jittered)[~level.is_split])
+        parents = level.centres, level.nearest, known
+        centres, nearest, known = (np.repeat(x[level.is_split], 8, 0) for x in parents)
     return np.concatenate(found)
-
-
-def _with_cavities(body: Triangles, corners: _Corners, tags: _Tags) -> _Tags:
-    """Return tags in which a shell that crosses no other cancels the state around it."""
-    order = np.lexsort([-corners[..., 0].max(1), tags])
-    own, firsts, shells = np.unique(tags[order], return_index=True, return_inverse=True)
-    corners, tips = corners[order], corners[order[firsts]]
-    beyond = tips[np.arange(len(own)), tips[..., 0].argmax(1)] + [_EPS, 0, 0]
-    points = np.concatenate([corners, corners.mean(1, keepdims=True)], 1).reshape(-1, 3)
-    points = np.r_[beyond, points].astype(jnp.result_type(float))
-    around, on = np.split(np.asarray(_states_at(body, points)), [len(own)])
-    change = on.reshape(-1, 4) ^ around[shells, None]
-    crossing = np.bincount(shells, ((change != 0) & (change != own[shells, None])).any(1))
-    is_cavity = (own > 0) & (around > 0) & (crossing == 0)
-    return np.where(is_cavity, around, own)[np.searchsorted(own, tags)]
-
-
-@eqx.filter_jit
-def _states_at(body: Triangles, points: np.ndarray) -> Array:
-    size = min(1024, len(points))
-    return jax.lax.map(lambda x: body.search(x)[2], points, batch_size=size)
 
 
 class _Surface(NamedTuple):
     """The distinct triangles of a mesh that have an area."""
 
-    faces: _Faces
-    # The number of the closed surface that each face is in, or 0 for none.
-    shells: Int[np.ndarray, " faces"]
+    faces: Faces
+    steps: _Steps  # The rise of the winding number behind each face.
+    has_cavity: bool
     open_edges: int  # How many edges end a sheet.
 
     @classmethod
-    def of(cls, vertices: _Vertices, faces: _Faces) -> Self:
+    def of(cls, vertices: Vertices, given: Faces) -> Self:
         """Return the surface, for `vertices` of about unit size. Winding is ignored."""
-        faces = np.sort(_merged(vertices)[faces], 1)
-        faces = faces[(np.diff(faces) > 0).all(1)]
-        firsts, groups = _distinct_rows(faces)
-        faces, is_odd = faces[firsts], np.bincount(groups) % 2 == 1
+        joined, copies, places = _joined(given, _merged(vertices))
+        firsts, groups = distinct_rows(places[joined])
+        faces = places[joined[firsts]]
         heights, lengths = _heights(vertices[faces])
         is_wide = heights > _SLIVER * lengths
         if not is_wide.any():
             raise ValueError("faces holds no triangle with an area. Pass at least one.")
-        edges = _edge_numbers(faces)
-        shells = _components(np.arange(edges.size) // 3, len(faces) + edges.ravel())
-        shells = shells[: len(faces)]
-        # A repeated face may be an error, or the wall between two solids. A sliver may be
-        # spurious, or close a crack. The first reading that closes a shell is taken.
-        bounding, is_closed = np.zeros_like(is_wide), np.zeros(shells.max() + 1, bool)
-        for counted in (is_wide, np.ones_like(is_wide), is_odd & is_wide, is_odd):
-            ends = _boundary(edges, counted).any(1)
-            closes = np.bincount(shells, counted, len(is_closed)) > 0
-            closes &= (np.bincount(shells, ends, len(is_closed)) == 0) & ~is_closed
-            bounding |= counted & closes[shells]
-            is_closed |= closes
-        open_edges = _boundary(edges, is_wide & ~is_closed[shells])
+        shells = closed_shells(vertices[places], joined, copies)
+        shells = shells._replace(face=groups[shells.face])
+        steps, has_cavity = winding_steps(vertices[faces], shells)
+        # A sliver is spurious, unless it closes a crack.
+        bounding = np.bincount(shells.face, minlength=len(faces)) > 0
         kept = is_wide | bounding & (heights > 1e-14)
-        numbers = np.where(bounding, shells + 1, 0)
-        return cls(faces[kept], numbers[kept], len(np.unique(edges[open_edges])))
+        uses = np.bincount(edge_numbers(faces[is_wide & ~bounding]).ravel())
+        return cls(faces[kept], steps[kept], has_cavity, int((uses % 2).sum()) or len(uses))
 
-    def feature_size(self, vertices: _Vertices) -> float:
+    def feature_size(self, vertices: Vertices) -> float:
         """Return the least radius of curvature, or less to keep few faces within reach."""
-        corners, edges = vertices[self.faces], _edge_numbers(self.faces).ravel()
+        corners, edges = vertices[self.faces], edge_numbers(self.faces).ravel()
         along = (np.roll(corners, -1, 1) - corners).reshape(-1, 3)
         offsets = (np.roll(corners, -2, 1) - corners).reshape(-1, 3)
         lengths = np.linalg.norm(along, axis=1)
@@ -252,40 +214,29 @@ def _heights(corners: _Corners) -> tuple[np.ndarray, np.ndarray]:
     return np.linalg.norm(np.cross(sides[:, 0], sides[:, 1]), axis=1) / lengths, lengths
 
 
-def _merged(vertices: _Vertices) -> Int[np.ndarray, " n"]:
+def _joined(faces: Faces, places: np.ndarray) -> tuple[Faces, np.ndarray, np.ndarray]:
+    """Return distinct sorted faces, their copies, and the place of each vertex they name.
+
+    A surface that its own indices close is kept apart from any other that it touches.
+    """
+    groups = distinct_rows(np.sort(places[faces], 1))[1]
+    # If every face is repeated, as in a two-sided mesh, the repeats are no further bodies.
+    faces = faces[np.argsort(groups, kind="stable")[:: np.gcd.reduce(np.bincount(groups))]]
+    is_flat = (np.diff(np.sort(places[faces], 1)) == 0).any(1)
+    distinct = faces[distinct_rows(np.sort(faces, 1))[0]]
+    edges, own = edge_numbers(distinct), np.arange(len(places))
+    own[distinct[(np.bincount(edges.ravel())[edges] % 2).any(1)]] = own[faces[is_flat]] = -1
+    named, names = distinct_rows(np.c_[own, places])
+    faces = np.sort(names[faces[~is_flat]], 1)
+    firsts, groups = distinct_rows(faces)
+    return faces[firsts], np.bincount(groups), places[named]
+
+
+def _merged(vertices: Vertices) -> Int[np.ndarray, " n"]:
     """Return for each vertex the index that stands for all those at its place."""
     from scipy.spatial import KDTree
 
-    firsts, groups = _distinct_rows(np.rint(vertices * (4 / _MERGE)))
+    firsts, groups = distinct_rows(np.rint(vertices * (4 / _MERGE)))
     pairs = KDTree(vertices[firsts]).query_pairs(_MERGE, output_type="ndarray")
-    clusters = _components(pairs[:, 0], pairs[:, 1], len(firsts))
+    clusters = components(pairs[:, 0], pairs[:, 1], len(firsts))
     return firsts[np.unique(clusters, return_index=True)[1]][clusters][groups]
-
-
-def _distinct_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return where each distinct row is first found, and each row's group."""
-    order, groups = np.lexsort(rows.T), np.empty(len(rows), np.int64)
-    is_new = np.ones(len(rows), bool)
-    is_new[1:] = np.diff(rows[order], axis=0).any(1)
-    groups[order] = np.cumsum(is_new) - 1
-    return order[is_new], groups
-
-
-def _edge_numbers(faces: _Faces) -> _Faces:
-    """Return the edges' indices. Edge i of a face runs from its corner i to the next."""
-    ends = np.sort([faces, np.roll(faces, -1, 1)], 0).astype(np.int64)
-    return np.unique(ends[0] << 32 | ends[1], return_inverse=True)[1].reshape(-1, 3)
-
-
-def _boundary(edges: _Faces, counted: Bool[np.ndarray, " faces"]) -> np.ndarray:
-    """Return whether an odd number of `counted` faces meet at each edge of each face."""
-    return np.bincount(edges[counted].ravel(), minlength=edges.max() + 1)[edges] % 2 == 1
-
-
-def _components(a: np.ndarray, b: np.ndarray, size: int | None = None) -> np.ndarray:
-    """Return each node's connected component, in the graph with links from `a` to `b`."""
-    from scipy.sparse import coo_array, csgraph
-
-    size = size or b.max() + 1
-    links = coo_array((np.ones(len(a), bool), (a, b)), shape=(size, size))
-    return csgraph.connected_components(links, directed=False)[1]

@@ -1,9 +1,8 @@
 """The signed distance to many triangles, through an octree.
 
-Each closed shell has a random tag. A point's state is the XOR of the tags of the shells
-around it, so it changes by a triangle's tag where a line crosses that triangle, however it
-is wound. A point is inside if its state is not zero. Each leaf knows the state at one
-reference point, and a point's own follows from the few triangles that the leaf lists.
+A point is inside if its winding number is positive. That number changes by a triangle's
+step where a line crosses the triangle. Each leaf knows it at one reference point, and a
+point's own follows from the few triangles that the leaf lists.
 """
 
 from typing import Any
@@ -59,8 +58,8 @@ def _where(condition: Array, x: Coordinates, y: Coordinates) -> Coordinates:
     return tuple(jnp.where(condition, *pair) for pair in zip(x, y, strict=True))
 
 
-def crosses(offsets: list[Any], move: Any) -> Any:
-    """Return whether a `move` from a point with these `offsets` crosses a triangle."""
+def crossing(offsets: list[Any], move: Any) -> Any:
+    """Return 1 if a `move` goes in at a triangle's front, −1 if at its back, or else 0."""
     a, b, c = offsets
 
     def volume(x: Any, y: Any, z: Any) -> Any:  # It serves both NumPy and JAX.
@@ -71,7 +70,8 @@ def crosses(offsets: list[Any], move: Any) -> Any:
     turns = [volume(move, *pair) > 0 for pair in ((a, b), (b, c), (c, a))]
     before, change = volume(a, first, second), volume(move, first, second)
     is_through = (turns[0] == turns[1]) & (turns[1] == turns[2])
-    return is_through & ((before > 0) != (before + change > 0))
+    starts, ends = ((is_through & (x > 0)).astype(np.int32) for x in (before, before + change))
+    return starts - ends
 
 
 class Triangles(AbstractShape):
@@ -79,12 +79,13 @@ class Triangles(AbstractShape):
 
     vertices: Float[Array, "n 3"]
     faces: Int32[Array, "faces 3"]
-    # For each face, the bits of its corners when the tree was built, and its tag.
+    # For each face, the bits of its corners when the tree was built, and its step.
     rows: Int32[Array, "faces 10"]
     index: Octree
-    # For each leaf, twice the state at its reference point, plus one if that point is moved
-    # by `JITTER`.
-    states: Int32[Array, " leaves"]
+    # For each leaf, twice the winding number at its reference point, plus one if that point
+    # is moved by `JITTER`.
+    windings: Int32[Array, " leaves"]
+    has_cavity: Int32[Array, ""]
     feature: Int32[Array, ""]  # The bits of the feature size.
     count: Int32[Array, ""]  # The number of faces, before padding.
     checksum: Int32[Array, ""]  # A number that tells one mesh from another.
@@ -93,33 +94,35 @@ class Triangles(AbstractShape):
 
     def distance(self, x: Point) -> Scalar:
         x = jnp.asarray(x, jnp.result_type(float))
-        number, bound, state = self.search(detached(x))
+        number, bound, winding = self.search(detached(x))
         corners = [take(self.vertices, i) for i in take(self.faces, number)]
         gap = norm(_from_nearest([minus(tuple(x), tuple(c)) for c in corners]))
         gap -= detached(jnp.maximum(gap - bound, 0))
-        return jnp.where(state == 0, gap, -gap)
+        # The number is negative where cavities overlap, and in a lobe that is inside out.
+        is_inside = jnp.where(self.has_cavity, winding > 0, winding != 0)
+        return jnp.where(is_inside, -gap, gap)
 
     def search(self, x: Point) -> tuple[Array, Scalar, Array]:
-        """Return the nearest tested face, a lower bound for the rest, and the state."""
+        """Return the nearest tested face, a bound for the rest, and the winding number."""
         leaf = find_leaf(self.index, x)
-        known = take(self.states, leaf.number)
+        known = take(self.windings, leaf.number)
         jitter = (known & 1).astype(x.dtype) * leaf.side
         move = minus(tuple(float(a) * jitter for a in JITTER), leaf.offset)
 
         def compare(k: Array, found: tuple[Array, Scalar, Array]) -> tuple:
-            best, least, state = found
+            best, least, winding = found
             number = take(self.index.candidates, k)
             row = take(self.rows, number)
             offsets = _offsets(from_bits(row[:9]).astype(x.dtype), tuple(x))
             gap = _from_nearest(offsets)
             best = jnp.where((square := dot(gap, gap)) < least, number, best)
-            state ^= jnp.where(crosses(offsets, move), row[9], 0)
-            return best, jnp.minimum(square, least), state
+            winding -= crossing(offsets, move) * row[9]
+            return best, jnp.minimum(square, least), winding
 
         first, last = (take(self.index.starts, leaf.number + i) for i in range(2))
         start = jnp.int32(0), jnp.full((), jnp.inf, x.dtype), known >> 1
-        number, _, state = jax.lax.fori_loop(first, last, compare, start)
-        return number, leaf.bound(leaf.others), jnp.where(leaf.to_root > 0, 0, state)
+        number, _, winding = jax.lax.fori_loop(first, last, compare, start)
+        return number, leaf.bound(leaf.others), jnp.where(leaf.to_root > 0, 0, winding)
 
     def support(self, direction: Point) -> Scalar:
         return dot(tuple(self.vertices.T), tuple(direction)).max()

@@ -3,6 +3,7 @@
 They are kept as a sparse octree, which is split only near the surface. Each node knows
 which of the 27 cells of its own size around it hold any voxel. At the finest level that
 gives the exact distance, out to one voxel on either side. Above, it gives a lower bound.
+The tree is built from runs of voxels along z, so its cost follows the surface too.
 """
 
 import functools
@@ -15,7 +16,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int, Int32
+from jaxtyping import Array, Bool, Int, Int32, Shaped
 
 from .._core.arithmetic import dot, minus, norm
 from .._core.checks import (
@@ -37,14 +38,15 @@ from .nearest import lesser
 from .octree import BuildOptions
 
 MAX_SIDE = 2**16  # With so many along an axis, float32 places a point to 1% of a voxel.
-_BYTES_PER_VOXEL, _BYTES_PER_NODE = 40, 32
-_BATCH = 2**14
+_BYTES_PER_RUN, _BYTES_PER_NODE = 160, 20
+_BATCH = 2**12
 _BITS = 20  # Each of a cell's three indices takes this many bits of its key.
 _CHILDREN = np.array(list(itertools.product(range(2), repeat=3)))
 _AROUND = np.array(list(itertools.product(range(-1, 2), repeat=3)))
 _BLOCK = np.array(list(itertools.product(range(-1, 3), repeat=3)))  # It wraps 8 siblings.
 
 _Keys = Int[np.ndarray, " cells"]
+_Runs = Int[np.ndarray, "runs 2"]  # The key of each first cell, and that after its last.
 
 
 class Voxels(Transformed):
@@ -72,12 +74,16 @@ class Voxels(Transformed):
     ):
         options = BuildOptions("Voxels", max_bytes, progress)
         sides = as_positive("spacing", spacing, None)
-        indices = mask.indices if isinstance(mask, SparseMask) else _indices(mask, options)
-        low = np.array([i.min() for i in indices])
+        if isinstance(mask, SparseMask):
+            low, high = mask.indices.min(0), mask.indices.max(0)
+            _check_span(low, high)
+            runs = _covered(_key((mask.indices - low + 1).T)[:, None] + [0, 1], 1)
+        else:
+            runs, low, high = _runs(_as_mask(mask), options)
         # One spacing is a scale, in which every quantity has a derivative.
         scale = sides if sides.ndim == 0 else jax.lax.stop_gradient(sides.max())
         aspect = per_axis("spacing", sides, 3) / scale if sides.ndim else jnp.ones(3)
-        tree = VoxelTree.of(indices, low, aspect, options)
+        tree = VoxelTree.of(runs, low, high - low + 1, aspect, options)
         self.place(tree, scale, "origin", origin)
 
     def __repr__(self) -> str:
@@ -87,12 +93,12 @@ class Voxels(Transformed):
 
 
 class SparseMask(eqx.Module):
-    """A mask too sparse to store, as the indices of its voxels along each axis."""
+    """A mask too sparse to store, as the indices of its voxels."""
 
-    indices: tuple[np.ndarray, ...]
+    indices: Int[np.ndarray, "n 3"]
 
 
-def _indices(mask: Any, options: BuildOptions) -> tuple[np.ndarray, ...]:
+def _as_mask(mask: Any) -> Shaped[np.ndarray, "x y z"]:
     if is_abstract(mask):
         require_concrete("Voxels", "Build it outside, and use scaled.", mask)
     if names := getattr(mask, "dims", None):
@@ -104,15 +110,38 @@ def _indices(mask: Any, options: BuildOptions) -> tuple[np.ndarray, ...]:
             f"mask has shape {array.shape} and type {array.dtype}. Pass booleans, indexed "
             "[x, y, z]."
         )
-    options.check(f"a mask of shape {array.shape}", 2 * array.size)
-    if array.dtype != bool and (other := (array != 0) & (array != 1)).any():
-        raise ValueError(
-            f"mask is neither 0 nor 1{located(other)}. Pass booleans, such as mask > 0."
-        )
-    if not (total := int(np.count_nonzero(array))):
+    if array.dtype != bool and any(((x != 0) & (x != 1)).any() for x in array):
+        other = located((array != 0) & (array != 1))
+        raise ValueError(f"mask is neither 0 nor 1{other}. Pass booleans, such as mask > 0.")
+    return array
+
+
+def _runs(
+    mask: Shaped[np.ndarray, "x y z"], options: BuildOptions
+) -> tuple[_Runs, np.ndarray, np.ndarray]:
+    """Return a mask's runs, and the least and greatest indices of its voxels."""
+    options.check(f"a mask of shape {mask.shape}", 2 * mask.size)
+    outline = mask.any(0)
+    if not outline.any():
         raise ValueError("mask is false everywhere. Pass at least one voxel.")
-    options.check(f"{total:,} voxels", array.size + total * 2 * _BYTES_PER_VOXEL)
-    return np.nonzero(array)
+    held = map(np.flatnonzero, (mask.any((1, 2)), outline.any(1), outline.any(0)))
+    low, high = np.transpose([x[[0, -1]] for x in held])
+    _check_span(low, high)
+    edges, total = [], 0
+    for i, layer in enumerate(mask[tuple(map(slice, low, high + 1))], 1):
+        j, k = np.nonzero(np.diff(layer != 0, prepend=False, append=False))
+        edges.append(_key((np.int64(i), j + 1, k + 1)))
+        total += len(j) // 2
+        options.check(f"a mask of shape {mask.shape}", mask.size + total * _BYTES_PER_RUN)
+    return np.concatenate(edges).reshape(-1, 2), low, high
+
+
+def _check_span(low: np.ndarray, high: np.ndarray) -> None:
+    if max(*(extent := high - low + 1), *abs(low)) > MAX_SIDE:
+        raise LimitError(
+            f"The voxels span {extent.tolist()} cells from {low.tolist()}, beyond the "
+            f"limit of {MAX_SIDE:,}. Pass a coarser or a smaller grid."
+        )
 
 
 def _by_axis_names(mask: Any, names: tuple) -> Any:
@@ -145,20 +174,11 @@ class VoxelTree(AbstractShape):
 
     @classmethod
     def of(
-        cls, indices: tuple, low: np.ndarray, aspect: Point, options: BuildOptions
+        cls, runs: _Runs, low: np.ndarray, extent: np.ndarray, aspect: Point, options: BuildOptions
     ) -> Self:
-        extent = np.array([i.max() for i in indices]) - low + 1
-        if max(*extent, *abs(low)) > MAX_SIDE:
-            raise LimitError(
-                f"The voxels span {extent.tolist()} cells from {low.tolist()}, beyond the "
-                f"limit of {MAX_SIDE:,}. Pass a coarser or a smaller grid."
-            )
-        keys = _key([i - (first - 1) for i, first in zip(indices, low, strict=True)])
-        if not (keys[1:] > keys[:-1]).all():
-            keys = _sum_by_key(keys, np.ones(len(keys), np.int64))[0]
         depth = int(extent.max() + 1).bit_length()
-        numbers = low, extent, len(keys), zlib.crc32(keys.data) >> 1
-        tables = _table(keys, depth, options), _extremes(keys) + (low - 1)
+        numbers = low, extent, np.diff(runs).sum(), _checksum(runs)
+        tables = _table(runs, depth, options), _extremes((runs - [0, 1]).ravel()) + (low - 1)
         integers = (jnp.asarray(np.int32(x)) for x in numbers)  # pyright: ignore
         return cls(aspect, *map(padded, tables), *integers, depth=depth)
 
@@ -239,56 +259,69 @@ def _key(indices: Any) -> _Keys:
     return (i.astype(np.int64) << 2 * _BITS) + (j.astype(np.int64) << _BITS) + k
 
 
-def _sum_by_key(keys: _Keys, counts: _Keys) -> tuple[_Keys, _Keys]:
-    """Return the distinct `keys` in order, and the sum of each one's `counts`."""
-    order = np.argsort(keys, kind="stable")
-    keys = keys[order]
-    firsts = np.flatnonzero(np.diff(keys, prepend=-1))
-    return keys[firsts], np.add.reduceat(counts[order], firsts)
+def _checksum(runs: _Runs) -> int:
+    """Return the checksum of the keys of all voxels, by which stored sweeps know them."""
+    checksum, sizes = 0, np.diff(runs)[:, 0]
+    for batch in np.array_split(runs, 1 + sizes.sum() // 2**18):
+        sizes = batch[:, 1] - batch[:, 0]
+        keys = np.repeat(batch[:, 1] - np.cumsum(sizes), sizes) + np.arange(sizes.sum())
+        checksum = zlib.crc32(keys.data, checksum)
+    return checksum >> 1
 
 
-def _table(keys: _Keys, depth: int, options: BuildOptions) -> Int[np.ndarray, " entries"]:
-    halved = _key(np.full(3, 2 ** (_BITS - 1) - 1))
-    pyramid = [(keys, np.broadcast_to(np.int64(1), keys.shape))]
+def _covered(runs: _Runs, times: int) -> _Runs:
+    """Return the runs of the cells that lie in at least so many `runs`."""
+    starts, stops = (np.sort(x, kind="stable") for x in runs.T)
+    starts, stops = starts[times - 1 :], stops[: max(len(stops) - times + 1, 0)]
+    starts, stops = starts[starts < stops], stops[starts < stops]
+    gaps = np.flatnonzero(starts[1:] > stops[:-1])
+    return np.c_[np.r_[starts[:1], starts[gaps + 1]], np.r_[stops[gaps], stops[-1:]]]
+
+
+def _table(runs: _Runs, depth: int, options: BuildOptions) -> Int[np.ndarray, " entries"]:
+    # Each level has the runs of the cells that hold a voxel, and of those that are full.
+    pyramid, halved = [(runs, runs)], _key(np.full(3, 2 ** (_BITS - 1) - 1))
     for _ in range(depth - 1):
-        pyramid.append(_sum_by_key(pyramid[-1][0] >> 1 & halved, pyramid[-1][1]))
+        held, full = pyramid[-1]
+        held, full = ((x + up) >> 1 & halved for x, up in ((held, [0, 1]), (full, [1, 0])))
+        pyramid.append((_covered(held, 1), _covered(full, 4)))
     parents, around = np.zeros(1, np.int64), np.array([1 << 13])
-    blocks, end = [np.zeros(1, np.int64)], 1
+    blocks, end = [np.zeros(1, np.int32)], 1
     with options.bar(0, "cells") as bar:
         for shift in reversed(range(depth)):
-            end, batches = end + 9 * len(parents), []
-            options.check(f"{len(keys):,} voxels", end * _BYTES_PER_NODE)
+            end, children = end + 9 * len(parents), []
+            options.check(f"{len(runs):,} runs of voxels", end * _BYTES_PER_NODE)
             bar.total += len(parents)
-            for batch in np.array_split(parents, math.ceil(len(parents) / _BATCH) or 1):
-                batches.append(_neighbours(batch, *pyramid[shift], 8**shift))
+            (held, full), start = pyramid.pop(), end
+            for i in range(0, len(parents) or 1, _BATCH):
+                batch = parents[i : i + _BATCH]
+                occupied, is_full = _neighbours(batch, held, full if shift else full[:0])
+                split = (occupied > 0) & ~is_full & (shift > 0)
+                starts = start + 9 * (np.cumsum(split).reshape(split.shape) - 1)
+                block = np.c_[np.where(split, starts, -occupied), around[i : i + _BATCH]]
+                blocks.append(block.astype(np.int32).ravel())
+                keys = (2 * batch[:, None] + _key(_CHILDREN.T))[split]
+                children.append((keys, occupied[split]))
+                start += 9 * len(keys)
                 bar.update(len(batch))
-            occupied, is_full = map(np.concatenate, zip(*batches, strict=True))
-            split = (occupied > 0) & ~is_full & (shift > 0)
-            starts = end + 9 * (np.cumsum(split).reshape(split.shape) - 1)
-            blocks.append(np.c_[np.where(split, starts, -occupied), around].ravel())
-            parents = (2 * parents[:, None] + _key(_CHILDREN.T))[split]
-            around = occupied[split]
+            parents, around = map(np.concatenate, zip(*children, strict=True))
     return np.concatenate(blocks)
 
 
 def _neighbours(
-    parents: _Keys, keys: _Keys, counts: _Keys, volume: int
+    parents: _Keys, held: _Runs, full: _Runs
 ) -> tuple[Int[np.ndarray, "parents 8"], Bool[np.ndarray, "parents 8"]]:
     """Return which cells around each child hold a voxel, and whether all are full."""
     wanted = _key(_BLOCK.T)[:, None] + 2 * parents
-    places = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
-    held = np.where(keys[places] == wanted, counts[places], 0)
-    occupied, full = np.zeros((2, 8, len(parents)), np.int32)
-    for bit, offset in enumerate(_AROUND):
-        cells = held[(_CHILDREN + offset + 1) @ [16, 4, 1]]
-        occupied |= (cells > 0).astype(np.int32) << bit
-        full += cells == volume
-    return occupied.T, np.equal(full.T, len(_AROUND))
+    is_held, is_full = (np.searchsorted(x.ravel(), wanted, "right") & 1 == 1 for x in (held, full))
+    cells = (_CHILDREN[:, None] + _AROUND + 1) @ [16, 4, 1]
+    occupied = sum(is_held[x].astype(np.int32) << bit for bit, x in enumerate(cells.T))
+    return np.transpose(occupied), is_full[cells].all(1).T
 
 
 def _extremes(keys: _Keys) -> Int[np.ndarray, "n 3"]:
     """Return the voxels that end their grid lines, since only they can be hull corners."""
-    last = 2**_BITS - 1
+    last, keys = 2**_BITS - 1, keys[np.diff(keys, prepend=-1) != 0]
     for _ in range(3):
         is_new = np.diff(keys >> _BITS, prepend=-1, append=-1) != 0
         keys = keys[is_new[:-1] | is_new[1:]]

@@ -1,0 +1,182 @@
+"""The sorting of triangles into closed shells, which are wound to face outwards.
+
+Faces that meet in pairs make up a patch. Most patches are closed, and so are shells. Where
+more faces meet at an edge, a shell goes on with the first that it finds on turning inwards.
+"""
+
+import heapq
+import math
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+Vertices = Float[np.ndarray, "n 3"]
+Faces = Int[np.ndarray, "faces 3"]
+
+_SENSES = np.array([1, 1, -1])  # A face with sorted corners runs so along its edges.
+_UP = np.array([0.5772, 0.3183, 0.7520])  # No ordinary edge is level, or upright, along it.
+_ATTEMPTS = 8  # A shell that gets stuck at a patch is grown again without it.
+_FLUSH = 1e-3  # Faces at an edge lie on each other if their angles differ by less.
+
+
+class Shells(NamedTuple):
+    """A row for each face of each closed shell. Two shells may share a face."""
+
+    shell: Int[np.ndarray, " rows"]
+    face: Int[np.ndarray, " rows"]
+    sign: Int[np.ndarray, " rows"]  # It is −1 if the face must be turned over.
+
+
+def closed_shells(
+    vertices: Vertices, faces: Faces, copies: Int[np.ndarray, " faces"]
+) -> Shells:
+    """Return the shells of distinct, sorted `faces`, each of which has so many `copies`."""
+    from scipy.sparse import coo_array
+
+    kept, edges = np.arange(len(faces)), edge_numbers(faces)
+    while True:  # A patch with a free edge is in no shell, and may leave others free.
+        patches, signs = _patches(edges)
+        is_sheet = np.isin(patches, patches[(np.bincount(edges.ravel())[edges] == 1).any(1)])
+        if not is_sheet.any():
+            break
+        kept, edges = kept[~is_sheet], edges[~is_sheet]
+    stock = np.full(patches.max(initial=-1) + 1, copies.max())
+    np.minimum.at(stock, patches, copies[kept])
+    sewing = _Sewing(vertices, faces[kept], edges, patches, signs, stock.tolist())
+    rows = [(i, *x) for i, shell in enumerate(sewing.shells()) for x in shell.items()]
+    shell, patch, turn = np.array(rows, int).reshape(-1, 3).T
+    by_patch = coo_array((turn, (shell, patch)), (len(rows), len(stock)))
+    by_face = by_patch @ coo_array((signs, (patches, kept)), (len(stock), len(faces)))
+    by_face = by_face.tocoo()
+    return Shells(by_face.row, by_face.col, by_face.data)
+
+
+def _patches(edges: Faces) -> tuple[Int[np.ndarray, " faces"], Int[np.ndarray, " faces"]]:
+    """Return each face's patch, and the sign that winds it like its neighbours."""
+    order = np.argsort(edges, axis=None)
+    a, b = order[np.bincount(edges.ravel())[edges.ravel()[order]] == 2].reshape(-1, 2).T
+    # Nodes 2f and 2f + 1 are the two sides of face f.
+    links = 2 * (a // 3), 2 * (b // 3) + (_SENSES[a % 3] == _SENSES[b % 3])
+    sides = components(*(np.r_[x, x ^ 1] for x in links), 2 * len(edges)).reshape(-1, 2)
+    return np.unique(sides.min(1), return_inverse=True)[1], 1 - 2 * sides.argmin(1)
+
+
+class _Flap(NamedTuple):
+    """A face on the rim of a patch."""
+
+    patch: int
+    edge: int
+    angle: float  # It is measured about the edge, from `_UP`.
+    sense: int  # The way that it runs along the edge.
+
+
+class _Sewing:
+    """The patches that are left in `stock`, and the flaps by which they can be joined."""
+
+    def __init__(
+        self,
+        vertices: Vertices,
+        faces: Faces,
+        edges: Faces,
+        patches: Int[np.ndarray, " faces"],
+        signs: Int[np.ndarray, " faces"],
+        stock: list[int],
+    ):
+        owners, senses = np.repeat(patches, 3), np.outer(signs, _SENSES).ravel()
+        groups = distinct_rows(np.c_[owners, edges.ravel()])[1]
+        on_rim = np.bincount(groups, senses)[groups] != 0
+        slots = np.flatnonzero(np.isin(owners, owners[on_rim]))
+        ends = np.array([[0, 1, 2], [1, 2, 0], [0, 2, 1]])[slots % 3]
+        a, b, c = vertices[faces[slots[:, None] // 3, ends].T]
+        axis = (b - a) / np.linalg.norm(b - a, axis=1, keepdims=True)
+        across = np.cross(axis, _UP)
+        angles = np.arctan2(*(np.vecdot(c - a, x) for x in (across, np.cross(across, axis))))
+        angles %= math.tau
+        # The first face at the most level edge from the highest vertex is on the outside.
+        order = np.lexsort([angles, abs(axis @ _UP), -np.maximum(a @ _UP, b @ _UP)])
+        firsts = slots[order[np.sort(np.unique(owners[slots[order]], True)[1])]]
+        self.starts = dict(zip(owners[firsts].tolist(), -senses[firsts], strict=True))
+        self.stock = Counter(dict(enumerate(stock)))
+        self.of_patch, self.at_edge = defaultdict(list), defaultdict(list)
+        columns = owners[on_rim], edges.ravel()[on_rim], angles[on_rim[slots]], senses[on_rim]
+        for flap in map(_Flap, *(x.tolist() for x in columns)):
+            self.of_patch[flap.patch].append(flap)
+            self.at_edge[flap.edge].append(flap)
+
+    def shells(self) -> Iterator[dict[int, int]]:
+        """Yield the sign of each patch of each shell, from the outside inwards."""
+        for patch in [*self.starts, *self.stock]:
+            while self.stock[patch]:
+                barred = set()
+                for _ in range(_ATTEMPTS):
+                    shell, stuck = self._grown(patch, self.starts.get(patch, 1), {*barred})
+                    if stuck in (None, patch):
+                        break
+                    barred.add(stuck)
+                self.stock.subtract(shell.keys())
+                if stuck is None:
+                    yield shell
+
+    def _grown(self, patch: int, sign: int, barred: set[int]) -> tuple[dict, int | None]:
+        """Return the shell that grows from a patch, and any patch at which it got stuck."""
+        shell, rim, queue = {}, Counter(), []
+
+        def closes(choice: tuple[int, int]) -> int:
+            flaps = self.of_patch[choice[0]]
+            return sum(rim[x.edge] * x.sense * choice[1] < 0 for x in flaps)
+
+        while True:
+            shell[patch] = sign
+            barred.add(patch)
+            for flap in self.of_patch[patch]:
+                flap = flap._replace(sense=sign * flap.sense)
+                rim[flap.edge] += flap.sense
+                if rim[flap.edge]:  # The edges that leave the least doubt are sewn first.
+                    heapq.heappush(queue, (self._partners(flap, barred)[0], flap))
+            while queue and rim[queue[0][1].edge] * queue[0][1].sense <= 0:
+                heapq.heappop(queue)
+            if not queue:
+                return shell, None
+            if not (partners := self._partners(queue[0][1], barred)[1]):
+                return shell, queue[0][1].patch
+            patch, sign = max(partners, key=closes)
+
+    def _partners(self, flap: _Flap, barred: set) -> tuple[int, list[tuple[int, int]]]:
+        """Return a measure of doubt, and the patches and signs that may follow a flap."""
+        free = [x for x in self.at_edge[flap.edge] if x.patch not in barred]
+        free = [x for x in free for _ in range(self.stock[x.patch])]
+        turns = [(flap.sense * (flap.angle - x.angle) - _FLUSH) % math.tau for x in free]
+        fans = [
+            [x for x, turn in zip(free, turns, strict=True) if abs(turn - own) < _FLUSH]
+            for own in sorted(turns)
+        ]
+        # Faces that lie on each other are of different shells, so a majority cannot wait.
+        forced = [fan for fan in fans if 2 * len(fan) > len(free)]
+        partners = {(x.patch, -flap.sense * x.sense) for x in [*forced, *fans, []][0]}
+        return 2 * len(partners) - bool(forced), sorted(partners)
+
+
+def distinct_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return where each distinct row is first found, and each row's group."""
+    order, groups = np.lexsort(rows.T), np.empty(len(rows), np.int64)
+    is_new = np.ones(len(rows), bool)
+    is_new[1:] = np.diff(rows[order], axis=0).any(1)
+    groups[order] = np.cumsum(is_new) - 1
+    return order[is_new], groups
+
+
+def edge_numbers(faces: Faces) -> Faces:
+    """Return the edges' indices. Edge i of a face runs from its corner i to the next."""
+    ends = np.sort([faces, np.roll(faces, -1, 1)], 0).astype(np.int64)
+    return np.unique(ends[0] << 32 | ends[1], return_inverse=True)[1].reshape(-1, 3)
+
+
+def components(a: np.ndarray, b: np.ndarray, size: int) -> Int[np.ndarray, " size"]:
+    """Return each node's connected component, in the graph with links from `a` to `b`."""
+    from scipy.sparse import coo_array, csgraph
+
+    links = coo_array((np.ones(len(a), bool), (a, b)), shape=(size, size))
+    return csgraph.connected_components(links, directed=False)[1]
