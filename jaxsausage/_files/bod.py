@@ -1,4 +1,4 @@
-"""The readers of ZENO's `.bod` files, and of the PQR and XYZ atoms that they may hold."""
+"""The reader of ZENO's `.bod` files, and of the XYZ snapshots that they may name."""
 
 import dataclasses
 import os
@@ -11,12 +11,11 @@ from .._core.checks import MAX_INPUT_BYTES, as_count
 from .._core.status import warn
 from .._shapes.base import AbstractShape
 from .._shapes.octree import FEW, BuildOptions
-from .._shapes.solids import Ball, Box
-from .._shapes.unions import Balls, Cuboids, Union
-from .text import Fault, File, number, numbers, space_minus, split_rows, whole
+from .._shapes.solids import Box
+from .._shapes.unions import Cuboids, Union
+from .molecules import Spheres, balls, checked_size, is_pdb, pqr_atom
+from .text import Fault, File, number, numbers, split_rows, whole
 from .voxels import read_fits
-
-_Spheres = list[list[float]]  # Each row holds x, y, z and r.
 
 _FIELDS = {"SPHERE": "x y z r", "CUBE": "x y z L", "CUBOID": "x1 y1 z1 x2 y2 z2"}
 # These leave the geometry alone. Each takes at most so many values.
@@ -28,16 +27,6 @@ _METRES = {"m": 1, "cm": 1e-2, "mm": 1e-3, "nm": 1e-9, "a": 1e-10, "å": 1e-10}
 _METRES |= dict.fromkeys(["um", "\u00b5m", "\u03bcm"], 1e-6)
 _COMMENT = re.compile(r"/\*.*?\*/|(?:[#!%]|//)[^\n]*", re.S)
 _THIN_SKIN = 1e-4  # A skin below this share of the shape's width gives no warning.
-_ATOM = re.compile(r"(?:ATOM|HETATM)(?=[\d\s]|$)", re.I)
-_RESIDUE = re.compile(r"[A-Z]?-?\d+[A-Z]?|[A-Z0-9]{3,4}[A-Z]-?\d+[A-Z]?", re.I)
-# These records belong to the Protein Data Bank's format.
-_RECORDS = re.compile(
-    "HEADER|OBSLTE|TITLE|SPLIT|CAVEAT|COMPND|SOURCE|KEYWDS|EXPDTA|NUMMDL|MDLTYP|AUTHOR|"
-    "REVDAT|SPRSDE|JRNL|REMARK|DBREF|SEQADV|SEQRES|MODRES|HET |HETNAM|HETSYN|FORMUL|HELIX|"
-    "SHEET|TURN|SSBOND|LINK|CISPEP|SITE|CRYST|ORIGX|SCALE|MTRIX|MODEL|ANISOU|TER|END|"
-    "CONECT|MASTER|#|$",
-    re.I,
-)
 
 
 def read_bod(
@@ -74,6 +63,10 @@ def bod_shape(file: File, unit: str | None, snapshot: int | None) -> AbstractSha
     contents = _Contents(file, snapshot)
     text = _COMMENT.sub(lambda x: " " + "\n" * x[0].count("\n"), file.text())
     with file.lines(text) as lines:
+        if is_pdb(file, lines.all):
+            raise file.error(
+                "holds a PDB file's atoms. End its name with .pdb, for read_shape"
+            )
         for line in lines:
             for keyword, words in _commands(line.split()):
                 contents.add(keyword, words)
@@ -126,7 +119,7 @@ class _Contents:
 
     file: File
     snapshot: int | None
-    spheres: _Spheres = dataclasses.field(default_factory=list)
+    spheres: Spheres = dataclasses.field(default_factory=list)
     cuboids: list[list[float]] = dataclasses.field(default_factory=list)
     images: list[AbstractShape] = dataclasses.field(default_factory=list)
     units: tuple[float, str] = (1.0, "L")
@@ -138,12 +131,12 @@ class _Contents:
             values = numbers(words, _FIELDS[keyword], keyword)
             if keyword == "CUBOID":
                 self.cuboids.append(values)
-            elif _checked_size(size := values[3]) and keyword == "CUBE":
+            elif checked_size(size := values[3]) and keyword == "CUBE":
                 self.cuboids.append([*values[:3], *(x + size for x in values[:3])])
             elif keyword == "SPHERE":
                 self.spheres.append(values)
         elif keyword in _ATOMS:
-            self.spheres.append(_atom(" ".join(words)))
+            self.spheres.append(pqr_atom(" ".join(words)))
         elif keyword == "VOXELS":
             self.images.append(read_fits(self.file.sibling(" ".join(words))))
         elif keyword == "TRAJECTORY":
@@ -172,10 +165,10 @@ class _Contents:
 
     def shape(self) -> AbstractShape:
         file = self.file
-        parts = [_balls(self.spheres, file.options), *self._boxes(), *self.images]
+        parts = [balls(self.spheres, file.options), *self._boxes(), *self.images]
         if not (parts := [x for x in parts if x is not None]):
             raise file.error("holds no shape. Add a SPHERE, CUBE or CUBOID of some size")
-        return parts[0] if len(parts) == 1 else Union(*parts)
+        return parts[0] if len(parts) == 1 else Union(*parts, **file.options.keywords)
 
     def _boxes(self) -> list[AbstractShape]:
         corners = np.sort(np.reshape(self.cuboids, (-1, 2, 3)), axis=1)
@@ -187,54 +180,11 @@ class _Contents:
         return [Cuboids(corners - middle, self.file.options).translated(middle)]
 
 
-def read_pqr(file: File) -> AbstractShape:
-    spheres = []
-    with file.lines() as lines:
-        for line in map(str.strip, lines):
-            if keyword := _ATOM.match(line):
-                spheres.append(_atom(line[keyword.end() :]))
-            elif not _RECORDS.match(line):
-                raise Fault("this is no PQR record. Start with ATOM, HETATM or REMARK")
-            elif spheres and line.upper().startswith("MODEL"):
-                raise Fault("a second model starts here. Keep one model to a file")
-    if (shape := _balls(spheres, file.options)) is None:
-        raise file.error("holds no shape: it has no ATOM line with a radius above zero")
-    return shape
-
-
-def _atom(fields: str) -> list[float]:
-    """Return a sphere's x, y, z and r, from the fields that follow ATOM."""
-    words = space_minus(fields).split()
-    if words and words[-1].isalpha() and words[-1].lower() not in ("nan", "inf"):
-        words.pop()  # The element's symbol is optional.
-    if len(words) < 8 or not _RESIDUE.fullmatch(words[-6]):
-        raise Fault(
-            "a field is missing or spare. Write ATOM serial name residue [chain] number "
-            "x y z charge radius"
-        )
-    *centre, _, radius = map(number, words[-5:])
-    return [*centre, _checked_size(radius)]
-
-
-def _checked_size(size: float) -> float:
-    if size < 0:
-        raise Fault(f"the size {size:g} is negative. Give a size ≥ 0")
-    return size
-
-
-def _balls(spheres: _Spheres, options: BuildOptions) -> AbstractShape | None:
-    """Return the union of the spheres, less those of radius zero, which no path hits."""
-    rows = np.array([row for row in spheres if row[3] > 0])
-    if len(rows) < 2:
-        return Ball(rows[0, 3]).translated(rows[0, :3]) if len(rows) else None
-    return Balls(rows[:, :3], rows[:, 3], **options.keywords)
-
-
-def _snapshots(positions: File, table: File) -> list[_Spheres]:
+def _snapshots(positions: File, table: File) -> list[Spheres]:
     radii, found = {}, []
     with table.lines() as lines:
         for name, *rest in split_rows(lines):
-            radii[name] = _checked_size(*numbers(rest, "radius", "type"))
+            radii[name] = checked_size(*numbers(rest, "radius", "type"))
     with positions.lines() as lines:
         for line in filter(str.strip, lines):
             size, spheres = whole(line.strip()), []

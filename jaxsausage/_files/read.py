@@ -7,14 +7,17 @@ from pathlib import Path
 from .._core.checks import MAX_INPUT_BYTES
 from .._shapes.base import AbstractShape
 from .._shapes.octree import BuildOptions
-from .bod import bod_shape, read_pqr
+from .bod import bod_shape
 from .meshes import read_mesh
+from .molecules import read_pdb, read_pqr
 from .text import File
-from .voxels import read_fits, read_npy, read_voxel_list
+from .voxel_lists import read_voxel_list
+from .voxels import read_fits, read_npy
 
 _READERS = {
     "bod": functools.partial(bod_shape, unit=None, snapshot=None),
     "pqr": read_pqr,
+    **dict.fromkeys(["pdb", "ent", "cif", "mmcif"], read_pdb),
     **{x: functools.partial(read_mesh, kind=x) for x in ("stl", "obj", "ply", "off")},
     **dict.fromkeys(["fits", "fit", "fts"], read_fits),
     "npy": read_npy,
@@ -32,8 +35,9 @@ def read_shape(
 
     Meshes are `.stl`, `.obj`, `.ply` and `.off`. Masks of voxels are `.fits` and `.npy`.
     Lists of voxels, DDSCAT's and ADDA's too, are `.txt`, `.csv`, `.tsv`, `.dat`, `.geom`,
-    `.out` and `.shp`. Molecules are `.pqr`, and `.bod` is as in `read_bod`. Any may be
-    compressed, as `.gz`. Meshes and FITS need the `files` extra.
+    `.out` and `.shp`. Molecules are `.pqr`, `.pdb`, `.ent`, `.cif` and `.mmcif`, and `.bod`
+    is as in `read_bod`. Any may be compressed, as `.gz`. FITS, PDB, mmCIF and polygons that
+    are not convex need the `files` extra.
 
     Args:
         path: The file.

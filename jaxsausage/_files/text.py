@@ -9,7 +9,7 @@ import os
 import re
 import unicodedata
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -116,7 +116,7 @@ class Lines(Iterator[str]):
             raise ValueError(f"{place}: {error}.") from None
 
 
-def split_rows(lines: Lines) -> Iterator[list[str]]:
+def split_rows(lines: Iterable[str]) -> Iterator[list[str]]:
     """Return the words of each line that has any before a `#`."""
     return filter(None, (line.split("#")[0].split() for line in lines))
 

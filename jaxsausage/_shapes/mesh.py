@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import zlib
+from collections.abc import Iterator
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -20,7 +21,7 @@ from .._core.transforms import has_tracers, is_abstract
 from .._core.types import Numbers
 from .base import EXACT_REACH, Transformed
 from .nesting import winding_steps
-from .octree import BuildOptions, Level, Octree, Root, subdivide
+from .octree import BuildOptions, Level, Octree, Root, end_to_end, subdivide
 from .shells import Faces, Vertices, closed_shells, components, distinct_rows, edge_numbers
 from .triangles import JITTER, Triangle, Triangles, crossing
 
@@ -125,40 +126,58 @@ def _build(vertices: np.ndarray, surface: "_Surface", options: BuildOptions) -> 
     root = Root(low, float(np.float32(1.01 * (ends[1] + reach - low).max())))
     parts = Triangle(jnp.asarray(corners.reshape(-1, 9)))
     levels = subdivide(parts, root, reach, options, small=2 * reach)
-    index, numbers = Octree.of(root, levels), (len(corners), zlib.crc32(corners.data) >> 1)
-    numbers = surface.has_cavity, to_bits(feature), *numbers
+    windings = []
+    index = Octree.of(root, _wound(root, levels, corners, surface.steps, windings))
+    checksum = zlib.crc32(corners.data) >> 1
+    numbers = surface.has_cavity, to_bits(feature), len(corners), checksum
     integers = [jnp.asarray(np.int32(x)) for x in numbers]
     points = jnp.asarray(vertices.astype(jnp.result_type(float)))
     rows = padded(np.c_[to_bits(corners.reshape(-1, 9)), surface.steps])
-    windings = padded(_windings(root, levels, corners.astype(float), surface.steps))
-    return Triangles(points, padded(surface.faces), rows, index, windings, *integers)
+    tables = padded(surface.faces), rows, index, end_to_end(windings)
+    return Triangles(points, *tables, *integers)
 
 
-def _windings(root: Root, levels: list[Level], corners: _Corners, steps: _Steps) -> np.ndarray:
-    """Return `Triangles.windings`, found from each cell's parent in float64."""
+def _wound(
+    root: Root, levels: Iterator[Level], corners: _Corners, steps: _Steps, found: list
+) -> Iterator[Level]:
+    """Yield the `levels`, and put their `Triangles.windings` in `found` as they pass.
+
+    A cell's number follows from its parent's, in float64.
+    """
+    middles = corners.mean(1, float)
+    radii = np.linalg.norm(corners - middles[:, None], axis=2).max(1) + _EPS
 
     def changes(level: Level, chosen: np.ndarray, moves: np.ndarray) -> np.ndarray:
         """Return the change as the `chosen` cells' centres make their `moves`."""
-        result, numbers = np.zeros(len(chosen), np.int64), np.flatnonzero(chosen)
-        for cells, batch in level.where(chosen).batches() if steps.any() else ():
-            owners = numbers[cells][batch.owners]
-            offsets = level.centres[owners][:, None] - corners[batch.parts]
-            offsets = np.ascontiguousarray(offsets.transpose(1, 2, 0))
-            signs = crossing(list(offsets), moves[owners].T.copy())
-            np.add.at(result, owners, signs * steps[batch.parts])
-        return result
+        owners, parts = level.owners, level.parts
+        pairs = np.flatnonzero(chosen[owners])
+        owners, parts = owners[pairs], parts[pairs]
+        gaps = (level.centres + moves / 2).take(owners, 0) - middles.take(parts, 0)
+        is_near = (
+            np.einsum("ij,ij->i", gaps, gaps)
+            < (radii[parts] + math.hypot(*moves[0]) / 2) ** 2
+        )
+        owners, parts = owners[is_near], parts[is_near]
+        offsets = (level.centres[owners, None] - corners[parts]).transpose(1, 2, 0).copy()
+        signs = crossing(list(offsets), moves[owners].T.copy())
+        return np.bincount(owners, signs * steps[parts], len(chosen)).astype(np.int32)
 
-    found, centres, nearest, known = [], root.corner[None], np.zeros(1), np.zeros(1, int)
-    for depth, level in enumerate(levels):
-        side, moves = root.side / 2**depth, centres - level.centres
-        may_cross = nearest + level.nearest <= side * math.sqrt(3) / 2 + _EPS
-        known = known - changes(level, may_cross, moves)
-        jittered = ~level.is_split & (level.nearest < 1e-3 * side + _EPS / 4)
-        moved = changes(level, jittered, np.broadcast_to(side * JITTER, moves.shape))
-        found.append((2 * (known + moved) + jittered)[~level.is_split])
-        parents = level.centres, level.nearest, known
-        centres, nearest, known = (np.repeat(x[level.is_split], 8, 0) for x in parents)
-    return np.concatenate(found)
+    above, side = (root.corner[None], np.zeros(1), np.zeros(1, np.int32)), root.side
+    for level in levels:
+        split = []
+        for cells, batch in level.batches():
+            centres, nearest, known = (
+                x[np.arange(cells.start, cells.stop) // 8] for x in above
+            )
+            moves = centres - batch.centres
+            may_cross = nearest + batch.nearest <= side * math.sqrt(3) / 2 + _EPS
+            known = known - changes(batch, may_cross, moves)
+            jittered = ~batch.is_split & (batch.nearest < 1e-3 * side + _EPS / 4)
+            moved = changes(batch, jittered, np.broadcast_to(side * JITTER, moves.shape))
+            found.append((2 * (known + moved) + jittered)[~batch.is_split])
+            split.append([x[batch.is_split] for x in (batch.centres, batch.nearest, known)])
+        above, side = [*map(np.concatenate, zip(*split, strict=True))], side / 2
+        yield level
 
 
 class _Surface(NamedTuple):

@@ -43,18 +43,28 @@ def _enclosing(corners: _Corners, shells: Shells, margin: float) -> dict[int, se
         return found
     owners, corners = shells.shell.astype(np.int64), corners[shells.face]
     boxes, starts = _boxes(corners), np.flatnonzero(np.diff(owners, prepend=-1))
-    low, high = np.minimum.reduceat(boxes[:, 0], starts), np.maximum.reduceat(boxes[:, 1], starts)
+    low, high = (
+        np.minimum.reduceat(boxes[:, 0], starts),
+        np.maximum.reduceat(boxes[:, 1], starts),
+    )
     hulls, pairs = np.stack([low, high], 1), []
     for i, j in _overlaps(hulls, hulls):
-        fits = (low[i] > low[j] + margin - _GAP).all(1) & (high[i] < high[j] - margin + _GAP).all(1)
+        fits = (low[i] > low[j] + margin - _GAP).all(1) & (
+            high[i] < high[j] - margin + _GAP
+        ).all(1)
         pairs.append((i * total + j)[fits & (i != j)])
     if not len(pairs := np.concatenate(pairs)):
         return found
     normals = np.cross(*np.diff(corners, axis=1).swapaxes(0, 1)) * shells.sign[:, None]
-    areas, lengths = np.linalg.norm(normals, axis=1), np.linalg.norm(boxes[:, 1] - boxes[:, 0], axis=1)
+    areas, lengths = (
+        np.linalg.norm(normals, axis=1),
+        np.linalg.norm(boxes[:, 1] - boxes[:, 0], axis=1),
+    )
     inner = np.flatnonzero(np.isin(owners, pairs // total) & (areas > _GAP * lengths))
     outer = np.flatnonzero(np.isin(owners, pairs % total))
-    shifts = np.minimum(abs(margin) / areas[inner], 0.1 * _TRIM / lengths[inner]) * np.sign(margin)
+    shifts = np.minimum(abs(margin) / areas[inner], 0.1 * _TRIM / lengths[inner]) * np.sign(
+        margin
+    )
     centres = corners[inner].mean(1, keepdims=True)
     probes = corners[inner] + _TRIM * (centres - corners[inner])
     probes += (shifts[:, None] * normals[inner])[:, None]
@@ -87,7 +97,9 @@ def _meet(a: _Corners, b: _Corners) -> Bool[np.ndarray, " faces"]:
     sides = [np.roll(x, 1, 1) - x for x in (a, b)]
     # Each triangle gives its three sides and its normal, and two of its sides give that.
     u, v = (np.concatenate([x, np.cross(x[:, :1], x[:, 1:2])], 1) for x in sides)
-    axes = np.concatenate([u[:, 3:], v[:, 3:], np.cross(u[:, :, None], v[:, None]).reshape(-1, 16, 3)], 1)
+    axes = np.concatenate(
+        [u[:, 3:], v[:, 3:], np.cross(u[:, :, None], v[:, None]).reshape(-1, 16, 3)], 1
+    )
     p, q = (x @ axes.mT for x in (a - a[:, :1], b - a[:, :1]))
     return ((p.min(1) <= q.max(1)) & (q.min(1) <= p.max(1))).all(1)
 
@@ -99,7 +111,9 @@ def _boxes(corners: _Corners) -> _Boxes:
 def _overlaps(queries: _Boxes, boxes: _Boxes) -> Iterator[tuple[_Numbers, _Numbers]]:
     """Yield batches of the indices of queries and boxes that overlap, through a k-d tree."""
     depth = (len(boxes) - 1).bit_length()
-    boxes = np.pad(boxes, [(0, 2**depth - len(boxes)), (0, 0), (0, 0)], constant_values=np.nan)
+    boxes = np.pad(
+        boxes, [(0, 2**depth - len(boxes)), (0, 0), (0, 0)], constant_values=np.nan
+    )
     order, centres, levels = np.arange(2**depth), boxes.mean(1), []
     for level in range(depth + 1):
         nodes = order.reshape(2**level, -1)

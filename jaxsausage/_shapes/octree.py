@@ -6,7 +6,7 @@ reach. It also keeps a lower bound on the distance to all the others.
 """
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -111,13 +111,13 @@ class Level(NamedTuple):
 
 def subdivide(
     parts: PyTree, root: Root, reach: float, options: BuildOptions, small: float = 0.0
-) -> list[Level]:
-    """Return the levels made by splitting crowded cells, for a stack of `parts`.
+) -> Iterator[Level]:
+    """Yield the levels made by splitting crowded cells, for a stack of `parts`.
 
     Cells with sides below `small` may list more, in proportion. Where many parts meet at
     a point, no cell is small enough to part them.
     """
-    total, levels = count(parts), []
+    total, held = count(parts), 0
     cell = [root.corner + root.side / 2], [0.0], [np.inf], [total], [False]
     level = Level(*map(np.array, cell), np.arange(total, dtype=np.int32))  # pyright: ignore
     overlap = _OVERLAP * (root.side + np.abs(root.corner).max())
@@ -128,7 +128,7 @@ def subdivide(
             pairs = int(level.sizes[crowded].sum())
             crowded &= pairs <= _LEAST_PAIRS + _PAIRS_PER_PART * total
             crowded &= total > FEW and depth < _MAX_DEPTH and side > reach / 64
-            held = sum(len(x.parts) + 4 * len(x.sizes) for x in (*levels, level))
+            held += len(level.parts) + 4 * len(level.sizes)
             needed = (held + _GROWTH * pairs) * _BYTES_PER_PAIR
             if crowded.any() and needed > options.max_bytes:
                 crowded[:] = False
@@ -137,16 +137,17 @@ def subdivide(
                     f"stay within max_bytes = {options.max_bytes:.2g}. Distances are "
                     f"right, but test up to {level.sizes.max():,} parts. Raise it."
                 )
-            levels.append(level._replace(is_split=crowded))
+            yield (level := level._replace(is_split=crowded))
             if not crowded.any():
                 break
             batches = []
             bar.total += pairs
-            for _, parents in level.where(crowded).batches():
-                batches.append(_split(parts, parents, side / 2, reach, overlap))
-                bar.update(len(parents.parts))
+            for _, cells in level.batches():
+                if len((parents := cells.where(cells.is_split)).sizes):
+                    batches.append(_split(parts, parents, side / 2, reach, overlap))
+                    bar.update(len(parents.parts))
             level = Level(*map(np.concatenate, zip(*batches, strict=True)))
-    return levels
+            del batches
 
 
 def _split(
@@ -214,29 +215,43 @@ class Octree(eqx.Module):
     width: int = eqx.field(static=True)  # The length of the longest list.
 
     @classmethod
-    def of(cls, root: Root, levels: list[Level], built_for: Sequence[Array] = ()) -> Self:
-        children, leaves, nodes, leaf_count = [], [], 0, 0
+    def of(
+        cls, root: Root, levels: Iterable[Level], built_for: Sequence[Array] = ()
+    ) -> Self:
+        children, sizes, lists, clearances, nodes, leaves = [], [], [], [], 0, 0
         for level in levels:
             split, nodes = level.is_split, nodes + len(level.sizes)
             first_child = nodes + 2 ** len(root.corner) * (np.cumsum(split) - 1)
-            children.append(np.where(split, first_child, -leaf_count - np.cumsum(~split)))
-            leaves.append(level.where(~split))
-            leaf_count += len(leaves[-1].sizes)
-        sizes = np.concatenate([level.sizes for level in leaves])
-        clearances = np.concatenate([level.clearances for level in leaves])
+            children.append(np.where(split, first_child, -leaves - np.cumsum(~split)))
+            sizes.append(level.sizes[~split])
+            lists.append(level.parts[np.repeat(~split, level.sizes)])
+            clearances.append(to_bits(level.clearances[~split]))
+            leaves += len(sizes[-1])
+            del level
+        sizes = np.concatenate(sizes)
         return cls(
             children=padded(np.concatenate(children)),
             starts=padded(np.pad(np.cumsum(sizes), (1, 0))),
-            candidates=padded(np.concatenate([level.parts for level in leaves])),
-            clearances=padded(to_bits(clearances)),
+            candidates=end_to_end(lists),
+            clearances=end_to_end(clearances),
             frame=jnp.asarray(to_bits([*root.corner, root.side])),
             built_for=[jnp.asarray(to_bits(x)) for x in built_for],
-            depth=len(leaves) - 1,
+            depth=len(children) - 1,
             width=max(int(sizes.max()), CANDIDATES),
         )
 
     def __repr__(self) -> str:
         return f"Octree(depth={self.depth}, width={self.width})"
+
+
+def end_to_end(pieces: list[np.ndarray]) -> Int[Array, " entries"]:
+    """Return the pieces as one table of 2ⁿ entries. The list is emptied, to free them."""
+    end = sum(x.size for x in pieces)
+    table = np.zeros(1 << (end - 1).bit_length(), np.int32)
+    while pieces:
+        piece = pieces.pop().ravel()
+        table[end - piece.size : end], end = piece, end - piece.size
+    return jnp.asarray(table)
 
 
 def build_octree(parts: AbstractShape, options: BuildOptions) -> Octree | None:

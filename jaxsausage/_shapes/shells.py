@@ -39,7 +39,9 @@ def closed_shells(
     kept, edges = np.arange(len(faces)), edge_numbers(faces)
     while True:  # A patch with a free edge is in no shell, and may leave others free.
         patches, signs = _patches(edges)
-        is_sheet = np.isin(patches, patches[(np.bincount(edges.ravel())[edges] == 1).any(1)])
+        is_sheet = np.isin(
+            patches, patches[(np.bincount(edges.ravel())[edges] == 1).any(1)]
+        )
         if not is_sheet.any():
             break
         kept, edges = kept[~is_sheet], edges[~is_sheet]
@@ -93,7 +95,9 @@ class _Sewing:
         a, b, c = vertices[faces[slots[:, None] // 3, ends].T]
         axis = (b - a) / np.linalg.norm(b - a, axis=1, keepdims=True)
         across = np.cross(axis, _UP)
-        angles = np.arctan2(*(np.vecdot(c - a, x) for x in (across, np.cross(across, axis))))
+        angles = np.arctan2(
+            *(np.vecdot(c - a, x) for x in (across, np.cross(across, axis)))
+        )
         angles %= math.tau
         # The first face at the most level edge from the highest vertex is on the outside.
         order = np.lexsort([angles, abs(axis @ _UP), -np.maximum(a @ _UP, b @ _UP)])
@@ -101,7 +105,12 @@ class _Sewing:
         self.starts = dict(zip(owners[firsts].tolist(), -senses[firsts], strict=True))
         self.stock = Counter(dict(enumerate(stock)))
         self.of_patch, self.at_edge = defaultdict(list), defaultdict(list)
-        columns = owners[on_rim], edges.ravel()[on_rim], angles[on_rim[slots]], senses[on_rim]
+        columns = (
+            owners[on_rim],
+            edges.ravel()[on_rim],
+            angles[on_rim[slots]],
+            senses[on_rim],
+        )
         for flap in map(_Flap, *(x.tolist() for x in columns)):
             self.of_patch[flap.patch].append(flap)
             self.at_edge[flap.edge].append(flap)

@@ -70,7 +70,9 @@ def crossing(offsets: list[Any], move: Any) -> Any:
     turns = [volume(move, *pair) > 0 for pair in ((a, b), (b, c), (c, a))]
     before, change = volume(a, first, second), volume(move, first, second)
     is_through = (turns[0] == turns[1]) & (turns[1] == turns[2])
-    starts, ends = ((is_through & (x > 0)).astype(np.int32) for x in (before, before + change))
+    starts, ends = (
+        (is_through & (x > 0)).astype(np.int32) for x in (before, before + change)
+    )
     return starts - ends
 
 

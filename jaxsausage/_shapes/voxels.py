@@ -35,11 +35,12 @@ from .._core.transforms import is_abstract
 from .._core.types import Coordinates, Numbers, Point, Scalar
 from .base import EXACT_REACH, AbstractShape, Transformed
 from .nearest import lesser
-from .octree import BuildOptions
+from .octree import BuildOptions, end_to_end
+from .shells import distinct_rows
 
 MAX_SIDE = 2**16  # With so many along an axis, float32 places a point to 1% of a voxel.
 _BYTES_PER_RUN, _BYTES_PER_NODE = 160, 20
-_BATCH = 2**12
+_BATCH = 2**16
 _BITS = 20  # Each of a cell's three indices takes this many bits of its key.
 _CHILDREN = np.array(list(itertools.product(range(2), repeat=3)))
 _AROUND = np.array(list(itertools.product(range(-1, 2), repeat=3)))
@@ -112,7 +113,9 @@ def _as_mask(mask: Any) -> Shaped[np.ndarray, "x y z"]:
         )
     if array.dtype != bool and any(((x != 0) & (x != 1)).any() for x in array):
         other = located((array != 0) & (array != 1))
-        raise ValueError(f"mask is neither 0 nor 1{other}. Pass booleans, such as mask > 0.")
+        raise ValueError(
+            f"mask is neither 0 nor 1{other}. Pass booleans, such as mask > 0."
+        )
     return array
 
 
@@ -174,13 +177,18 @@ class VoxelTree(AbstractShape):
 
     @classmethod
     def of(
-        cls, runs: _Runs, low: np.ndarray, extent: np.ndarray, aspect: Point, options: BuildOptions
+        cls,
+        runs: _Runs,
+        low: np.ndarray,
+        extent: np.ndarray,
+        aspect: Point,
+        options: BuildOptions,
     ) -> Self:
         depth = int(extent.max() + 1).bit_length()
         numbers = low, extent, np.diff(runs).sum(), _checksum(runs)
-        tables = _table(runs, depth, options), _extremes((runs - [0, 1]).ravel()) + (low - 1)
+        extremes = padded(_extremes((runs - [0, 1]).ravel()) + (low - 1))
         integers = (jnp.asarray(np.int32(x)) for x in numbers)  # pyright: ignore
-        return cls(aspect, *map(padded, tables), *integers, depth=depth)
+        return cls(aspect, _table(runs, depth, options), extremes, *integers, depth=depth)
 
     def distance(self, x: Point) -> Scalar:
         x = jnp.asarray(x, jnp.result_type(float))
@@ -278,45 +286,60 @@ def _covered(runs: _Runs, times: int) -> _Runs:
     return np.c_[np.r_[starts[:1], starts[gaps + 1]], np.r_[stops[gaps], stops[-1:]]]
 
 
-def _table(runs: _Runs, depth: int, options: BuildOptions) -> Int[np.ndarray, " entries"]:
+def _table(runs: _Runs, depth: int, options: BuildOptions) -> Int32[Array, " entries"]:
     # Each level has the runs of the cells that hold a voxel, and of those that are full.
     pyramid, halved = [(runs, runs)], _key(np.full(3, 2 ** (_BITS - 1) - 1))
     for _ in range(depth - 1):
         held, full = pyramid[-1]
         held, full = ((x + up) >> 1 & halved for x, up in ((held, [0, 1]), (full, [1, 0])))
         pyramid.append((_covered(held, 1), _covered(full, 4)))
-    parents, around = np.zeros(1, np.int64), np.array([1 << 13])
-    blocks, end = [np.zeros(1, np.int32)], 1
+    parents, around = np.zeros(1, np.int64), np.array([1 << 13], np.int32)
+    blocks, above, end = [np.zeros(1, np.int32)], np.ones(1, np.int32), 1
     with options.bar(0, "cells") as bar:
         for shift in reversed(range(depth)):
-            end, children = end + 9 * len(parents), []
-            options.check(f"{len(runs):,} runs of voxels", end * _BYTES_PER_NODE)
+            options.check(
+                f"{len(runs):,} runs of voxels", (end + 9 * len(parents)) * _BYTES_PER_NODE
+            )
             bar.total += len(parents)
-            (held, full), start = pyramid.pop(), end
-            for i in range(0, len(parents) or 1, _BATCH):
-                batch = parents[i : i + _BATCH]
-                occupied, is_full = _neighbours(batch, held, full if shift else full[:0])
+            (held, full), order = pyramid.pop(), np.argsort(parents)
+            starts, pieces, children = np.empty(len(parents), np.int32), [], []
+            for batch in np.array_split(order, 1 + len(order) // _BATCH):
+                occupied, is_full = _neighbours(parents[batch], held, full)
                 split = (occupied > 0) & ~is_full & (shift > 0)
-                starts = start + 9 * (np.cumsum(split).reshape(split.shape) - 1)
-                block = np.c_[np.where(split, starts, -occupied), around[i : i + _BATCH]]
-                blocks.append(block.astype(np.int32).ravel())
-                keys = (2 * batch[:, None] + _key(_CHILDREN.T))[split]
-                children.append((keys, occupied[split]))
-                start += 9 * len(keys)
+                block = np.c_[np.where(split, 1, -occupied), around[batch]]
+                # The finest blocks are most of the table, and those that are alike share.
+                kept, rows = (np.arange(len(batch)),) * 2 if shift else distinct_rows(block)
+                starts[batch], end = end + 9 * rows, end + 9 * len(kept)
+                pieces.append(block[kept])
+                keys = 2 * parents[batch, None] + _key(_CHILDREN.T)
+                children.append((keys[split], occupied[split]))
                 bar.update(len(batch))
+            above[above > 0] = starts
+            blocks.append(np.concatenate(pieces))
+            above = blocks[-1][:, :8]
             parents, around = map(np.concatenate, zip(*children, strict=True))
-    return np.concatenate(blocks)
+    return end_to_end(blocks)
 
 
 def _neighbours(
     parents: _Keys, held: _Runs, full: _Runs
 ) -> tuple[Int[np.ndarray, "parents 8"], Bool[np.ndarray, "parents 8"]]:
     """Return which cells around each child hold a voxel, and whether all are full."""
-    wanted = _key(_BLOCK.T)[:, None] + 2 * parents
-    is_held, is_full = (np.searchsorted(x.ravel(), wanted, "right") & 1 == 1 for x in (held, full))
+    is_held, is_full = (_in_blocks(x.ravel(), parents) for x in (held, full))
     cells = (_CHILDREN[:, None] + _AROUND + 1) @ [16, 4, 1]
     occupied = sum(is_held[x].astype(np.int32) << bit for bit, x in enumerate(cells.T))
     return np.transpose(occupied), is_full[cells].all(1).T
+
+
+def _in_blocks(edges: _Keys, parents: _Keys) -> Bool[np.ndarray, "64 parents"]:
+    """Return which cells of each parent's block come after an odd number of `edges`."""
+    if not len(edges):
+        return np.zeros((64, len(parents)), bool)
+    keys = _key(_BLOCK[::4].T)[:, None] + 2 * parents
+    passed = [np.searchsorted(edges, keys, "right")]
+    for k in range(1, 4):  # One step along z passes at most one edge.
+        passed.append(passed[-1] + (edges.take(passed[-1], mode="clip") == keys + k))
+    return np.stack([x & 1 == 1 for x in passed], 1).reshape(64, len(parents))
 
 
 def _extremes(keys: _Keys) -> Int[np.ndarray, "n 3"]:

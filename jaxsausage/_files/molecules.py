@@ -1,0 +1,184 @@
+"""The readers of molecules in PQR, PDB and mmCIF files."""
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from .._core.status import warn
+from .._shapes.base import AbstractShape
+from .._shapes.octree import BuildOptions
+from .._shapes.solids import Ball
+from .._shapes.unions import Balls
+from .text import Fault, File, Lines, is_number, number, require, space_minus
+
+Spheres = list[list[float]]  # Each row holds x, y, z and r.
+
+_ATOM = re.compile(r"(?:ATOM|HETATM)(?=[\d\s]|$)")
+_RESIDUE = re.compile(r"[A-Z]?-?\d+[A-Z]?|[A-Z0-9]{3,4}[A-Z]-?\d+[A-Z]?", re.I)
+# These records belong to the Protein Data Bank's format.
+_RECORDS = re.compile(
+    "HEADER|OBSLTE|TITLE|SPLIT|CAVEAT|COMPND|SOURCE|KEYWDS|EXPDTA|NUMMDL|MDLTYP|AUTHOR|"
+    "REVDAT|SPRSDE|JRNL|REMARK|DBREF|SEQADV|SEQRES|MODRES|HET |HETNAM|HETSYN|FORMUL|HELIX|"
+    "SHEET|TURN|SSBOND|LINK|CISPEP|SITE|CRYST|ORIGX|SCALE|MTRIX|MODEL|ANISOU|TER|END|"
+    "CONECT|MASTER|SIGATM|SIGUIJ|TVECT|FTNOTE|HYDBND|SLTBRG|USER|#|$"
+)
+# In a PDB file, z is followed by an occupancy, a temperature factor and perhaps an element.
+_PDB_TAIL = re.compile(r"\.\d{3}\s+([01]\.\d\d)\s*(\d+\.\d\d)(?!\d)(\s.*[A-Z])?")
+_LARGEST_ATOM = 4.0  # In ångströms, this exceeds the radius of any element.
+_WATERS = {"HOH", "DOD", "WAT", "H2O", "SOL", "SPC", "TIP", "TP3", "T3P", "T4P", "T5P"}
+
+
+def read_pqr(file: File) -> AbstractShape:
+    with file.lines() as lines:
+        if is_pdb(file, lines.all):
+            return read_pdb(file)
+        spheres = [pqr_atom(_ATOM.sub("", line, 1)) for line in _atom_lines(lines)]
+    return _molecule(file, spheres)
+
+
+def is_pdb(file: File, lines: list[str]) -> bool:
+    """Return whether these atoms are a PDB file's, and not a PQR file's. Doubt raises."""
+    lines = [x for x in (x.strip().upper() for x in lines) if _ATOM.match(x)]
+    tails = [x.groups() for x in map(_PDB_TAIL.search, lines) if x]
+    if not lines or len(tails) < len(lines):
+        return False
+    occupancies, factors = np.array([x[:2] for x in tails], float).T
+    has_elements, are_radii = any(x[2] for x in tails), 0 < factors.max() < _LARGEST_ATOM
+    if occupancies.max() > 1 or has_elements and not are_radii:
+        return occupancies.max() <= 1
+    if occupancies.any() and (len(lines) > 1 or has_elements or not are_radii):
+        raise file.error(
+            "has atoms that end like a PDB file's, in an occupancy and a temperature "
+            "factor. If so, end its name with .pdb. If these are charges and radii, write "
+            "them with three decimals"
+        )
+    return False
+
+
+def pqr_atom(fields: str) -> list[float]:
+    """Return a sphere's x, y, z and r, from the fields that follow ATOM."""
+    # A coordinate of 1000 or more fills its columns.
+    words = re.sub(r"(\.\d{3})(?=\d{4}\.\d{3})", r"\1 ", space_minus(fields)).split()
+    for _ in range(2):  # A segment and an element may follow.
+        if words and not is_number(words[-1]) and words[-1].lower() not in ("nan", "inf"):
+            words.pop()
+    if len(words) < 8 or not _RESIDUE.fullmatch(words[-6]):
+        raise Fault(
+            "a field is missing or spare. Write ATOM serial name residue [chain] number "
+            "x y z charge radius"
+        )
+    *centre, _, radius = map(number, words[-5:])
+    return [*centre, checked_size(radius)]
+
+
+def _atom_lines(lines: Lines) -> Iterator[str]:
+    """Yield the lines of the atoms of a file's one model, in upper case."""
+    has_begun = has_ended = False
+    for line in (x.strip().upper() for x in lines):
+        is_atom = bool(_ATOM.match(line))
+        if has_begun and line.startswith("MODEL") or has_ended and is_atom:
+            raise Fault("a second model starts here. Keep one model to a file")
+        if is_atom:
+            has_begun = True
+            yield line
+        elif not _RECORDS.match(line):
+            raise Fault("this is no PDB or PQR record. Start with ATOM, HETATM or REMARK")
+        has_ended |= has_begun and line.startswith("ENDMDL")
+
+
+def read_pdb(file: File) -> AbstractShape:
+    """Return the van der Waals balls of a PDB or an mmCIF file."""
+    gemmi, text = require("gemmi", file), file.text()
+    if not (is_cif := re.search(r"^\s*data_", text, re.I | re.M)):
+        with file.lines(text) as lines:
+            for line in _atom_lines(lines):
+                _check_columns(line)
+        # Gemmi would stop at the first END, and would take a misplaced label for a charge.
+        records = (x.strip().upper()[:78] for x in lines.all)
+        text = "\n".join(x for x in records if not x.startswith("END"))
+    try:
+        if is_cif:
+            structure = gemmi.make_structure_from_block(gemmi.cif.read_string(text)[0])
+        else:
+            structure = gemmi.read_pdb_string(text)
+    except (RuntimeError, ValueError) as error:
+        raise file.error(f"cannot be read as a molecule: {str(error)[:200]}") from None
+    if len(structure) > 1:
+        raise file.error(f"holds {len(structure)} models. Keep one model to a file")
+    generators = (x for assembly in structure.assemblies for x in assembly.generators)
+    copies = [y.transform for x in generators for y in x.operators]
+    copies += [x.tr for x in structure.ncs if not x.given]
+    if not all(x.is_identity() for x in copies):
+        warn(
+            f"{file.path} builds its molecule from symmetry copies, which were skipped. "
+            "For the whole of it, read the file of its assembly.",
+            UserWarning,
+        )
+    return _molecule(file, [x for model in structure for x in _spheres(file, model)])
+
+
+def _check_columns(line: str) -> None:
+    """Raise where gemmi would take a bad number for zero, or might guess a wrong element."""
+    if len(line) < 54 or not all(
+        re.fullmatch(r" *-?\d*\.\d+", line[i : i + 8]) for i in (30, 38, 46)
+    ):
+        raise Fault("a PDB file has x, y and z in columns 31 to 54, eight for each")
+    name, is_ion = line[12:16], line[12:16].strip() == line[17:21].strip()
+    has_two_letters = name[:2].isalpha() and (name[0] != "H" or name[3] == " ")
+    if is_ion:
+        is_plain = len(name.strip()) == 1 + has_two_letters
+    else:
+        is_plain = (
+            not has_two_letters or line.startswith("HETATM") and name[0] not in "CHNOPS"
+        )
+    if not (is_plain or line[76:78].strip().isalpha() or line[17:20] in _WATERS):
+        raise Fault(
+            "the atom's name leaves its element in doubt. Give it in columns 77 and 78"
+        )
+
+
+def _spheres(file: File, model: Any) -> Iterator[list[float]]:
+    """Yield the atoms that are in no water, each in the first of its locations."""
+    for chain in model:
+        first_locations = {}
+        for residue in chain:
+            has_carbon = any(atom.element.name == "C" for atom in residue)
+            if residue.name.upper() in _WATERS and not has_carbon:
+                continue
+            for atom in residue:
+                place, altloc = str(residue.seqid), atom.altloc
+                if (
+                    atom.has_altloc()
+                    and first_locations.setdefault(place, altloc) != altloc
+                ):
+                    continue
+                # Gemmi gives an element that it does not know a radius of 1 Å.
+                sphere = [*atom.pos.tolist(), round(atom.element.vdw_r, 2)]
+                if sphere[3] == 1 or not np.isfinite(sphere).all():
+                    raise file.error(
+                        f"gives atom {atom.serial}, {atom.name} of {residue.name}, no "
+                        f"{'known element' if sphere[3] == 1 else 'position'}. Mend or remove it"
+                    )
+                yield sphere
+
+
+def _molecule(file: File, spheres: Spheres) -> AbstractShape:
+    if (shape := balls(spheres, file.options)) is None:
+        raise file.error("holds no shape: it has only waters, or no atom with a radius")
+    return shape
+
+
+def checked_size(size: float) -> float:
+    if size < 0:
+        raise Fault(f"the size {size:g} is negative. Give a size ≥ 0")
+    return size
+
+
+def balls(spheres: Spheres, options: BuildOptions) -> AbstractShape | None:
+    """Return the union of the spheres, less those of radius zero, which no path hits."""
+    rows = np.array([row for row in spheres if row[3] > 0])
+    if len(rows) < 2:
+        return Ball(rows[0, 3]).translated(rows[0, :3]) if len(rows) else None
+    return Balls(rows[:, :3], rows[:, 3], **options.keywords)
