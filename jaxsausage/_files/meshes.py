@@ -29,7 +29,7 @@ _OBJ_SKIPPED |= {"shadow_obj", "trace_obj", "ctech", "stech"}
 _BINARY_OFF = re.compile(rb"\s*(?:#.*\n\s*)*(ST)?(C)?(N)?OFF +BINARY[^\n]*\n", re.I)
 _PLY_TYPES = "char uchar short ushort int uint float double "
 _PLY_TYPES += "int8 uint8 int16 uint16 int32 uint32 float32 float64"
-_PLY_CODES = dict(zip(_PLY_TYPES.split(), 2 * "bBhHiIfd", strict=True))
+_PLY_CODES: dict[str, str] = dict(zip(_PLY_TYPES.split(), 2 * "bBhHiIfd", strict=True))
 _PLY_CODES |= {"int64": "q", "uint64": "Q", "float16": "e"}
 
 
@@ -57,7 +57,9 @@ def _stl(file: File) -> _Polygons:
     head = file._replace(data=data[:4096]).text().lower()
     # A binary file may start with "solid" too, and may end with text or padding.
     is_text = size != len(data) and re.search(r"^\s*facet\s", head, re.M)
-    if not is_text and size <= len(data) and re.fullmatch(rb"\0*[\s!-~]*\0*", data[size:]):
+    tail = data[size:].strip(b"\0")
+    is_spare = len(data) - size < _STL_FACET.itemsize or re.fullmatch(rb"[\s!-~]*", tail)
+    if not is_text and size <= len(data) and is_spare:
         corners = np.frombuffer(data, _STL_FACET, facets, _STL_HEADER)["corners"]
     elif is_text or "\0" not in head:
         with file.lines() as lines:

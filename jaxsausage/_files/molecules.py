@@ -34,21 +34,28 @@ def read_pqr(file: File) -> AbstractShape:
     with file.lines() as lines:
         if is_pdb(file, lines.all):
             return read_pdb(file)
-        spheres = [pqr_atom(_ATOM.sub("", line, 1)) for line in _atom_lines(lines)]
+        spheres = [
+            pqr_atom(_ATOM.sub("", line, 1)) for line in _atom_lines(lines, "ENDMDL")
+        ]
     return _molecule(file, spheres)
 
 
 def is_pdb(file: File, lines: list[str]) -> bool:
     """Return whether these atoms are a PDB file's, and not a PQR file's. Doubt raises."""
-    lines = [x for x in (x.strip().upper() for x in lines) if _ATOM.match(x)]
-    tails = [x.groups() for x in map(_PDB_TAIL.search, lines) if x]
-    if not lines or len(tails) < len(lines):
+    lines = [x.strip().upper() for x in lines]
+    tails = [_PDB_TAIL.search(x) for x in lines if _ATOM.match(x)]
+    if not tails or not all(tails):
         return False
-    occupancies, factors = np.array([x[:2] for x in tails], float).T
-    has_elements, are_radii = any(x[2] for x in tails), 0 < factors.max() < _LARGEST_ATOM
-    if occupancies.max() > 1 or has_elements and not are_radii:
-        return occupancies.max() <= 1
-    if occupancies.any() and (len(lines) > 1 or has_elements or not are_radii):
+    occupancies, factors, elements = zip(*(x.groups() for x in tails if x), strict=True)
+    occupancy, factor = max(map(float, occupancies)), max(map(float, factors))
+    is_labelled = any(elements) or any(x.startswith(("HEADER", "CRYST1")) for x in lines)
+    are_radii = 0 < factor < _LARGEST_ATOM
+    if 0 < occupancy <= 1 and is_labelled and not are_radii:
+        return True
+    # Neutral beads of any size, and a lone ion, are common in PQR files.
+    is_beads = occupancy == 0 and (are_radii or not is_labelled)
+    is_ion = len(tails) == 1 and are_radii and not is_labelled
+    if occupancy <= 1 and not (is_beads or is_ion):
         raise file.error(
             "has atoms that end like a PDB file's, in an occupancy and a temperature "
             "factor. If so, end its name with .pdb. If these are charges and radii, write "
@@ -73,7 +80,7 @@ def pqr_atom(fields: str) -> list[float]:
     return [*centre, checked_size(radius)]
 
 
-def _atom_lines(lines: Lines) -> Iterator[str]:
+def _atom_lines(lines: Lines, end: str) -> Iterator[str]:
     """Yield the lines of the atoms of a file's one model, in upper case."""
     has_begun = has_ended = False
     for line in (x.strip().upper() for x in lines):
@@ -85,7 +92,7 @@ def _atom_lines(lines: Lines) -> Iterator[str]:
             yield line
         elif not _RECORDS.match(line):
             raise Fault("this is no PDB or PQR record. Start with ATOM, HETATM or REMARK")
-        has_ended |= has_begun and line.startswith("ENDMDL")
+        has_ended |= has_begun and line.startswith(end)
 
 
 def read_pdb(file: File) -> AbstractShape:
@@ -93,20 +100,20 @@ def read_pdb(file: File) -> AbstractShape:
     gemmi, text = require("gemmi", file), file.text()
     if not (is_cif := re.search(r"^\s*data_", text, re.I | re.M)):
         with file.lines(text) as lines:
-            for line in _atom_lines(lines):
+            for line in _atom_lines(lines, "END"):
                 _check_columns(line)
-        # Gemmi would stop at the first END, and would take a misplaced label for a charge.
-        records = (x.strip().upper()[:78] for x in lines.all)
-        text = "\n".join(x for x in records if not x.startswith("END"))
+        # Old files have a label in the last columns, which gemmi would take for a charge.
+        text = "\n".join(x.strip().upper()[:78] for x in lines.all)
     try:
         if is_cif:
-            structure = gemmi.make_structure_from_block(gemmi.cif.read_string(text)[0])
+            found = list(map(gemmi.make_structure_from_block, gemmi.cif.read_string(text)))
         else:
-            structure = gemmi.read_pdb_string(text)
+            found = [gemmi.read_pdb_string(text)]
     except (RuntimeError, ValueError) as error:
         raise file.error(f"cannot be read as a molecule: {str(error)[:200]}") from None
-    if len(structure) > 1:
-        raise file.error(f"holds {len(structure)} models. Keep one model to a file")
+    if (models := sum(map(len, found))) > 1:
+        raise file.error(f"holds {models} models. Keep one model to a file")
+    structure = max(found, key=len)
     generators = (x for assembly in structure.assemblies for x in assembly.generators)
     copies = [y.transform for x in generators for y in x.operators]
     copies += [x.tr for x in structure.ncs if not x.given]
@@ -120,23 +127,19 @@ def read_pdb(file: File) -> AbstractShape:
 
 
 def _check_columns(line: str) -> None:
-    """Raise where gemmi would take a bad number for zero, or might guess a wrong element."""
-    if len(line) < 54 or not all(
-        re.fullmatch(r" *-?\d*\.\d+", line[i : i + 8]) for i in (30, 38, 46)
-    ):
+    """Raise where gemmi would read a bad number as zero, or might guess an element."""
+    cells = (line.ljust(54)[i : i + 8] for i in (30, 38, 46))
+    if not all(re.fullmatch(r" *-?\d*\.\d+", x) for x in cells):
         raise Fault("a PDB file has x, y and z in columns 31 to 54, eight for each")
-    name, is_ion = line[12:16], line[12:16].strip() == line[17:21].strip()
-    has_two_letters = name[:2].isalpha() and (name[0] != "H" or name[3] == " ")
-    if is_ion:
-        is_plain = len(name.strip()) == 1 + has_two_letters
+    # With no element, a name's alignment tells calcium from an alpha carbon.
+    name, residue = line[12:16], line[17:21].strip()
+    letters = 1 + (name[:2].isalpha() and (name[0] != "H" or name[3] == " "))
+    if name.strip() == residue:
+        is_plain = letters == len(residue)
     else:
-        is_plain = (
-            not has_two_letters or line.startswith("HETATM") and name[0] not in "CHNOPS"
-        )
-    if not (is_plain or line[76:78].strip().isalpha() or line[17:20] in _WATERS):
-        raise Fault(
-            "the atom's name leaves its element in doubt. Give it in columns 77 and 78"
-        )
+        is_plain = letters == 1 or line.startswith("HETATM") and name[0] not in "CHNOPS"
+    if not (is_plain or line[76:78].strip().isalpha() or residue[:3] in _WATERS):
+        raise Fault("the atom's element is in doubt. Give it in columns 77 and 78")
 
 
 def _spheres(file: File, model: Any) -> Iterator[list[float]]:
@@ -157,9 +160,10 @@ def _spheres(file: File, model: Any) -> Iterator[list[float]]:
                 # Gemmi gives an element that it does not know a radius of 1 Å.
                 sphere = [*atom.pos.tolist(), round(atom.element.vdw_r, 2)]
                 if sphere[3] == 1 or not np.isfinite(sphere).all():
+                    lack = "known element" if sphere[3] == 1 else "position"
                     raise file.error(
                         f"gives atom {atom.serial}, {atom.name} of {residue.name}, no "
-                        f"{'known element' if sphere[3] == 1 else 'position'}. Mend or remove it"
+                        f"{lack}. Mend or remove it"
                     )
                 yield sphere
 

@@ -15,7 +15,7 @@ def triangulate(file: File, vertices: Vertices, polygons: Sequence[Sequence[int]
     found = [np.zeros((0, 3), int)]
     for size in np.unique(sizes[sizes > 2]):
         numbers = np.flatnonzero(sizes == size)
-        faces = np.array([polygons[i] for i in numbers], int)
+        faces = np.array([polygons[i] for i in numbers.tolist()], int)
         fan = np.c_[np.zeros(size - 2, int), 1 : size - 1, 2:size]
         areas = _areas(vertices[faces[:, fan]])
         normals = areas.sum(1, keepdims=True)

@@ -1,9 +1,11 @@
 """The readers of lists of voxels: plain tables, and the shape files of ADDA and DDSCAT."""
 
 import array
+import dataclasses
 import itertools
 import re
 from collections import Counter
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -28,7 +30,9 @@ _FRAME = re.compile(
 # A line is a dipole's row, r, or else the count of the numbers that start it. DDSCAT writes
 # a title, a count, two axes, perhaps a spacing and an offset, and one line of any kind.
 _DDSCAT = re.compile(r".{0,2}?(?P<count>[1-9])(?P<vectors>3{2,4})\d?r")
-_AXIS_NAMES = "x y z", "i j k", "ix iy iz"
+_AXES = "xyz", "ijk", ("ix", "iy", "iz")
+_COUNTERS = "", "id", "index", "n", "no", "row"  # Such columns may start from zero.
+_ZERO = re.compile(r"0\.?0*|false", re.I)
 
 
 def read_voxel_list(file: File) -> Voxels:
@@ -64,88 +68,95 @@ def _fields(line: str, separator: str = "") -> list[str]:
 
 def _table(lines: Lines) -> tuple[_Indices, Any]:
     """Return a table's indices and spacing. Titles and names may precede the first row."""
-    found, zeros, spacing, materials = array.array("q"), Counter(), 1.0, None
-    names, separator, columns, width, remark = [], "", None, 3, []
+    found, zeros, header = array.array("q"), Counter(), _Header(lines.file)
     for line in lines:
-        words = _fields(line, separator)
-        if separator and len(words) != width:
+        if len(words := _fields(line, header.separator)) != header.width:
             words = _fields(line)
-        is_row = any(words) and (
-            any(map(is_number, words)) if names else not _is_title(words)
-        )
-        if not found and not is_row:
-            if match := _SPACINGS.search(line):
-                spacing = _spacings(_fields(match[1]))
-            elif any(words) and (match := _MATERIALS.search(line)):
-                materials, width = int(match[1]), 4
-            elif any(words) and (header := _header(line)):
-                (names, separator, columns), width = header, len(header[0])
-            elif _FRAME.search(line):
-                warn(
-                    f"{lines.file.path} has the line {line.strip()[:80]!r}, which was skipped. "
-                    "To set the voxels' sides, write # lattice spacings: dx dy dz.",
-                    UserWarning,
-                )
-            elif comment := _fields(_COMMENT.sub(" ", line).replace(",", " ")):
-                remark = comment
+        if not any(words) or not found and header.is_title(words):
+            header.read(line, is_comment=not any(words))
             continue
-        if not any(words):
-            continue
-        # NumPy writes the names in a comment, just before the rows.
-        if not (found or names) and (columns := _axes(last := remark[-len(words) :])):
-            names, width = last, len(last)
-        while len(words) > width and not words[-1]:
+        if not found:
+            header.end(len(words))
+        while len(words) > header.width and not words[-1]:
             words.pop()
-        if len(words) != width:
+        if len(words) != header.width:
             raise Fault(
-                f"found {len(words)} values, where a row has {width}. Write a voxel's "
-                "x y z, and name the columns in a first line if there are more"
+                f"found {len(words)} values, where a row has {header.width}. Write a "
+                "voxel's x y z, and name the columns in a first line if there are more"
             )
-        if materials and not 1 <= whole(words[3]) <= materials:
-            raise Fault(f"the material {words[3]} is not from 1 to Nmat = {materials}")
-        found.extend(whole(words[i]) for i in columns or range(3))
-        if width > 3:
-            zeros.update(
-                i for i, x in enumerate(words) if re.fullmatch(r"(?i)0\.?0*|false", x)
-            )
-    for i in {*zeros} - {0, *(columns or range(3))}:
-        if zeros[i] < len(found) // 3 and names[i].lower() not in ("id", "index"):
-            warn(
-                f"{lines.file.path} has zeros in its column {names[i]!r}, which was skipped. "
-                "Every row is a voxel, so remove any that stand for empty space.",
-                UserWarning,
-            )
-    return np.array(found).reshape(-1, 3), spacing
+        if (most := header.materials) and not 1 <= whole(words[3]) <= most:
+            raise Fault(f"the material {words[3]} is not from 1 to Nmat = {most}")
+        found.extend(whole(words[i]) for i in header.axes)
+        zeros.update(name for i, name in header.others if _ZERO.fullmatch(words[i]))
+    for name in (x for x in zeros if zeros[x] < len(found) // 3):
+        header.skip(f"zeros in its column {name!r}", "Remove any rows of empty space")
+    return np.array(found).reshape(-1, 3), header.spacing
 
 
-def _is_title(words: list[str]) -> bool:
-    """Return whether the words are a title, and not a row with one spoilt number."""
-    flags = list(map(is_number, " ".join(words).replace(",", " ").split())) or [False]
-    return not flags[0] and (sum(flags) < 2 or 2 * sum(flags) < len(flags))
+@dataclasses.dataclass
+class _Header:
+    """What a table's titles and comments have said so far."""
+
+    file: File
+    spacing: Any = 1.0
+    materials: int = 0
+    separator: str = ""
+    width: int = 3
+    axes: Sequence[int] = range(3)
+    others: Sequence[tuple[int, str]] = ()  # These columns may mark a voxel as empty.
+    is_named: bool = False
+    remark: str = ""  # NumPy writes the columns' names as the last comment.
+
+    def is_title(self, words: list[str]) -> bool:
+        """Return whether the words are a title, and not a row with one spoilt number."""
+        flags = [*map(is_number, " ".join(words).replace(",", " ").split()), False]
+        most = 1 if self.is_named else max(2, (len(flags) - 1) / 2)
+        return not flags[0] and sum(flags) < most
+
+    def read(self, line: str, is_comment: bool) -> None:
+        if match := _SPACINGS.search(line):
+            self.spacing = _spacings(_fields(match[1]))
+        elif not is_comment and (match := _MATERIALS.search(line)):
+            self.materials, self.width = int(match[1]), 4
+        elif not is_comment and (named := _named_columns(line)):
+            self._name(*named)
+        elif _FRAME.search(line):
+            self.skip(repr(line.strip()[:80]), "Only # lattice spacings: dx dy dz is read")
+        elif len(names := _fields(line.lower())) < 5 and len({*"xyz"} & {*names}) == 2:
+            raise Fault("the columns lack one of x, y and z")
+        elif line.strip():
+            self.remark = _COMMENT.sub(" ", line)
+
+    def end(self, width: int) -> None:
+        """Take the last comment for the columns' names, if it has as many as a row."""
+        if not self.is_named and (named := _named_columns(self.remark)):
+            if len(named[0]) == width:
+                self._name(*named)
+            elif named[2] != sorted(named[2]):
+                self.skip(repr(self.remark.strip()[:80]), "Rows were read as x, y and z")
+
+    def _name(self, names: list[str], separator: str, axes: list[int]) -> None:
+        if {"r", "radius"} & {*names}:
+            raise Fault("rows with a radius are no voxels. Pass them to Balls")
+        self.separator, self.width, self.axes = separator, len(names), axes
+        others = [x for x in enumerate(names) if x[0] not in axes and x[1] not in _COUNTERS]
+        self.others, self.is_named = others, True
+
+    def skip(self, what: str, remedy: str) -> None:
+        warn(f"{self.file.path} has {what}, which was skipped. {remedy}.", UserWarning)
 
 
-def _header(line: str) -> tuple[list[str], str, list[int]] | None:
-    """Return the columns' names, their separator, and which of them are the axes."""
-    line = re.sub(r"\s*[(\[][^()\[\]]*[)\]]", "", line)  # A unit may follow each name.
+def _named_columns(line: str) -> tuple[list[str], str, list[int]] | None:
+    """Return the columns' names, their separator, and which of them are x, y and z."""
+    line = re.sub(r" *[(\[][^()\[\]]*[)\]]", "", line.lower())  # A unit may follow each.
     separator = next((mark for mark in ";|,\t" if line.count(mark) > 1), "")
-    for names in (_fields(line, separator), _fields(line)):
-        if columns := _axes(names):
-            return names, separator, columns
-    return None
-
-
-def _axes(names: list[str]) -> list[int] | None:
-    """Return which columns are x, y and z, which may be part of a name such as pos_x."""
-    exact = [[x.lower()] for x in names]
-    if ["r"] in exact or ["radius"] in exact:
-        raise Fault("rows with a radius are no voxels. Pass the centres and radii to Balls")
-    for parts in (exact, [re.split("[_.]", x.lower()) for x in names]):
-        for axes in map(str.split, _AXIS_NAMES):
-            columns = [next((i for i, x in enumerate(parts) if a in x), -1) for a in axes]
-            if len({*columns} - {-1}) == 3:
-                return columns
-    if len(names) < 5 and sum([x] in exact for x in "xyz") == 2:
-        raise Fault("the columns lack one of x, y and z")
+    # An axis may also be a part of a name, such as pos_x.
+    for parts, mark, wanted in itertools.product(("\n", "[_.]"), (separator, ""), _AXES):
+        names = _fields(line, mark)
+        words = [re.split(parts, x) for x in names]
+        axes = [next((i for i, x in enumerate(words) if a in x), -1) for a in wanted]
+        if len({*axes} - {-1}) == 3:
+            return names, mark, axes
     return None
 
 

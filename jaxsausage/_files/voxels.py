@@ -52,13 +52,9 @@ def read_fits(file: File) -> Voxels:
                 file.options.check(f"an image of shape {image.shape}", size)
             elif place["datLoc"] + image.size > len(file.data):
                 raise ValueError("it ends before its image does")
-            spacing, origin = _fits_frame(header)
-            # ZENO gives the axes' units as CTYPE, with no quotes.
-            cards = file.data[place["hdrLoc"] : place["datLoc"]]
-            if len(names := {*re.findall(rb"CTYPE\d *= *'? *([numc]?m)\b", cards)}) > 1:
-                raise ValueError(
-                    f"its axes have different units, {sorted(map(bytes.decode, names))}"
-                )
+            spacing, origin = _fits_frame(
+                header, file.data[place["hdrLoc"] : place["datLoc"]]
+            )
             mask = _labels(
                 np.asarray(image.data), header
             ).T  # FITS counts its first axis fastest.
@@ -85,7 +81,7 @@ def _labels(stored: np.ndarray, header: Any) -> np.ndarray:
     return np.where(is_blank, 0, stored)
 
 
-def _fits_frame(header: Any) -> tuple[np.ndarray, np.ndarray]:
+def _fits_frame(header: Any, cards: bytes) -> tuple[np.ndarray, np.ndarray]:
     """Return the signed sides of a voxel, and the outer corner of the first voxel."""
     axes = 1, 2, 3
 
@@ -102,7 +98,9 @@ def _fits_frame(header: Any) -> tuple[np.ndarray, np.ndarray]:
     spacing = np.diag(steps)
     if np.count_nonzero(steps) != 3 or not spacing.all() or vector("CROTA", 0).any():
         raise ValueError("its voxels are turned, or have a side of zero")
-    if len(units := {header.get(f"CUNIT{i}") for i in axes} - {None, ""}) > 1:
+    # ZENO gives the units as CTYPE, with no quotes, which astropy cannot read.
+    units = {x.decode() for x in re.findall(rb"CTYPE\d *= *'? *([numc]?m)\b", cards)}
+    if len(units := {header.get(f"CUNIT{i}") for i in axes} - {None, ""} or units) > 1:
         raise ValueError(f"its axes have different units, {sorted(units)}")
     # A pixel's number is that of its centre. With no reference, the corner is at zero.
     placed = np.array([f"CRPIX{i}" in header or f"CRVAL{i}" in header for i in axes])
@@ -122,8 +120,8 @@ def _from_mask(file: File, array: np.ndarray, *frame: Any) -> Voxels:
 
     if array.dtype.kind in "if" and any(is_faulty(x).any() for x in array):
         raise file.error(
-            f"holds neither zero nor a whole label{located(is_faulty(array))}. Choose a threshold, "
-            "and pass the booleans to Voxels"
+            f"holds neither zero nor a whole label{located(is_faulty(array))}. "
+            "Choose a threshold, and pass the booleans to Voxels"
         )
     if not array.any():
         raise file.error("holds no shape: its mask is zero everywhere")

@@ -1,6 +1,7 @@
 """A shape made of triangles, which are first repaired and sorted into closed shells."""
 
 import dataclasses
+import itertools
 import math
 import zlib
 from collections.abc import Iterator
@@ -26,6 +27,7 @@ from .shells import Faces, Vertices, closed_shells, components, distinct_rows, e
 from .triangles import JITTER, Triangle, Triangles, crossing
 
 _Corners = Float[np.ndarray, "faces 3 3"]
+_Levels = Iterator[tuple[int, Level]]
 _Steps = Int[np.ndarray, " faces"]
 
 # The margins are uneven, so that no line between cells' centres runs through a vertex.
@@ -125,8 +127,7 @@ def _build(vertices: np.ndarray, surface: "_Surface", options: BuildOptions) -> 
     low = (ends[0] - reach - _MARGINS).astype(np.float32).astype(float)
     root = Root(low, float(np.float32(1.01 * (ends[1] + reach - low).max())))
     parts = Triangle(jnp.asarray(corners.reshape(-1, 9)))
-    levels = subdivide(parts, root, reach, options, small=2 * reach)
-    windings = []
+    levels, windings = subdivide(parts, root, reach, options, small=2 * reach), []
     index = Octree.of(root, _wound(root, levels, corners, surface.steps, windings))
     checksum = zlib.crc32(corners.data) >> 1
     numbers = surface.has_cavity, to_bits(feature), len(corners), checksum
@@ -138,8 +139,8 @@ def _build(vertices: np.ndarray, surface: "_Surface", options: BuildOptions) -> 
 
 
 def _wound(
-    root: Root, levels: Iterator[Level], corners: _Corners, steps: _Steps, found: list
-) -> Iterator[Level]:
+    root: Root, levels: _Levels, corners: _Corners, steps: _Steps, found: list[np.ndarray]
+) -> _Levels:
     """Yield the `levels`, and put their `Triangles.windings` in `found` as they pass.
 
     A cell's number follows from its parent's, in float64.
@@ -147,37 +148,34 @@ def _wound(
     middles = corners.mean(1, float)
     radii = np.linalg.norm(corners - middles[:, None], axis=2).max(1) + _EPS
 
-    def changes(level: Level, chosen: np.ndarray, moves: np.ndarray) -> np.ndarray:
-        """Return the change as the `chosen` cells' centres make their `moves`."""
-        owners, parts = level.owners, level.parts
-        pairs = np.flatnonzero(chosen[owners])
-        owners, parts = owners[pairs], parts[pairs]
-        gaps = (level.centres + moves / 2).take(owners, 0) - middles.take(parts, 0)
-        is_near = (
-            np.einsum("ij,ij->i", gaps, gaps)
-            < (radii[parts] + math.hypot(*moves[0]) / 2) ** 2
+    def rises(level: Level, chosen: np.ndarray, moves: np.ndarray) -> np.ndarray:
+        """Return the change as the `chosen` cells' centres make equally long `moves`."""
+        owners, parts = (
+            x[np.repeat(chosen, level.sizes)] for x in (level.owners, level.parts)
         )
-        owners, parts = owners[is_near], parts[is_near]
+        gaps = (level.centres + moves / 2).take(owners, 0) - middles.take(parts, 0)
+        reach = radii[parts] + math.hypot(*moves[0]) / 2
+        near = np.flatnonzero(np.einsum("ij,ij->i", gaps, gaps) < reach**2)
+        owners, parts = owners[near], parts[near]
         offsets = (level.centres[owners, None] - corners[parts]).transpose(1, 2, 0).copy()
         signs = crossing(list(offsets), moves[owners].T.copy())
         return np.bincount(owners, signs * steps[parts], len(chosen)).astype(np.int32)
 
-    above, side = (root.corner[None], np.zeros(1), np.zeros(1, np.int32)), root.side
-    for level in levels:
-        split = []
-        for cells, batch in level.batches():
-            centres, nearest, known = (
-                x[np.arange(cells.start, cells.stop) // 8] for x in above
-            )
-            moves = centres - batch.centres
-            may_cross = nearest + batch.nearest <= side * math.sqrt(3) / 2 + _EPS
-            known = known - changes(batch, may_cross, moves)
-            jittered = ~batch.is_split & (batch.nearest < 1e-3 * side + _EPS / 4)
-            moved = changes(batch, jittered, np.broadcast_to(side * JITTER, moves.shape))
-            found.append((2 * (known + moved) + jittered)[~batch.is_split])
-            split.append([x[batch.is_split] for x in (batch.centres, batch.nearest, known)])
-        above, side = [*map(np.concatenate, zip(*split, strict=True))], side / 2
-        yield level
+    split = [[root.corner[None], np.zeros(1), np.zeros(1, np.int32)]]
+    for depth, runs in itertools.groupby(levels, lambda x: x[0]):
+        above, split = [np.concatenate(x) for x in zip(*split, strict=True)], []
+        side, seen = root.side / 2**depth, 0
+        for _, level in runs:
+            cells = np.arange(seen, seen := seen + len(level.sizes))
+            centres, nearest, known = (x[cells // 8] for x in above)
+            moves, is_leaf = centres - level.centres, ~level.is_split
+            may_cross = nearest + level.nearest <= side * math.sqrt(3) / 2 + _EPS
+            known = known - rises(level, may_cross, moves)
+            jittered = is_leaf & (level.nearest < 1e-3 * side + _EPS / 4)
+            moved = rises(level, jittered, np.broadcast_to(side * JITTER, moves.shape))
+            found.append((2 * (known + moved) + jittered)[is_leaf])
+            split.append([x[~is_leaf] for x in (level.centres, level.nearest, known)])
+            yield depth, level
 
 
 class _Surface(NamedTuple):

@@ -6,6 +6,7 @@ reach. It also keeps a lower bound on the distance to all the others.
 """
 
 import itertools
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, Self
 
@@ -81,7 +82,7 @@ class Root(NamedTuple):
 
 
 class Level(NamedTuple):
-    """The cells of one size. Siblings are together, in the order of their parents."""
+    """A run of cells of one size. Siblings are together, in the order of their parents."""
 
     centres: Float[np.ndarray, "cells d"]
     # The distance from each centre to the nearest part that its parent lists.
@@ -96,13 +97,13 @@ class Level(NamedTuple):
         parts = self.parts[np.repeat(chosen, self.sizes)]
         return self._make([*(x[chosen] for x in self[:-1]), parts])
 
-    def batches(self) -> Iterator[tuple[slice, Self]]:
+    def batches(self) -> Iterator[Self]:
         """Yield runs of cells with so few pairs that NumPy's temporaries stay small."""
         edges = np.pad(np.cumsum(self.sizes), (1, 0))
         cuts = np.searchsorted(edges, np.arange(0, edges[-1], _BATCH))
         for low, high in itertools.pairwise(np.unique([*cuts, len(self.sizes)])):
             cells, pairs = slice(low, high), slice(edges[low], edges[high])
-            yield cells, self._make([*(x[cells] for x in self[:-1]), self.parts[pairs]])
+            yield self._make([*(x[cells] for x in self[:-1]), self.parts[pairs]])
 
     @property
     def owners(self) -> Int[np.ndarray, " pairs"]:
@@ -111,8 +112,8 @@ class Level(NamedTuple):
 
 def subdivide(
     parts: PyTree, root: Root, reach: float, options: BuildOptions, small: float = 0.0
-) -> Iterator[Level]:
-    """Yield the levels made by splitting crowded cells, for a stack of `parts`.
+) -> Iterator[tuple[int, Level]]:
+    """Yield the cells made by splitting crowded ones, with their depth, breadth first.
 
     Cells with sides below `small` may list more, in proportion. Where many parts meet at
     a point, no cell is small enough to part them.
@@ -120,34 +121,33 @@ def subdivide(
     total, held = count(parts), 0
     cell = [root.corner + root.side / 2], [0.0], [np.inf], [total], [False]
     level = Level(*map(np.array, cell), np.arange(total, dtype=np.int32))  # pyright: ignore
+    queue = deque([level])  # A level is never joined up, so each run is freed in its turn.
     overlap = _OVERLAP * (root.side + np.abs(root.corner).max())
     with options.bar(0, "distances") as bar:
         for depth in itertools.count():
             side = root.side / 2**depth
-            crowded = level.sizes > CANDIDATES * max(small / side, 1)
-            pairs = int(level.sizes[crowded].sum())
-            crowded &= pairs <= _LEAST_PAIRS + _PAIRS_PER_PART * total
-            crowded &= total > FEW and depth < _MAX_DEPTH and side > reach / 64
-            held += len(level.parts) + 4 * len(level.sizes)
-            needed = (held + _GROWTH * pairs) * _BYTES_PER_PAIR
-            if crowded.any() and needed > options.max_bytes:
-                crowded[:] = False
+            most = CANDIDATES * max(small / side, 1)
+            pairs = sum(int(x.sizes[x.sizes > most].sum()) for x in queue)
+            goes_on = 0 < pairs <= _LEAST_PAIRS + _PAIRS_PER_PART * total
+            goes_on &= total > FEW and depth < _MAX_DEPTH and side > reach / 64
+            held += sum(len(x.parts) + 4 * len(x.sizes) for x in queue)
+            if goes_on and (held + _GROWTH * pairs) * _BYTES_PER_PAIR > options.max_bytes:
+                goes_on, longest = False, max(x.sizes.max() for x in queue)
                 warn(
                     f"{options.name} with {total:,} parts stops short of a full tree, to "
                     f"stay within max_bytes = {options.max_bytes:.2g}. Distances are "
-                    f"right, but test up to {level.sizes.max():,} parts. Raise it."
+                    f"right, but test up to {longest:,} parts. Raise it."
                 )
-            yield (level := level._replace(is_split=crowded))
-            if not crowded.any():
-                break
-            batches = []
-            bar.total += pairs
-            for _, cells in level.batches():
-                if len((parents := cells.where(cells.is_split)).sizes):
-                    batches.append(_split(parts, parents, side / 2, reach, overlap))
+            bar.total += pairs * goes_on
+            for _ in range(len(queue)):
+                level = queue.popleft()
+                level = level._replace(is_split=(level.sizes > most) & goes_on)
+                yield depth, level
+                for parents in level.where(level.is_split).batches():
+                    queue.append(_split(parts, parents, side / 2, reach, overlap))
                     bar.update(len(parents.parts))
-            level = Level(*map(np.concatenate, zip(*batches, strict=True)))
-            del batches
+            if not queue:
+                break
 
 
 def _split(
@@ -216,27 +216,30 @@ class Octree(eqx.Module):
 
     @classmethod
     def of(
-        cls, root: Root, levels: Iterable[Level], built_for: Sequence[Array] = ()
+        cls,
+        root: Root,
+        levels: Iterable[tuple[int, Level]],
+        built_for: Sequence[Array] = (),
     ) -> Self:
-        children, sizes, lists, clearances, nodes, leaves = [], [], [], [], 0, 0
-        for level in levels:
-            split, nodes = level.is_split, nodes + len(level.sizes)
-            first_child = nodes + 2 ** len(root.corner) * (np.cumsum(split) - 1)
-            children.append(np.where(split, first_child, -leaves - np.cumsum(~split)))
-            sizes.append(level.sizes[~split])
-            lists.append(level.parts[np.repeat(~split, level.sizes)])
-            clearances.append(to_bits(level.clearances[~split]))
-            leaves += len(sizes[-1])
-            del level
+        children, sizes, lists, clearances, nodes, leaves, depth = [], [], [], [], 1, 0, 0
+        for depth, level in levels:  # noqa: B007
+            split, siblings = level.is_split, 2 ** len(root.corner)
+            first_child = nodes + siblings * (np.cumsum(split) - 1)
+            entries = np.where(split, first_child, -leaves - np.cumsum(~split))
+            children.append(entries.astype(np.int32))
+            sizes.append((kept := level.where(~split)).sizes.astype(np.int32))
+            lists.append(kept.parts)
+            clearances.append(to_bits(kept.clearances))
+            nodes, leaves = nodes + siblings * split.sum(), leaves + len(kept.sizes)
         sizes = np.concatenate(sizes)
         return cls(
-            children=padded(np.concatenate(children)),
+            children=end_to_end(children),
             starts=padded(np.pad(np.cumsum(sizes), (1, 0))),
             candidates=end_to_end(lists),
             clearances=end_to_end(clearances),
             frame=jnp.asarray(to_bits([*root.corner, root.side])),
             built_for=[jnp.asarray(to_bits(x)) for x in built_for],
-            depth=len(children) - 1,
+            depth=depth,
             width=max(int(sizes.max()), CANDIDATES),
         )
 

@@ -18,7 +18,7 @@ Faces = Int[np.ndarray, "faces 3"]
 
 _SENSES = np.array([1, 1, -1])  # A face with sorted corners runs so along its edges.
 _UP = np.array([0.5772, 0.3183, 0.7520])  # No ordinary edge is level, or upright, along it.
-_ATTEMPTS = 8  # A shell that gets stuck at a patch is grown again without it.
+_RETRIES = 8  # A shell that gets stuck at a patch is grown again without it.
 _FLUSH = 1e-3  # Faces at an edge lie on each other if their angles differ by less.
 
 
@@ -39,20 +39,19 @@ def closed_shells(
     kept, edges = np.arange(len(faces)), edge_numbers(faces)
     while True:  # A patch with a free edge is in no shell, and may leave others free.
         patches, signs = _patches(edges)
-        is_sheet = np.isin(
-            patches, patches[(np.bincount(edges.ravel())[edges] == 1).any(1)]
-        )
+        is_free = (np.bincount(edges.ravel())[edges] == 1).any(1)
+        is_sheet = np.isin(patches, patches[is_free])
         if not is_sheet.any():
             break
         kept, edges = kept[~is_sheet], edges[~is_sheet]
     stock = np.full(patches.max(initial=-1) + 1, copies.max())
     np.minimum.at(stock, patches, copies[kept])
-    sewing = _Sewing(vertices, faces[kept], edges, patches, signs, stock.tolist())
+    sewing = _Sewing(*_rims(vertices, faces[kept], edges, patches, signs), stock)
     rows = [(i, *x) for i, shell in enumerate(sewing.shells()) for x in shell.items()]
     shell, patch, turn = np.array(rows, int).reshape(-1, 3).T
     by_patch = coo_array((turn, (shell, patch)), (len(rows), len(stock)))
-    by_face = by_patch @ coo_array((signs, (patches, kept)), (len(stock), len(faces)))
-    by_face = by_face.tocoo()
+    members = coo_array((signs, (patches, kept)), (len(stock), len(faces)))
+    by_face = coo_array(by_patch @ members)
     return Shells(by_face.row, by_face.col, by_face.data)
 
 
@@ -61,8 +60,8 @@ def _patches(edges: Faces) -> tuple[Int[np.ndarray, " faces"], Int[np.ndarray, "
     order = np.argsort(edges, axis=None)
     a, b = order[np.bincount(edges.ravel())[edges.ravel()[order]] == 2].reshape(-1, 2).T
     # Nodes 2f and 2f + 1 are the two sides of face f.
-    links = 2 * (a // 3), 2 * (b // 3) + (_SENSES[a % 3] == _SENSES[b % 3])
-    sides = components(*(np.r_[x, x ^ 1] for x in links), 2 * len(edges)).reshape(-1, 2)
+    a, b = 2 * (a // 3), 2 * (b // 3) + (_SENSES[a % 3] == _SENSES[b % 3])
+    sides = components(np.r_[a, a ^ 1], np.r_[b, b ^ 1], 2 * len(edges)).reshape(-1, 2)
     return np.unique(sides.min(1), return_inverse=True)[1], 1 - 2 * sides.argmin(1)
 
 
@@ -75,57 +74,51 @@ class _Flap(NamedTuple):
     sense: int  # The way that it runs along the edge.
 
 
-class _Sewing:
-    """The patches that are left in `stock`, and the flaps by which they can be joined."""
+def _rims(
+    vertices: Vertices, faces: Faces, edges: Faces, patches: np.ndarray, signs: np.ndarray
+) -> tuple[Iterator[_Flap], dict[int, int]]:
+    """Return the flaps, and the open patches from the top down, each with a sign.
 
-    def __init__(
-        self,
-        vertices: Vertices,
-        faces: Faces,
-        edges: Faces,
-        patches: Int[np.ndarray, " faces"],
-        signs: Int[np.ndarray, " faces"],
-        stock: list[int],
-    ):
-        owners, senses = np.repeat(patches, 3), np.outer(signs, _SENSES).ravel()
-        groups = distinct_rows(np.c_[owners, edges.ravel()])[1]
-        on_rim = np.bincount(groups, senses)[groups] != 0
-        slots = np.flatnonzero(np.isin(owners, owners[on_rim]))
-        ends = np.array([[0, 1, 2], [1, 2, 0], [0, 2, 1]])[slots % 3]
-        a, b, c = vertices[faces[slots[:, None] // 3, ends].T]
-        axis = (b - a) / np.linalg.norm(b - a, axis=1, keepdims=True)
-        across = np.cross(axis, _UP)
-        angles = np.arctan2(
-            *(np.vecdot(c - a, x) for x in (across, np.cross(across, axis)))
-        )
-        angles %= math.tau
-        # The first face at the most level edge from the highest vertex is on the outside.
-        order = np.lexsort([angles, abs(axis @ _UP), -np.maximum(a @ _UP, b @ _UP)])
-        firsts = slots[order[np.sort(np.unique(owners[slots[order]], True)[1])]]
-        self.starts = dict(zip(owners[firsts].tolist(), -senses[firsts], strict=True))
-        self.stock = Counter(dict(enumerate(stock)))
+    That sign makes the patch face outwards, once all those before it are gone.
+    """
+    owners, senses = np.repeat(patches, 3), np.outer(signs, _SENSES).ravel()
+    groups = distinct_rows(np.c_[owners, edges.ravel()])[1]
+    on_rim = np.bincount(groups, senses)[groups] != 0
+    slots = np.flatnonzero(np.isin(owners, owners[on_rim]))
+    ends = np.array([[0, 1, 2], [1, 2, 0], [0, 2, 1]])[slots % 3]
+    a, b, c = vertices[faces[slots[:, None] // 3, ends].T]
+    axis = (b - a) / np.linalg.norm(b - a, axis=1, keepdims=True)
+    x, y = np.cross(across := np.cross(axis, _UP), axis), across
+    angles = np.arctan2(np.vecdot(c - a, y), np.vecdot(c - a, x)) % math.tau
+    # The first face at the most level edge from the highest vertex is on the outside.
+    order = slots[np.lexsort([angles, abs(axis @ _UP), -np.maximum(a @ _UP, b @ _UP)])]
+    firsts = order[np.sort(np.unique(owners[order], return_index=True)[1])]
+    starts = dict(zip(owners[firsts].tolist(), (-senses[firsts]).tolist(), strict=True))
+    columns = owners[slots], edges.ravel()[slots], angles, senses[slots]
+    return map(_Flap, *(x[on_rim[slots]].tolist() for x in columns)), starts
+
+
+class _Sewing:
+    """The copies of each patch that are left in `stock`, and the flaps that join them."""
+
+    def __init__(self, flaps: Iterator[_Flap], starts: dict[int, int], stock: np.ndarray):
+        self.starts, self.stock = starts, Counter(dict(enumerate(stock.tolist())))
         self.of_patch, self.at_edge = defaultdict(list), defaultdict(list)
-        columns = (
-            owners[on_rim],
-            edges.ravel()[on_rim],
-            angles[on_rim[slots]],
-            senses[on_rim],
-        )
-        for flap in map(_Flap, *(x.tolist() for x in columns)):
+        for flap in flaps:
             self.of_patch[flap.patch].append(flap)
             self.at_edge[flap.edge].append(flap)
 
     def shells(self) -> Iterator[dict[int, int]]:
         """Yield the sign of each patch of each shell, from the outside inwards."""
         for patch in [*self.starts, *self.stock]:
+            barred = set()
             while self.stock[patch]:
-                barred = set()
-                for _ in range(_ATTEMPTS):
-                    shell, stuck = self._grown(patch, self.starts.get(patch, 1), {*barred})
-                    if stuck in (None, patch):
-                        break
+                shell, stuck = self._grown(patch, self.starts.get(patch, 1), {*barred})
+                if stuck not in (None, patch) and len(barred) < _RETRIES:
                     barred.add(stuck)
+                    continue
                 self.stock.subtract(shell.keys())
+                barred.clear()
                 if stuck is None:
                     yield shell
 

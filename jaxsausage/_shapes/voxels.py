@@ -8,7 +8,6 @@ The tree is built from runs of voxels along z, so its cost follows the surface t
 
 import functools
 import itertools
-import math
 import zlib
 from typing import Any, Self
 
@@ -124,7 +123,7 @@ def _runs(
 ) -> tuple[_Runs, np.ndarray, np.ndarray]:
     """Return a mask's runs, and the least and greatest indices of its voxels."""
     options.check(f"a mask of shape {mask.shape}", 2 * mask.size)
-    outline = mask.any(0)
+    outline: np.ndarray = np.any(mask, 0)
     if not outline.any():
         raise ValueError("mask is false everywhere. Pass at least one voxel.")
     held = map(np.flatnonzero, (mask.any((1, 2)), outline.any(1), outline.any(0)))
@@ -291,8 +290,8 @@ def _table(runs: _Runs, depth: int, options: BuildOptions) -> Int32[Array, " ent
     pyramid, halved = [(runs, runs)], _key(np.full(3, 2 ** (_BITS - 1) - 1))
     for _ in range(depth - 1):
         held, full = pyramid[-1]
-        held, full = ((x + up) >> 1 & halved for x, up in ((held, [0, 1]), (full, [1, 0])))
-        pyramid.append((_covered(held, 1), _covered(full, 4)))
+        held, full = held + np.array([0, 1]), full + np.array([1, 0])
+        pyramid.append((_covered(held >> 1 & halved, 1), _covered(full >> 1 & halved, 4)))
     parents, around = np.zeros(1, np.int64), np.array([1 << 13], np.int32)
     blocks, above, end = [np.zeros(1, np.int32)], np.ones(1, np.int32), 1
     with options.bar(0, "cells") as bar:
@@ -326,9 +325,9 @@ def _neighbours(
 ) -> tuple[Int[np.ndarray, "parents 8"], Bool[np.ndarray, "parents 8"]]:
     """Return which cells around each child hold a voxel, and whether all are full."""
     is_held, is_full = (_in_blocks(x.ravel(), parents) for x in (held, full))
-    cells = (_CHILDREN[:, None] + _AROUND + 1) @ [16, 4, 1]
+    cells = (_CHILDREN[:, None] + _AROUND + 1) @ np.array([16, 4, 1])
     occupied = sum(is_held[x].astype(np.int32) << bit for bit, x in enumerate(cells.T))
-    return np.transpose(occupied), is_full[cells].all(1).T
+    return np.transpose(occupied), np.transpose(is_full[cells].all(1))
 
 
 def _in_blocks(edges: _Keys, parents: _Keys) -> Bool[np.ndarray, "64 parents"]:

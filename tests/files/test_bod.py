@@ -67,6 +67,14 @@ def test_other_ways_to_write_two_balls(read, content):
     assert eqx.tree_equal(read(content), js.Balls([[0, 0, 0], [2, 0, 0]], [1, 1]))
 
 
+def test_the_limit_on_memory_reaches_the_union(read, monkeypatch):
+    monkeypatch.setattr("jaxsausage._files.bod.Union", lambda *_, **options: options)
+    assert read(PLAIN, max_bytes=1e7, progress=False) == {
+        "max_bytes": 1e7,
+        "progress": False,
+    }
+
+
 def test_a_flat_cuboid_is_a_plate(read):
     square = js.capacity(read("CUBOID 0 0 0 1 1 0"), key=0, rtol=0.004)
     assert_agrees(square, 2 * np.pi * 0.3668, rtol=0.004)

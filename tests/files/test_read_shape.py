@@ -1,40 +1,19 @@
 import gzip
 import io
 import re
-import struct
 import sys
 import warnings
 
-import equinox as eqx
 import numpy as np
 import pytest
-import trimesh
 from astropy.io import fits
 
 import jaxsausage as js
 
-from ..support.shapes import cube_mesh, distances, scatter
+from ..support.shapes import cube_mesh
+from .common import assert_same, ddscat, table
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(name, content, **options):
-        path = tmp_path / name
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return js.read_shape(path, **options)
-
-    return read
-
-
-def table(rows, form):
-    return "".join(form.format(*row, n=n) + "\n" for n, row in enumerate(rows, 1))
-
-
-def ddscat(rows, vectors="1 1 1 = lattice spacings (d_x,d_y,d_z)/d\n0.5 0.5 0.5 = x0\n"):
-    head = f" >TARREC 3 = AX\n {len(rows)} = NAT\n1 0 0 = A_1\n0 1 0 = A_2\n{vectors}"
-    return head + "  JA  IX  IY  IZ ICOMP(x,y,z)\n" + table(rows, "{n:7}{:4}{:4}{:4} 1 1 1")
 
 
 def random_files(seed):
@@ -73,16 +52,6 @@ def random_files(seed):
 
 
 NAMES = list(random_files(0))
-
-
-def assert_same(found, truth):
-    if isinstance(truth, js.Mesh):
-        points = scatter(100, spread=0.7)
-        np.testing.assert_allclose(
-            distances(found, points), distances(truth, points), atol=1e-6
-        )
-    else:
-        assert eqx.tree_equal(found, truth)
 
 
 def resaved(text, random):
@@ -133,90 +102,9 @@ def test_any_damage_gives_a_shape_or_a_short_error_that_names_the_file(read, nam
 
 @pytest.mark.parametrize("name", ["shape.dat", "a.stl", "a.off", "a.ply"])
 def test_a_file_that_is_cut_short_is_refused(read, name):
-    text = random_files(0)[name][0]
+    text = random_files(0)[name][0].removesuffix("endsolid\n")
     with pytest.raises(ValueError, match="line .*the file ends"):
         read(name, text[: text.rindex("\n", 0, -1)])
-
-
-@pytest.mark.parametrize("kind", ["stl", "ply"])
-def test_binary_meshes(read, kind):
-    data = trimesh.Trimesh(*cube_mesh(), process=False).export(file_type=kind)
-    data = b"solid" + data[5:] if kind == "stl" else data
-    assert_same(read(f"A.{kind.upper()}", data), js.Mesh(*cube_mesh()))
-    with pytest.raises(ValueError, match=rf"a\.{kind} (has|cannot)"):
-        read(f"a.{kind}", data[:-30])
-
-
-def test_polygons_that_are_not_convex(read):
-    corners = [[2, 0], [2, 1], [1, 1], [1, 2], [0, 2], [0, 0]]
-    with pytest.warns(UserWarning, match="open"):
-        shape = read("a.obj", table(corners, "v {} {} 0") + "f -6 -5 -4 \\\n-3 -2 -1")
-    assert shape.distance(np.array([1.2, 1.2, 0])) == pytest.approx(0.2)
-    corners = [[0, 0], [3, 0], [3, 3], [2, 3], [2, 1], [1, 1], [1, 3], [0, 3]]
-    with pytest.raises(ValueError, match="line 9.*as triangles"):
-        read("a.obj", table(corners, "v {} {} 0") + "f 1 2 3 4 5 6 7 8")
-
-
-def binary_ply(vertices, faces, order="<"):
-    header = f"ply\nformat binary_{'little' if order == '<' else 'big'}_endian 1.0\n"
-    header += f"element vertex {len(vertices)}\n" + table("xyz", "property float32 {}")
-    header += f"element face {len(faces)}\nproperty list uchar int vertex_indices\n"
-    header += "property ushort label\nend_header\n"
-    rows = [struct.pack(f"{order}B{len(x)}iH", len(x), *x, 7) for x in faces]
-    return b"".join([header.encode(), np.array(vertices, f"{order}f4").tobytes(), *rows])
-
-
-@pytest.mark.parametrize("order", "<>")
-@pytest.mark.parametrize("first", [0, 2])
-def test_a_binary_ply_with_polygons_of_several_sizes(read, order, first):
-    # An L-shaped pyramid. A fan from the base's first corner would cover its notch.
-    base = [[2, 0], [2, 1], [1, 1], [1, 2], [0, 2], [0, 0]]
-    vertices = [*([x, y, 0] for x, y in base), [0.5, 0.5, 1]]
-    sides = [[i, (i + 1) % 6, 6] for i in range(6)]
-    faces = [*sides[:first], list(range(6)), *sides[first:]]
-    truth = js.Mesh(vertices, [*sides, [5, 0, 1], [5, 1, 2], [5, 2, 3], [5, 3, 4]])
-    assert_same(read("a.ply", data := binary_ply(vertices, faces, order)), truth)
-    for damaged, cause in [
-        (data[:-3], "less data"),
-        (data + b"\3", "more data"),
-        (data.replace(b"ushort", b"shout"), "faulty element"),
-    ]:
-        with pytest.raises(ValueError, match=rf"a\.ply has .*{cause}"):
-            read("a.ply", damaged)
-
-
-def test_a_binary_ply_whose_quadrilateral_is_not_convex(read):
-    dart = [[2, 0, 0], [0.5, 0.5, 0], [0, 2, 0], [0, 0, 0]]
-    with pytest.warns(UserWarning, match="open"):
-        shape = read("a.ply", binary_ply(dart, [[0, 1, 2, 3]]))
-    assert shape.distance(np.array([0.7, 0.7, 0])) == pytest.approx(0.8 / 10**0.5)
-
-
-def test_damage_to_a_binary_ply_gives_a_shape_or_an_error_that_names_it(read):
-    vertices = [[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0], [0.5, 0.5, 1]]
-    data = binary_ply(vertices, [[0, 1, 2, 3], *([i, (i + 1) % 4, 4] for i in range(4))])
-    random, messages = np.random.default_rng(2), []
-    for start in random.integers(len(data), size=40):
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                read("a.ply", data[:start] + random.bytes(2) + data[start + 1 :])
-        except ValueError as error:
-            messages.append(str(error))
-    assert len(messages) > 30
-    assert [x for x in messages if "a.ply" not in x or len(x) > 600] == []
-
-
-def test_ddscat_spacings_versions_and_vacuum(read):
-    rows = [[0, 0, 0], [1, 0, 0]]
-    stretched = read("a.dat", ddscat(rows, "1 2 0.5 = spacings\n"))
-    np.testing.assert_allclose(stretched.bounds(), [[-0.5, -1, -0.25], [1.5, 1, 0.25]])
-    hollow = read("a.dat", ddscat(rows, "").removesuffix("1 1 1\n") + "0 0 0")
-    np.testing.assert_allclose(hollow.bounds(), [[-0.5] * 3, [0.5] * 3])
-
-
-def test_a_sparse_list_needs_no_dense_mask(read):
-    shape = read("a.txt", "0 0 0\n60000 60000 60000\n")
-    assert shape.distance(np.array([1.5, 0.5, 0.5])) == 0.5
 
 
 def saved(write):
@@ -245,6 +133,31 @@ def test_masks(read):
     assert_same(read("a.bod", "VOXELS a.fits.gz"), truth)
     with pytest.raises(ValueError, match="ends before its image"):
         read("a.fits", short[:-2])
+
+
+@pytest.mark.parametrize(
+    ("kind", "empty", "solid", "cards"),
+    [
+        ("i2", 0, 1, {"BLANK": 0}),
+        ("i2", -32768, 1, {"BLANK": -32768}),
+        ("u1", 255, 7, {"BLANK": 255}),
+        ("f4", np.nan, 1, {}),
+        ("i2", 0, -25536, {}),
+        ("u2", 0, 40000, {}),
+        ("u2", 65535, 40000, {"BLANK": 32767}),
+    ],
+)
+def test_blanks_and_large_labels_in_fits(read, kind, empty, solid, cards):
+    mask = np.random.default_rng(0).random((4, 3, 5)) < 0.4
+    image = fits.PrimaryHDU(np.where(mask.T, solid, empty).astype(kind))
+    image.header.update(cards)
+    assert_same(read("a.fits", saved(image.writeto)), js.Voxels(mask))
+
+
+def test_fits_axes_with_different_units_are_refused(read):
+    header = fits.Header({"CTYPE1": "um", "CTYPE2": "um", "CTYPE3": "nm"})
+    with pytest.raises(ValueError, match="different units"):
+        read("a.fits", saved(fits.PrimaryHDU(np.ones((2, 2, 2)), header).writeto))
 
 
 @pytest.mark.parametrize(
@@ -282,9 +195,10 @@ def test_a_file_that_unpacks_beyond_the_limit_is_refused(read):
 
 
 @pytest.mark.parametrize(
-    ("name", "module"), [("a.stl", "trimesh"), ("a.fits", "astropy.io.fits")]
+    ("name", "module"),
+    [("a.obj", "mapbox_earcut"), ("a.pdb", "gemmi"), ("a.fits", "astropy.io.fits")],
 )
 def test_a_missing_extra_gives_the_command(read, monkeypatch, name, module):
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(ImportError, match=re.escape("pip install 'jaxsausage[files]'")):
-        read(name, "")
+        read(name, "v 2 0 0\nv 0.5 0.5 0\nv 0 2 0\nv 0 0 0\nf 1 2 3 4")

@@ -1,3 +1,5 @@
+import itertools
+
 import equinox as eqx
 import jax
 import numpy as np
@@ -91,6 +93,143 @@ def test_a_fine_convex_mesh_is_inside_its_planes():
 def test_two_closed_surfaces(other, inside, outside):
     found = distances(js.Mesh(*together(cube_mesh(), other)), np.r_[inside, outside])
     assert (found < 0).tolist() == [True] * len(inside) + [False] * len(outside)
+
+
+def box_mesh(low, high, random):
+    """Each side is cut along either diagonal."""
+    sides = (
+        [0, 1, 3, 2],
+        [4, 6, 7, 5],
+        [0, 4, 5, 1],
+        [2, 3, 7, 6],
+        [0, 2, 6, 4],
+        [1, 5, 7, 3],
+    )
+    sides = np.array([np.roll(x, random.integers(2)) for x in sides])
+    points = np.array(list(itertools.product(*zip(low, high, strict=True))), float)
+    return points, np.r_[sides[:, :3], sides[:, [0, 2, 3]]]
+
+
+def inside(meshes, points, seed=0):
+    """In any order and winding. Odd seeds share vertices, and most turn the mesh."""
+    random, (vertices, faces) = np.random.default_rng(seed), together(*meshes)
+    if seed % 2:
+        vertices, shared = np.unique(vertices, axis=0, return_inverse=True)
+        faces = shared[faces]
+    turn = TURN if seed % 3 else np.eye(3)
+    faces = random.permuted(random.permutation(faces), axis=1)
+    mesh = js.Mesh((vertices @ turn.T).astype(np.float32), faces)
+    return np.asarray(distances(mesh, points @ turn.T)) < 0
+
+
+def in_boxes(boxes, points):
+    boxes = np.array(boxes, float)
+    parts = [js.Box(high - low).translated((low + high) / 2) for low, high in boxes]
+    return np.asarray(distances(js.Union(*parts), points)) < 0
+
+
+def assert_boxes(boxes, truth, seeds=(0, 1)):
+    """The `truth` is a function of whether each box holds the points."""
+    boxes = np.array(boxes, float)
+    points = np.random.default_rng(0).uniform(boxes.min(), boxes.max(), (4000, 3))
+    held = ((points > boxes[:, :1]) & (points < boxes[:, 1:])).all(2)
+    for seed in seeds:
+        random = np.random.default_rng(seed)
+        found = inside([box_mesh(*x, random) for x in boxes], points, seed)
+        np.testing.assert_array_equal(found, truth(*held))
+
+
+def any_of(*held):
+    return np.any(held, 0)
+
+
+@pytest.mark.parametrize(
+    "seed", [*range(8), *(pytest.param(x, marks=pytest.mark.slow) for x in range(8, 100))]
+)
+def test_boxes_that_cross_and_touch_are_their_union(seed):
+    """On so small a lattice they share corners, edges and sides, but none can nest."""
+    random = np.random.default_rng(seed)
+    ends = np.sort([random.choice(3, 2, replace=False) for _ in range(12)])
+    boxes, points = ends.reshape(4, 3, 2).mT, random.uniform(-0.2, 2.2, (4000, 3))
+    found = inside([box_mesh(*x, random) for x in boxes], points, seed)
+    np.testing.assert_array_equal(found, in_boxes(boxes, points))
+
+
+def cube(low, high):
+    return [[low] * 3, [high] * 3]
+
+
+@pytest.mark.parametrize(
+    ("boxes", "truth"),
+    [
+        ([[[0, 0, 0], [2, 1, 1]], [[0, 0, 0], [1, 2, 1]]], any_of),
+        ([cube(0, 1), [[0, 0, 0], [2, 1, 1]]], any_of),
+        ([cube(0, 3), [[0, 1, 1], [2, 2, 2]]], any_of),
+        ([cube(0, 1), cube(0, 1), cube(0.5, 2)], any_of),
+        ([cube(0, 3), [[2, 0, 0], [5, 3, 3]], [[1, 1, 1], [4, 2, 2]]], any_of),
+        ([cube(-x, x) for x in (2, 1.5, 1, 0.5)], lambda a, b, c, d: a ^ b ^ c ^ d),
+        ([cube(0, 3), cube(1, 2), cube(1, 2)], any_of),
+        ([cube(0, 3), cube(0, 3), cube(1, 2), cube(1, 2)], lambda a, _, b, __: a ^ b),
+        ([cube(0, 4), cube(1, 3), cube(1, 2)], lambda a, b, c: a ^ b ^ c),
+        ([cube(0, 4), cube(1, 3), cube(2, 5)], lambda a, b, c: a ^ b | c),
+        ([cube(0, 5), cube(1, 3), cube(2, 4)], lambda a, b, c: a & ~b & ~c),
+        ([cube(0, 4), cube(1, 5), cube(2, 3)], lambda a, b, c: (a | b) & ~c),
+    ],
+    ids=[
+        "an L",
+        "one end in common",
+        "flush with a wall",
+        "a body twice",
+        "buried in two others",
+        "nested four deep",
+        "a core that fills its mantle",
+        "a hollow body twice",
+        "resting in a cavity",
+        "reaching into a cavity",
+        "cavities that overlap",
+        "a cavity in an overlap",
+    ],
+)
+def test_bodies_and_cavities(boxes, truth):
+    assert_boxes(boxes, truth)
+
+
+def test_cubes_around_a_missing_one_leave_it_empty():
+    lows = [x for x in np.argwhere(np.ones((3, 3, 3))) if (x != 1).any()]
+    assert_boxes([[x, x + 1] for x in lows], any_of)
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_pin_across_a_ring_is_solid(seed):
+    """Its corners and the middles of its triangles all lie in the ring."""
+    random, ring = np.random.default_rng(seed), np.ones((7, 3, 1), bool)
+    ring[3, 1], pin = False, [[0.2, 1.2, 0.2], [6.8, 1.8, 0.8]]
+    points = random.uniform(0, ring.shape, (4000, 3))
+    found = inside([faces_of(ring), box_mesh(*pin, random)], points, seed)
+    truth = (to_voxels(ring, points) == 0) | in_boxes([pin], points)
+    np.testing.assert_array_equal(found, truth)
+
+
+def test_bodies_that_are_cut_where_they_cross():
+    bar, stem = np.zeros((2, 3, 2, 1), bool)
+    bar[:, 0] = stem[1] = True
+    points = np.random.default_rng(0).uniform(0, bar.shape, (4000, 3))
+    found = inside([faces_of(bar), faces_of(stem)], points, 1)
+    np.testing.assert_array_equal(found, to_voxels(bar | stem, points) == 0)
+
+
+def test_a_lobe_that_is_inside_out_is_solid():
+    points, faces = cube_mesh()
+    points[points[:, 0] > 0, 1] *= -1  # The cube is twisted into a bow tie.
+    found = distances(js.Mesh(points, faces), np.array([[-0.49, 0, 0], [0.49, 0, 0]]))
+    assert (found < 0).all()
+
+
+def test_a_fin_leaves_its_body_solid():
+    points, faces = cube_mesh()
+    with pytest.warns(UserWarning, match="open, at 3 edges"):
+        mesh = js.Mesh(np.r_[points, [[-2, -2, 0]]], np.r_[faces, [[0, 1, 8]]])
+    assert mesh.distance(np.zeros(3)) == pytest.approx(-0.5)
 
 
 def test_an_open_mesh_is_a_sheet_and_says_so():

@@ -1,3 +1,5 @@
+import tracemalloc
+
 import jax
 import numpy as np
 import pytest
@@ -39,6 +41,15 @@ def test_the_capacity_of_a_far_tiny_cube_and_its_derivative():
 
     assert_agrees(capacity(5e-10), CUBE * 1e-9, rtol=0.005)
     assert jax.grad(lambda x: capacity(x).value)(5e-10) == pytest.approx(2 * CUBE, rel=0.02)
+
+
+def test_a_solid_mask_builds_in_a_few_times_its_memory():
+    mask = np.ones((300, 300, 300), bool)
+    tracemalloc.start()
+    shape, peak = js.Voxels(mask), tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 5 * mask.nbytes
+    assert "count=27000000" in repr(shape)
 
 
 def test_axes_are_found_by_name():
