@@ -102,8 +102,9 @@ def read_pdb(file: File) -> AbstractShape:
         with file.lines(text) as lines:
             for line in _atom_lines(lines, "END"):
                 _check_columns(line)
-        # Old files have a label in the last columns, which gemmi would take for a charge.
+        # Gemmi counts columns in bytes, and takes an old file's label for a charge.
         text = "\n".join(x.strip().upper()[:78] for x in lines.all)
+        text = re.sub(r"[^ -~\n]", " ", text)
     try:
         if is_cif:
             found = list(map(gemmi.make_structure_from_block, gemmi.cif.read_string(text)))
@@ -170,7 +171,10 @@ def _spheres(file: File, model: Any) -> Iterator[list[float]]:
 
 def _molecule(file: File, spheres: Spheres) -> AbstractShape:
     if (shape := balls(spheres, file.options)) is None:
-        raise file.error("holds no shape: it has only waters, or no atom with a radius")
+        raise file.error(
+            "holds no shape: it has only waters, or no atom with a radius and Cartesian "
+            "coordinates"
+        )
     return shape
 
 

@@ -31,6 +31,7 @@ _FRAME = re.compile(
 # a title, a count, two axes, perhaps a spacing and an offset, and one line of any kind.
 _DDSCAT = re.compile(r".{0,2}?(?P<count>[1-9])(?P<vectors>3{2,4})\d?r")
 _AXES = "xyz", "ijk", ("ix", "iy", "iz")
+_OTHER_ORDER = re.compile(r"\b(?!x\W+y\W+z)([xyz]\W+){2}[xyz]\b", re.I)
 _COUNTERS = "", "id", "index", "n", "no", "row"  # Such columns may start from zero.
 _ZERO = re.compile(r"0\.?0*|false", re.I)
 
@@ -86,6 +87,8 @@ def _table(lines: Lines) -> tuple[_Indices, Any]:
             )
         if (most := header.materials) and not 1 <= whole(words[3]) <= most:
             raise Fault(f"the material {words[3]} is not from 1 to Nmat = {most}")
+        if words[0].lower() in ("total", "totals", "sum", "mean", "average"):
+            raise Fault("this row sums up the others, and is no voxel. Remove it")
         found.extend(whole(words[i]) for i in header.axes)
         zeros.update(name for i, name in header.others if _ZERO.fullmatch(words[i]))
     for name in (x for x in zeros if zeros[x] < len(found) // 3):
@@ -129,11 +132,12 @@ class _Header:
 
     def end(self, width: int) -> None:
         """Take the last comment for the columns' names, if it has as many as a row."""
-        if not self.is_named and (named := _named_columns(self.remark)):
-            if len(named[0]) == width:
-                self._name(*named)
-            elif named[2] != sorted(named[2]):
-                self.skip(repr(self.remark.strip()[:80]), "Rows were read as x, y and z")
+        if self.is_named:
+            return
+        if (named := _named_columns(self.remark)) and len(named[0]) == width:
+            self._name(*named)
+        elif _OTHER_ORDER.search(self.remark):
+            self.skip(repr(self.remark.strip()[:80]), "Rows were read as x, y and z")
 
     def _name(self, names: list[str], separator: str, axes: list[int]) -> None:
         if {"r", "radius"} & {*names}:
@@ -150,10 +154,10 @@ def _named_columns(line: str) -> tuple[list[str], str, list[int]] | None:
     """Return the columns' names, their separator, and which of them are x, y and z."""
     line = re.sub(r" *[(\[][^()\[\]]*[)\]]", "", line.lower())  # A unit may follow each.
     separator = next((mark for mark in ";|,\t" if line.count(mark) > 1), "")
-    # An axis may also be a part of a name, such as pos_x.
-    for parts, mark, wanted in itertools.product(("\n", "[_.]"), (separator, ""), _AXES):
+    # If no name is an axis, then part of one may be, as in pos_x.
+    for in_parts, mark, wanted in itertools.product((False, True), (separator, ""), _AXES):
         names = _fields(line, mark)
-        words = [re.split(parts, x) for x in names]
+        words = [re.split("[_.]", x) if in_parts else [x] for x in names]
         axes = [next((i for i, x in enumerate(words) if a in x), -1) for a in wanted]
         if len({*axes} - {-1}) == 3:
             return names, mark, axes

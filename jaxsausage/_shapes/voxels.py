@@ -293,31 +293,38 @@ def _table(runs: _Runs, depth: int, options: BuildOptions) -> Int32[Array, " ent
         held, full = held + np.array([0, 1]), full + np.array([1, 0])
         pyramid.append((_covered(held >> 1 & halved, 1), _covered(full >> 1 & halved, 4)))
     parents, around = np.zeros(1, np.int64), np.array([1 << 13], np.int32)
-    blocks, above, end = [np.zeros(1, np.int32)], np.ones(1, np.int32), 1
+    blocks, end = [np.zeros(1, np.int32)], 1
     with options.bar(0, "cells") as bar:
         for shift in reversed(range(depth)):
-            options.check(
-                f"{len(runs):,} runs of voxels", (end + 9 * len(parents)) * _BYTES_PER_NODE
-            )
+            size = (end + 9 * len(parents)) * _BYTES_PER_NODE
+            options.check(f"{len(runs):,} runs of voxels", size)
             bar.total += len(parents)
-            (held, full), order = pyramid.pop(), np.argsort(parents)
-            starts, pieces, children = np.empty(len(parents), np.int32), [], []
-            for batch in np.array_split(order, 1 + len(order) // _BATCH):
-                occupied, is_full = _neighbours(parents[batch], held, full)
-                split = (occupied > 0) & ~is_full & (shift > 0)
-                block = np.c_[np.where(split, 1, -occupied), around[batch]]
-                # The finest blocks are most of the table, and those that are alike share.
-                kept, rows = (np.arange(len(batch)),) * 2 if shift else distinct_rows(block)
-                starts[batch], end = end + 9 * rows, end + 9 * len(kept)
-                pieces.append(block[kept])
-                keys = 2 * parents[batch, None] + _key(_CHILDREN.T)
-                children.append((keys[split], occupied[split]))
-                bar.update(len(batch))
-            above[above > 0] = starts
-            blocks.append(np.concatenate(pieces))
-            above = blocks[-1][:, :8]
-            parents, around = map(np.concatenate, zip(*children, strict=True))
+            starts, rows, parents, around = _level(parents, around, *pyramid.pop(), shift)
+            if blocks[1:]:
+                children = blocks[-1][:, :8]
+                children[children > 0] = end + 9 * starts
+            blocks.append(rows)
+            end += rows.size
+            bar.update(len(starts))
     return end_to_end(blocks)
+
+
+def _level(
+    parents: _Keys, around: _Keys, held: _Runs, full: _Runs, shift: int
+) -> tuple[np.ndarray, ...]:
+    """Return each parent's row, the rows of blocks, and the next `parents` and `around`."""
+    rows, end, found = np.empty(len(parents), np.int32), 0, []
+    order = np.argsort(parents).astype(np.int32)
+    for batch in np.array_split(order, 1 + len(order) // _BATCH):
+        occupied, is_full = _neighbours(parents[batch], held, full)
+        split = (occupied > 0) & ~is_full & (shift > 0)
+        block = np.c_[np.where(split, 1, -occupied), around[batch]]
+        # The finest blocks are most of the table, so those that are alike share a row.
+        kept, groups = (np.arange(len(batch)),) * 2 if shift else distinct_rows(block)
+        rows[batch], end = end + groups, end + len(kept)
+        keys = 2 * parents[batch, None] + _key(_CHILDREN.T)
+        found.append((block[kept], keys[split], occupied[split]))
+    return rows, *map(np.concatenate, zip(*found, strict=True))
 
 
 def _neighbours(

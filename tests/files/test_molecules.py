@@ -58,8 +58,9 @@ def test_atoms_have_their_elements_radii_however_they_were_saved(read, seed):
         PAIR + atom(9, element="", name=" OH2", residue=" TIP3").replace("A   1", "W   2"),
         PAIR.replace("           C\n", "      1ABC 123\n"),
         f"MODEL        1\n{PAIR}ENDMDL\nEND\n",
+        "TITLE     1.5 Å\0\n" + PAIR,
     ],
-    ids=["locations", "a simulation's water", "an old label", "one model"],
+    ids=["locations", "a simulation's water", "an old label", "one model", "a NUL"],
 )
 def test_two_carbons(read, text):
     assert_same(read("a.pdb", text), js.Balls(*CARBONS))

@@ -171,6 +171,7 @@ def test_fits_axes_with_different_units_are_refused(read):
         ("a.csv", "id,x,y\n0,0,0\n", "line 1.*lack one"),
         ("a.csv", "0,0,0\n#DIV/0!,0,1\n", "line 2.*not a finite number"),
         ("a.csv", "about 0,0,0\n1,0,0\n", "line 1.*found 2 values"),
+        ("a.csv", "id,x,y,z\n1,2,0,0\nTotal,2,0,0\n", "line 3.*sums up"),
         ("a.csv", "x,y,z,r\n0,0,0,1\n", "no voxels"),
         ("a.txt", "0 0 0\n0 0 70000\n", "limit of 65,536"),
         ("a.obj", "v 0 0 0\nv 1 0 0\nv 0 1 0\nf 0 1 2", "line 4.*no vertex 0"),

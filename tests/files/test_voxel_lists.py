@@ -71,6 +71,7 @@ def test_ddscat_spacings_versions_and_vacuum(read):
         ("# voxel size: 0.5 um\n" + PLAIN, "voxel size"),
         ("Spacing = 2\n" + PLAIN, "Spacing = 2"),
         ("# the columns are z y x\n" + PLAIN, "z y x"),
+        ("# indices (z, y, x)\n" + PLAIN, "z, y, x"),
         ("x,y,z,solid\n0,0,0,1\n1,0,0,0\n2,0,1,1\n", "zeros in its column 'solid'"),
     ],
     ids=lambda _: "",
