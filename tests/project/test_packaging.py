@@ -69,7 +69,7 @@ import os, sys, diffrax, jax
 before = dict(jax.config.values), dict(os.environ)
 import jaxsausage
 assert (dict(jax.config.values), dict(os.environ)) == before
-heavy = {"matplotlib", "xarray", "pandas", "optax", "trimesh", "astropy", "pint"}
+heavy = {"matplotlib", "xarray", "pandas", "optax", "gemmi", "astropy", "pint"}
 print(sorted(heavy & set(sys.modules)))
 """
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "[]\n"
