@@ -154,7 +154,7 @@ class Progress:
     """A run's bar, and its one warning that it will take minutes.
 
     A count of steps gives the warning at once. Costly steps give it by their pace, which is
-    timed from the first report, since what came before may have been compiled.
+    timed from a round's first report, since what came before may have been compiled.
     """
 
     def __init__(self, budget: Budget):
@@ -165,6 +165,7 @@ class Progress:
     def expect(self, drawn: float, stop: float, samples: float, cost: Cost) -> None:
         """Note that this round ends at `stop`, and the run at about so many `samples`."""
         self._samples, self._steps, self._left = samples, cost.steps, samples - drawn
+        self._started, self._timed = math.nan, 0.0
         self.bar.n, self.bar.total = int(drawn), int(stop)
         cores = len(worker_devices()) * jax.process_count()
         share = self._left / cores if jax.default_backend() == "cpu" else 0

@@ -96,9 +96,12 @@ def calibrate(
             continue
         fit = _Fit.of(trials, target, x, rises)
         is_near = abs(fit.step) < _NEAR or abs(fit.residual) < 2 * fit.noise
-        # Where the slope is lost in noise, the search keeps its heading.
-        is_lost = abs(fit.slope) < 2 * fit.slope_error and not rises
-        heading = math.copysign(1, heading if is_lost and heading else fit.step)
+        # If a long step has hardly changed γ, the search keeps its heading.
+        before, earlier = trials[max(len(trials) - 2, 0)]
+        is_lost = (
+            abs(x - before) > 0.5 and abs(found.value - earlier.value) < 3 * found.error
+        )
+        heading = math.copysign(1, heading if is_lost else fit.step)
         step = heading if is_lost else np.clip(fit.step, -1, 1)
         root = float(np.clip(x + step * (fit.is_decisive or not is_near), low, high))
         if (is_near or abs(fit.step) < 3 * _NEAR) and abs(x - probed) > _PROBE:

@@ -164,8 +164,9 @@ class RateProblem(AbstractProblem):
         steps = BLOCK * xp.where(has_failed(status), WINDOW, blocks)
         sites = xp.minimum(hit_rate * steps * length, steps)
         pilot = pilot_paths(steps / BLOCK, budget.count or 3 * _HITS / sites / rtol**2)
-        # A loose tolerance begins with fewer paths, down to one batch.
-        halvings = xp.clip(xp.floor(2.01 * xp.log2(rtol / RTOL)), 0, 2)
+        # A loose tolerance begins with fewer paths. A copy goes by the whole shape's.
+        looseness = (rtol if plan else budget.rtol) / RTOL
+        halvings = xp.clip(xp.floor(2.01 * xp.log2(looseness)), 0, 2)
         first = xp.minimum(pilot, PILOT / 2**halvings)
         fixed_horizon = horizon is not None or bool(plan and plan.fixed_horizon)
         relaxation = length / factor / step.needed

@@ -118,6 +118,7 @@ def as_array(x: Any) -> Any:
     return None if x is None else namespace(x).asarray(x, jnp.result_type(float))
 
 
+@np.errstate(all="ignore")  # A failed run has its status.
 def step_count(duration: Any, dt: Any) -> Any:
     """Return the fewest steps no longer than `dt`, forgiving the ratio's rounding."""
     xp = namespace(dt)
@@ -142,6 +143,7 @@ class Schedule(NamedTuple):
     depth: Int32[Array | np.ndarray, ""]
 
     @classmethod
+    @np.errstate(all="ignore")
     def over(cls, gaps: Any, dt: ScalarLike, depth: Any = 0) -> Self:
         """Return a schedule for intervals of these lengths, in steps of at most `dt`."""
         xp, dtype = namespace(dt), jnp.result_type(float)

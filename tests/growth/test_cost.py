@@ -52,8 +52,8 @@ def test_the_estimate_follows_the_gap_between_two_balls():
 def test_max_steps_holds_for_all_the_copies_of_a_large_shape(monkeypatch):
     monkeypatch.setattr(RateProblem, "leeway", 100)  # Or the run would be refused at once.
     with pytest.warns(RuntimeWarning, match="short of its rtol"):
-        found = js.growth_rate(CELLS, js.Ball(100), key=0, rtol=0.001, max_steps=3e7)
-    assert found.settings["total_steps"] <= 3e7
+        found = js.growth_rate(CELLS, js.Ball(100), key=0, rtol=0.001, max_steps=6e7)
+    assert found.settings["total_steps"] <= 6e7
 
 
 @pytest.mark.filterwarnings("error")
