@@ -25,8 +25,9 @@ from ..._core.estimate import real
 from ..._core.monte_carlo import Budget
 from ..._core.random import Stream, subkey
 from ..._core.status import Status, first_failure, has_failed, has_status, worst
-from ..._core.transforms import NoDerivativeError, has_tracers, namespace
+from ..._core.transforms import NoDerivativeError, detached, has_tracers, namespace
 from ..._diffusivity.effective_diffusivity import adaptive_diffusivity
+from ..._diffusivity.resolution import relative_error
 from ..._flows.functions import UnsteadyFlow
 from ..._flows.oscillating import Oscillating
 from ..._flows.perturbed import has_free_leaves
@@ -263,11 +264,12 @@ def _of_limit(model: Model, rate: Rate, tolerance: Tolerance, budget: Budget) ->
     """Return the slopes of the shape's capacity for ā."""
     accuracy, shape = limit_accuracy(rate.sizes.rtol), model.shape
 
-    def still(process: Diffusion) -> Diffusion:
+    def still(process: Diffusion) -> tuple[Diffusion, Any]:
         found = adaptive_diffusivity(process, accuracy, least=rate.sizes.resolution)
-        return homogenized(found.value)
+        return homogenized(found.value), relative_error(*detached(found[:2]))
 
-    process = model.process.through(still)
+    solved = model.process.through(still)
+    process, reached = solved.through(operator.itemgetter(0)), real(solved.tree[1])
     if not has_closed_form(shape.tree):
         stepper = Stepper.of(process.tree, None, subkey(model.stepper.key, Stream.LIMIT))
         own = find_rate(stepper, shape.tree, budget.but(rtol=rate.sizes.rtol))
@@ -279,5 +281,5 @@ def _of_limit(model: Model, rate: Rate, tolerance: Tolerance, budget: Budget) ->
 
     gradients = limit((process.tree, shape.tree))
     parts = process.pull_back(gradients[0]), shape.pull_back(gradients[1])
-    error = accuracy * namespace(parts).hypot(_CELL_SLOPE * parts[0], parts[1])
+    error = reached * namespace(parts).hypot(_CELL_SLOPE * parts[0], parts[1])
     return Slopes(sum(parts), error, error, 0 * error)  # pyright: ignore
