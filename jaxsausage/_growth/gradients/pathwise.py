@@ -36,6 +36,7 @@ from .parameters import Parameters, Term, Tolerance, masked
 from .two_passes import AbstractTwoPasses, AbstractTwoPassSlopes, Totals
 
 _GRAZES = 30  # So many hits that graze the shape are enough for the spread to show.
+_EFFORT = 8.0  # This bounds the work on noise, except in a thickness, which needs more.
 _SHEET = 1e-5  # A smaller thickness, over the shape's size, is rounding.
 _THICKNESS_SHARE = 1 / 8  # This share of the tolerance is for the finest steps' bias.
 
@@ -59,7 +60,7 @@ def pathwise(
         # Only the hits that graze the shape count, and their share goes as `finest`.
         least = _GRAZES * (rate.error / rate.value) ** 2 / finest
         model = dataclasses.replace(stepper, key=key), shape, rate, parameters, tolerance
-        sample = least, xp.where(rim < 1, 3.0, 1.0), as_array(np.zeros(size)), 1.0
+        sample = least, xp.where(rim < 1, np.inf, _EFFORT), as_array(np.zeros(size)), 1.0
         problem = Pathwise(*model, varies, *sample, mask, as_array(rim), bias)
         return problem.slopes(budget), notes
 

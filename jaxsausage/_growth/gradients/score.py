@@ -206,7 +206,7 @@ def score(
         known = rate._replace(correction=rate.correction._replace(diffusivity=solved))
         model = dataclasses.replace(stepper, key=key), shape, known, parameters, tolerance
         shortening = 1.0 if rate.sizes.fixed_horizon else _shortening(rate, tolerance)
-        sample = _STEPS * tolerance.is_autodiff, 5.0, parameters.pull_back(of_log_det)
+        sample = _STEPS * tolerance.is_autodiff, 0.0, parameters.pull_back(of_log_det)
         slopes = Score(*model, varies, *sample, shortening).slopes(budget)
         # γ is even in the flow, so at rest it has no derivative in the pattern.
         moves = on_host(_is_moving(process))

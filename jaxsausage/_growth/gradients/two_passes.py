@@ -34,7 +34,6 @@ POWER = 3  # γ's biases go as up to this power of a size.
 # The finite-time correction depends on how capacity varies over the cell, by up to this
 # share of γ. Its derivative leaves that out.
 _UNEVEN = 0.004
-_AFFORDABLE = 8  # Autodiff takes so many times the value's steps to lower its noise.
 
 
 class Totals(NamedTuple):
@@ -120,7 +119,7 @@ class AbstractTwoPassSlopes(AbstractProblem):
     tolerance: Tolerance
     varies: PyTree
     least: Any  # The fewest paths, over those of the rate.
-    roughness: Any  # As in `Tolerance.aim`.
+    effort: Any  # Autodiff takes up to so many times the value's steps to lower its noise.
     # The slopes of log det ā, on which the finite-time correction depends.
     of_log_det: Entries
     shortening: Any  # The rate's horizon, over the first that is tried here.
@@ -184,9 +183,9 @@ class AbstractTwoPassSlopes(AbstractProblem):
         return result._replace(tolerance=self.tolerance(result.value, scale), details=scale)
 
     def error_ratio(self, trial: Trial, result: Checked, limit: Any) -> Any:
-        xp, aim = namespace(result), self.tolerance.aim(self.roughness)
+        xp, aim = namespace(result), self.tolerance.aim(1.0)
         wanted = Checked.unbiased(*result[:2], result.tolerance, 0).error_ratio()
-        affordable = _AFFORDABLE * self.rate.steps / (trial.cost.steps * result.paths)
+        affordable = self.effort * self.rate.steps / (trial.cost.steps * result.paths)
         further = xp.minimum(wanted / aim, xp.sqrt(affordable))
         return xp.maximum(result.error_ratio(), xp.where(aim < 1, further, 0))
 
