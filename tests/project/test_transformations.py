@@ -335,7 +335,8 @@ for name in sys.argv[1:]:
         pytest.param(
             "adaptive sampled capacity volume survival homogenize", marks=pytest.mark.slow
         ),
-        pytest.param("gradient slopes others", marks=pytest.mark.slow),
+        pytest.param("gradient slopes", marks=pytest.mark.slow),
+        pytest.param("others", marks=pytest.mark.slow),
     ],
 )
 def test_problems_spread_over_devices_give_the_unsharded_results(names):
