@@ -193,7 +193,8 @@ def _join(arrays: _Arrays, rest: tuple) -> Any:
 
 
 def _apply(fn: Callable, rest: tuple, arrays: _Arrays) -> tuple[_Arrays, tuple]:
-    return _split(_with(fn, rest, arrays, arrays))
+    args, kwargs = _join(arrays, rest)
+    return _split(fn(*args, **kwargs))
 
 
 _compiled = kernel_jit(_apply)

@@ -7,11 +7,10 @@ and `merged` adds two tallies, so that a loop under `jit` can draw any number of
 from typing import Any, NamedTuple, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from .transforms import has_tracers, namespace
+from .transforms import namespace
 
 _Mask = Bool[Array, " rows"]
 
@@ -115,18 +114,6 @@ def merged(*parts: PyTree) -> PyTree:
         return jax.tree.map(lambda *x: join(x), first, *others)
 
     return jax.tree.map(of, *parts, is_leaf=_is_part)
-
-
-def means(tallies: PyTree) -> PyTree:
-    """Return the mean in place of each `Moments`."""
-    return jax.tree.map(lambda x: getattr(x, "mean", x), tallies, is_leaf=_is_part)
-
-
-def mean(samples: Any) -> Any:
-    """Return the mean over the first axis, which NumPy must add up in float64."""
-    if has_tracers(samples):
-        return samples[0] + (samples - samples[:1]).mean(0)
-    return np.mean(np.asarray(samples), 0, np.float64).astype(jnp.result_type(float))
 
 
 def mean_and_error(samples: Any, unseen: ArrayLike = 0) -> tuple[Any, Any]:

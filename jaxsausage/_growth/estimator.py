@@ -160,22 +160,20 @@ class Window(NamedTuple):
     is_solved: Any
     relative: Point | None = None  # U − w, if either was given.
 
-    def diffusivity(self, sampled: Matrix | None) -> Matrix:
+    def diffusivity(self, sampled: Matrix) -> Matrix:
         """Return ā. It is at least a, so far less can only be the noise of few paths."""
-        if sampled is None:
-            return self.solved
         xp, variance = namespace(self, sampled), self.noise.trace() / len(self.noise)
         margin = xp.nan_to_num(sampled - self.noise / variance / 2)
         is_sound = xp.linalg.eigvalsh(margin)[0] > 0
         of_paths = xp.where(is_sound, variance * sampled, self.noise)
         return xp.where(self.is_solved, self.solved, of_paths)
 
-    def rate(self, means: Observables, variation: ScalarLike = 0.0) -> tuple[Any, Any]:
-        """Return γ, and its derivative in the hits."""
-        model = self.spacing, (a := self.diffusivity(means.diffusivity)), self.times
+    def rate(self, hits: Any, variation: ScalarLike) -> tuple[Any, Any]:
+        """Return γ for a path's mean `hits`, and its derivative in them."""
+        model = self.spacing, (a := self.solved), self.times
         decay = None if self.relative is None else white_square(self.relative, a) / 2
-        per_hit, slope = limiting_rate(means.hits, *model, variation, decay)
-        return means.hits * per_hit, (1 - slope) * per_hit
+        per_hit, slope = limiting_rate(hits, *model, variation, decay)
+        return hits * per_hit, (1 - slope) * per_hit
 
     def fitted(self, samples: Moments) -> tuple[Self, Float[Array, " entries"]]:
         """Return a window that knows ā, and the slopes of log det ā in the sampled ā."""
@@ -191,7 +189,7 @@ class Window(NamedTuple):
     ) -> Linearised:
         """Return γ from the hits in the late window, or else in the `early` one."""
         xp, hits = namespace(self, samples), samples.mean[int(early)]
-        rate, slope = self.rate(Observables(hits, None), variation)
+        rate, slope = self.rate(hits, variation)
         in_hits = slope * as_array([not early, early])
         in_diffusivity = (rate - slope * hits) / 2 * of_log_det
         return Linearised(rate, xp.concatenate([in_hits, in_diffusivity]))

@@ -25,7 +25,7 @@ from ..._sde.integrate import Simulation
 from ..._sde.problem import AbstractProblem, Factors, Trial
 from ..._sde.stepper import Stepper
 from ..._shapes.base import AbstractShape
-from ..estimator import Observables, RateEstimator, Window
+from ..estimator import RateEstimator, Window
 from ..problem import Rate
 from .parameters import Entries, Parameters, Slopes, Tolerance
 
@@ -160,10 +160,10 @@ class AbstractTwoPassSlopes(AbstractProblem):
     def _mean(self, window: Window, tally: Counts, group: int) -> tuple[Any, Any, Any]:
         """Return the slopes, their noise and the reference's."""
         hits, gradient, reference = tally.values
-        means = Observables(hits.mean / group, None)
-        rate, slope = window.rate(means, self.rate.correction.variation)
+        per_path = hits.mean / group
+        rate, slope = window.rate(per_path, self.rate.correction.variation)
         value = slope * gradient.mean / group
-        value += (rate - slope * means.hits) / 2 * self.of_log_det
+        value += (rate - slope * per_path) / 2 * self.of_log_det
         # The rows may be few, so the noise is that of Student's t.
         xp, n = namespace(hits), hits.count
         unit = slope / group * xp.sqrt((n - 1) / xp.maximum(n - 3, 1))

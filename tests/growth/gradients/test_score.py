@@ -18,7 +18,6 @@ import jaxsausage as js
 from experiments.validation import known
 from jaxsausage._core.parallel import map_rows
 from jaxsausage._core.positions import TiledPoint
-from jaxsausage._growth.estimator import Observables
 from jaxsausage._growth.gradients import score as estimator, two_passes
 from jaxsausage._sausage.lattice import SiteCount
 from jaxsausage._sausage.site_table import SiteTable
@@ -177,8 +176,8 @@ def test_the_score_gives_the_slope_of_the_corrected_rate(scored):
 
     def rate(change):
         solved = np.asarray(js.effective_diffusivity(noisy_eyes(0.5 + change)).value)
-        means = Observables(hits + gradient[0] * change, None)
-        return window._replace(solved=solved).rate(means, variation)[0]
+        moved = hits + gradient[0] * change
+        return window._replace(solved=solved).rate(moved, variation)[0]
 
     assert slope == pytest.approx((rate(0.02) - rate(-0.02)) / 0.04, rel=0.01)
 
