@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: figure test test-slow lint docs benchmark
+.PHONY: figure test test-slow lint docs benchmark benchmark-device
 
 figure: $(VENV)/.plot
 	$(BIN)/python -m experiments.paper.growth_curve
@@ -25,6 +25,10 @@ docs: $(VENV)/.docs
 # AGAINST=PATH compares this checkout with another, in place of the peers.
 benchmark: $(VENV)/.test
 	$(BIN)/python -m experiments.benchmarks.run $(if $(AGAINST),--against "$(AGAINST)")
+
+# For a GPU or a TPU, install JAX's plugin for it in the same environment first.
+benchmark-device: $(VENV)/.plot
+	$(BIN)/python -m experiments.benchmarks.device
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

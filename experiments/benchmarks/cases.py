@@ -167,6 +167,60 @@ def volume(by_tree, steps, samples, quick):
     return Case(call, sampled=False)
 
 
+def counted_volume(batch, quick):
+    """The mean volume of a `batch` of the paper's sausages, whose truth is a k-d tree's."""
+    from .peers import kdtree
+
+    horizon, samples = (1e2, 100) if quick else (1e4, 10**4)
+    paths = js.sample_paths(taylor_green(), key=0, horizon=horizon, dt=0.01, paths=batch).xs
+    offsets = np.random.default_rng(0).uniform(-0.5, 0.5, (samples, 3)).astype(np.float32)
+    truth = np.mean([kdtree.volume(x, 1.0, offsets) for x in np.asarray(paths)])
+    volumes = jax.vmap(lambda x: js.sausage_volume(x, js.Ball(), offsets=offsets).value)
+    return Case(lambda _: (volumes(paths).mean(), None), truth, sampled=False)
+
+
+def sheared_paths(quick):
+    """The variance of a displacement along a shear, which is known at every time."""
+    count, time, decay = 256 if quick else 2**14, 100, 1 / 2
+    process = js.Diffusion(js.Shear(), 1.0)
+
+    def call(seed):
+        xs = js.sample_paths(process, key=seed, horizon=time, dt=0.05, paths=count).xs
+        squares = np.asarray(xs[:, -1, 0] - xs[:, 0, 0], float) ** 2
+        return squares.mean(), squares.std(ddof=1) / math.sqrt(count)
+
+    truth = time + time / decay + math.expm1(-decay * time) / decay**2
+    return Case(call, truth, sampled=False)
+
+
+def tight_rate(quick):
+    def call(seed):
+        rtol = 0.02 if quick else 0.0005
+        rate = js.growth_rate(taylor_green(), js.Ball(), key=seed, rtol=rtol)
+        return rate.value, rate.error
+
+    return Case(call, known.TIGHT[EPSILON][0], sampled=False)
+
+
+def many_radii(quick):
+    """The mean of γ over its known value, for 60 balls of six radii in one call."""
+    radii = np.resize(np.float32([0.01, 0.03, 0.1, 0.3, 1, 3]), 2 if quick else 60)
+    truths = [true_rate(round(float(r), 2)) for r in radii]
+
+    def rate(radius, key):
+        found = js.growth_rate(taylor_green(), js.Ball(radius), key=key)
+        return found.value, found.error
+
+    rates = jax.jit(jax.vmap(rate), compiler_options=js.compiler_options())
+
+    def call(seed):
+        keys = np.arange(len(radii), dtype=np.int32) + seed * len(radii)
+        values, errors = np.asarray(rates(radii, keys)) / [truths]
+        return values.mean(), np.linalg.norm(errors) / len(errors)
+
+    return Case(call, 1.0, sampled=False)
+
+
 def diffusivity(epsilon, rtol, quick):
     def call(seed):
         with jax.enable_x64(True):
@@ -371,5 +425,9 @@ add(f"{NEEDLE}: γ", needle, False)
 add(f"{NEEDLE}: jax.grad in its radius", needle, True)
 add(f"{BOTH}: eager", both_gradients, False)
 add(f"{BOTH}: jit", both_gradients, True)
+add("16,384 paths of 2,000 steps: sample_paths", sheared_paths)
+add("four of the paper's sausages: vmap of sausage_volume", counted_volume, 4)
+add("γ to 0.05%: growth_rate", tight_rate)
+add("60 balls to 1%: jit(vmap)", many_radii)
 IN_C = {name for name in CASES if name.endswith(".c")}
 QUICK = [name for name in CASES if name.startswith(("γ, r = 1:", "the paper", "ā to 1e-8"))]

@@ -38,10 +38,11 @@ def in_this_process(name, quick):
 
 
 @contextlib.contextmanager
-def in_fresh_processes(name, quick, checkouts):
+def in_fresh_processes(name, quick, checkouts, platforms=None):
     """Such a function for each checkout. Its process is idle between the calls."""
+    settings = zip(checkouts, platforms or [None] * len(checkouts), strict=True)
     with contextlib.ExitStack() as stack:
-        children = [stack.enter_context(_child(name, quick, path)) for path in checkouts]
+        children = [stack.enter_context(_child(name, quick, *x)) for x in settings]
         for child, checkout in zip(children, checkouts, strict=True):
             imported = Path(_reply(child, name))
             if imported != (wanted := (checkout / "jaxsausage").resolve()):
@@ -55,12 +56,15 @@ def in_fresh_processes(name, quick, checkouts):
 
 
 @contextlib.contextmanager
-def _child(name, quick, checkout):
+def _child(name, quick, checkout, platform):
     # Only the package comes from `checkout`: its own experiments would shadow these.
     # -P keeps the working folder from coming first on the path.
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "jaxsausage").symlink_to((checkout / "jaxsausage").resolve())
-        environment = os.environ | {"PYTHONPATH": os.pathsep.join([folder, str(ROOT)])}
+        paths = filter(None, [folder, str(ROOT), os.environ.get("PYTHONPATH")])
+        environment = os.environ | {"PYTHONPATH": os.pathsep.join(paths)}
+        if platform == "cpu":  # JAX prefers any accelerator of its own accord.
+            environment["JAX_PLATFORMS"] = platform
         if not quick:  # A first call must compile.
             environment.pop("JAX_COMPILATION_CACHE_DIR", None)
         code = f"from {__name__} import serve; serve({name!r}, {quick})"
