@@ -70,6 +70,26 @@ def x64():
 
 
 @pytest.fixture
+def as_accelerator(monkeypatch):
+    """Runs an accelerator's variants, in batches that are narrow enough for a CPU."""
+    from jaxsausage._core import parallel, platforms
+
+    if jax.default_backend() == "cpu":
+        monkeypatch.setattr(parallel, "_FREE_LANES", 128)
+        monkeypatch.setattr(parallel, "_BUSY_LANES", 128)
+        monkeypatch.setattr(parallel, "_MOST_LANES", 128)
+        monkeypatch.setattr(platforms, "_MOST_STEPS", 2)
+    with platforms.target("gpu"):
+        yield
+
+
+@pytest.fixture(params=["cpu", "accelerator"])
+def each_variant(request):
+    if request.param == "accelerator":
+        request.getfixturevalue("as_accelerator")
+
+
+@pytest.fixture
 def lengthen_first_step(monkeypatch):
     """Makes the step rule wrong: it takes a step so many times too long for a good one."""
     from jaxsausage._sde import step_size

@@ -35,7 +35,9 @@ ROWS = {
 def default_device():
     """Its platform and name. Another process asks, since a TPU serves only one at once."""
     code = "import jax; x = jax.devices()[0]; print(x.platform, x.device_kind)"
-    return subprocess.check_output([sys.executable, "-c", code], text=True).split(maxsplit=1)
+    return subprocess.check_output([sys.executable, "-c", code], text=True).split(
+        maxsplit=1
+    )
 
 
 def checked(name, platforms, seed, quick):

@@ -18,6 +18,7 @@ from .._core.arithmetic import dot, matvec, norm
 from .._core.compiling import stored
 from .._core.monte_carlo import AbstractKernel
 from .._core.parallel import batch_width
+from .._core.platforms import scan
 from .._core.random import normals
 from .._core.types import Coordinates, Matrix, Point, Scalar
 from .._shapes.base import AbstractShape
@@ -139,7 +140,7 @@ def _walk(walks: Walks, index: UInt32[Array, " rows"]) -> WalkCounts:
         step, lanes = state
         steps = step + jnp.arange(_BLOCK, dtype=step.dtype)
         noise = jax.lax.optimization_barrier(draw(steps))
-        lanes, _ = jax.lax.scan(lambda s, x: (_step(launch, s, *x), None), lanes, noise)
+        lanes, _ = scan(lambda s, x: (_step(launch, s, *x), None), lanes, noise)
         return step + _BLOCK, lanes
 
     def is_running(state: tuple[Array, _Lanes]) -> Array:

@@ -12,6 +12,7 @@ import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, Float32, Int32
 
+from .platforms import by_platform, on_accelerator, platform, target
 from .transforms import has_tracers, under_jit_or_vmap
 from .types import Numbers
 
@@ -39,7 +40,7 @@ def _is_known(option: _Option) -> bool:
 
 
 def _accepted(*options: _Option) -> dict[str, Any]:
-    return dict(filter(_is_known, options)) if jax.default_backend() == "cpu" else {}
+    return {} if on_accelerator() else dict(filter(_is_known, options))
 
 
 def compiler_options() -> dict[str, Any]:
@@ -61,7 +62,7 @@ def _tuned_jit(
     nested = eqx.filter_jit(fn)
 
     @functools.cache
-    def outermost() -> Callable[_P, _R]:
+    def outermost(is_accelerator: bool) -> Callable[_P, _R]:
         accepted = _accepted(*options) or None
         return eqx.filter_jit(fn, donate=donate, compiler_options=accepted)  # pyright: ignore
 
@@ -69,7 +70,8 @@ def _tuned_jit(
     def call(*args: _P.args, **kwargs: _P.kwargs) -> _R:
         if has_tracers(args, kwargs) or under_jit_or_vmap():
             return nested(*args, **kwargs)
-        return outermost()(*args, **kwargs)
+        with target(platform()):
+            return outermost(on_accelerator())(*args, **kwargs)
 
     return call
 
@@ -107,9 +109,11 @@ def stored(compute: Callable[[], _R]) -> _R:
     On the CPU, XLA drops its barriers before it fuses, and would compute them again
     for every use. It leaves a call alone.
     """
-    if jax.default_backend() != "cpu":
-        return jax.lax.optimization_barrier(compute())
-    return set_xla_metadata(jax.jit(compute)(), inlineable="false")  # pyright: ignore
+    traced = jax.jit(compute)
+    return by_platform(
+        lambda: set_xla_metadata(traced(), inlineable="false"),  # pyright: ignore
+        lambda: jax.lax.optimization_barrier(traced()),
+    )
 
 
 def take(table: Array, index: Array | int) -> Array:

@@ -1,9 +1,8 @@
 """Loops and branches that run in Python or traced, and what `vmap` and a mesh do to them.
 
-A plain `vmap` makes each `while_loop` select over its whole state, tables included, which
-takes about ten times as long as running the problems in turn. And the loops inside start
-from constants, which fail the checks that JAX makes on sharded values. So each device gets
-its own problems, and sees plain arrays.
+One problem fills a CPU's core, so there `vmap` takes the problems in turn. An accelerator
+takes them in step. The loops inside start from constants, which fail the checks that JAX
+makes on sharded values. So each device gets its own problems, and sees plain arrays.
 """
 
 import functools
@@ -19,6 +18,8 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, Bool, PyTree
 
 from .compiling import kernel_jit, opaque
+from .lockstep import greatest, if_busy, map_in_step, problems_in_step
+from .platforms import on_accelerator
 from .transforms import has_tracers, under_jit_or_vmap
 
 _P = ParamSpec("_P")
@@ -45,6 +46,11 @@ def switch(index: Any, branches: Sequence[Callable[[], _R]]) -> _R:
     """Return the result of one branch. For a traced `index`, all must be alike."""
     if not has_tracers(index):
         return branches[index]()
+    if problems_in_step():
+        found: Any = None
+        for number, branch in enumerate(branches):
+            found = when(index == number, branch, found)
+        return found
     rests = []
     found = jax.lax.switch(index, [functools.partial(_arrays, rests, x) for x in branches])
     return _join(found, rests[0])
@@ -77,7 +83,9 @@ def while_loop(condition: Callable[[_R], Any], body: Callable[[_R], _R], state: 
     arrays, rest = eqx.partition(state, eqx.is_array)
 
     def step(old: PyTree) -> PyTree:
-        new = eqx.filter(body(eqx.combine(old, rest)), jax.tree.map(eqx.is_array, state))
+        whole = eqx.combine(old, rest)
+        new = if_busy(lambda: condition(whole), lambda: body(whole))
+        new = eqx.filter(new, jax.tree.map(eqx.is_array, state))
         return jax.tree.map(lambda x, y: jnp.asarray(x, y.dtype), new, old)
 
     # The condition reads a count too. Given one flag alone, XLA would search the whole body
@@ -101,22 +109,26 @@ def when(condition: Bool[ArrayLike, ""], fn: Callable[[], _R], otherwise: Any = 
     """Return `fn()` if the `condition` holds. A traced `None` for `otherwise` is zeros."""
     if not has_tracers(condition):
         return fn() if condition else otherwise
-    fn = eqx.filter_jit(fn)  # So that it is traced only once.
-    zeros, rest = eqx.partition(blank(fn), eqx.is_array)
-    arrays = jax.lax.cond(condition, lambda: eqx.filter(fn(), eqx.is_array), lambda: zeros)
+    traced = eqx.filter_jit(lambda: fn())  # So that it is traced only once.
+    zeros, rest = eqx.partition(nothing := blank(traced), eqx.is_array)
+    arrays = jax.lax.cond(
+        greatest(condition),
+        lambda: eqx.filter(if_busy(lambda: condition, traced), eqx.is_array),
+        lambda: zeros,
+    )
     found = eqx.combine(arrays, rest)
-    return found if otherwise is None else select(condition, found, otherwise)
+    return select(condition, found, nothing if otherwise is None else otherwise)
 
 
 def in_turn(fn: Callable[_P, _R], sequential: bool = True) -> Callable[_P, _R]:
-    """Return `fn`, which `vmap` then runs for one problem at a time on each device.
+    """Return `fn`, which `vmap` then runs for one problem at a time on each CPU core.
 
     It must close over no tracer. Under `jit` or `vmap`, all its arrays are traced.
     """
 
     @functools.wraps(fn)
     def call(*args: _P.args, **kwargs: _P.kwargs) -> _R:
-        if not under_jit_or_vmap(args, kwargs):
+        if not under_jit_or_vmap(args, kwargs) or problems_in_step():
             return fn(*args, **kwargs)
         arrays, rest = _split((args, kwargs))
         outputs = []
@@ -213,10 +225,40 @@ def _one_problem(fn: Callable, rest: tuple, sequential: bool, arrays: _Arrays) -
 
     @run.def_vmap
     def run_batch(size: int, batched: list, arrays: _Arrays) -> tuple[list, list]:
-        results = _over_batch(fn, rest, sequential, tuple(batched[0]), arrays)
+        if sequential and size and on_accelerator():
+            results = _in_step(fn, rest, tuple(batched[0]), size, arrays)
+        else:
+            way = _in_turn if sequential else _at_once
+            results = _over_batch(way, fn, rest, tuple(batched[0]), arrays)
         return results, [True] * len(results)
 
     return run(arrays), outputs[0]
+
+
+def _in_step(fn: Callable, rest: tuple, batched: tuple, size: int, arrays: _Arrays) -> list:
+    """Return the results for a batch of problems. Another `vmap` makes the batch longer."""
+    run = jax.custom_batching.custom_vmap(
+        functools.partial(_over_batch, _together, fn, rest, batched)
+    )
+
+    @run.def_vmap
+    def run_batches(count: int, outer: list, arrays: _Arrays) -> tuple[list, list]:
+        def flat(x: Array, is_outer: bool, is_inner: bool) -> Array:
+            if not (is_outer or is_inner):
+                return x
+            x = jnp.expand_dims(x, [0] * (not is_outer) + [1] * (not is_inner))
+            form = x.shape[2:]
+            return jnp.broadcast_to(x, (count, size, *form)).reshape(count * size, *form)
+
+        both = tuple(x or y for x, y in zip(outer[0], batched, strict=True))
+        results = _in_step(
+            fn, rest, both, count * size, [*map(flat, arrays, outer[0], batched)]
+        )
+        return [x.reshape(count, size, *x.shape[1:]) for x in results], [True] * len(
+            results
+        )
+
+    return run(arrays)
 
 
 def _arrays(rests: list[tuple], fn: Callable, *args: Any) -> _Arrays:
@@ -242,18 +284,26 @@ def _unchecked(fn: Callable[[_Arrays], _Arrays], arrays: _Arrays) -> _Arrays:
     return [jax.lax.pcast(*x, to="varying") for x in zip(results, missing, strict=True)]
 
 
+def _in_turn(fn: Callable, rest: tuple, mapped: _Arrays, shared: _Arrays) -> _Arrays:
+    # Each goes through the same rule again, in case of another `vmap`.
+    return jax.lax.map(
+        lambda own: _one_problem(fn, rest, True, opaque(eqx.combine(own, shared)))[0],
+        mapped,
+    )
+
+
+def _at_once(fn: Callable, rest: tuple, mapped: _Arrays, shared: _Arrays) -> _Arrays:
+    return jax.vmap(lambda own: _compiled(fn, rest, eqx.combine(own, shared))[0])(mapped)
+
+
+def _together(fn: Callable, rest: tuple, mapped: _Arrays, shared: _Arrays) -> _Arrays:
+    return map_in_step(lambda own: _apply(fn, rest, eqx.combine(own, shared))[0], mapped)
+
+
 @kernel_jit
-def _over_batch(fn: Callable, rest: tuple, sequential: bool, batched: tuple, arrays: list):
+def _over_batch(way: Callable, fn: Callable, rest: tuple, batched: tuple, arrays: list):
     def local(arrays: _Arrays) -> _Arrays:
-        mapped, shared = eqx.partition(arrays, list(batched))
-
-        def one(own: _Arrays) -> _Arrays:
-            # It goes through the same rule again, in case of another `vmap`.
-            if sequential:
-                return _one_problem(fn, rest, True, opaque(eqx.combine(own, shared)))[0]
-            return _compiled(fn, rest, eqx.combine(own, shared))[0]
-
-        return jax.lax.map(one, mapped) if sequential else jax.vmap(one)(mapped)
+        return way(fn, rest, *eqx.partition(arrays, list(batched)))
 
     shardings = [jax.typeof(x).sharding for x in itertools.compress(arrays, batched)]
     if not (spread := [x for x in shardings if x.spec and x.spec[0] is not None]):

@@ -21,6 +21,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
 from jaxtyping import Array, PyTree
 
 from .arithmetic import cos, sin
+from .platforms import bind
 from .status import warn
 from .transforms import has_tracers
 from .types import Point
@@ -86,8 +87,6 @@ class _Value(NamedTuple):
 
 def with_polynomial_sines(fn: Callable[[Point], Point], x: Point) -> Point:
     """Return `fn(x)`, up to rounding, in a form that a CPU can vectorise over points."""
-    if jax.default_backend() != "cpu":  # An accelerator has a fast sine of its own.
-        return fn(x)
     (result,) = _interpret(jax.make_jaxpr(lambda x: jnp.asarray(fn(x)))(x), _Value(x, True))
     return jnp.asarray(result.array)
 
@@ -100,8 +99,7 @@ def _interpret(closed: ClosedJaxpr, *args: _Value) -> Sequence[_Value]:
         return _Value(atom.val, False) if isinstance(atom, Literal) else values[atom]
 
     for eqn in jaxpr.eqns:
-        with eqn.ctx.manager:
-            results = _apply(eqn, *map(read, eqn.invars))
+        results = _apply(eqn, *map(read, eqn.invars))
         values.update(zip(eqn.outvars, results, strict=True))
     return [read(atom) for atom in jaxpr.outvars]
 
@@ -113,8 +111,7 @@ def _apply(eqn: JaxprEqn, *args: _Value) -> Sequence[_Value]:
     moves = any(x.moves for x in args) and primitive not in _STAIRCASES
     if moves and primitive in _SINES and arrays[0].dtype in (jnp.float32, jnp.float64):
         return [_Value(_SINES[primitive](*arrays), True)]
-    result: Any = primitive.bind(*arrays, **primitive.get_bind_params(eqn.params))
-    results = result if primitive.multiple_results else [result]
+    results = bind(eqn, *arrays)
     return [_Value(y, moves and jnp.issubdtype(y.dtype, jnp.inexact)) for y in results]
 
 

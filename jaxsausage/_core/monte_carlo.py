@@ -14,6 +14,7 @@ from tqdm import tqdm
 
 from .checks import as_count, as_setting, within_limits
 from .parallel import worker_devices
+from .platforms import on_accelerator
 from .status import warn
 from .transforms import namespace
 
@@ -168,7 +169,7 @@ class Progress:
         self._started, self._timed = math.nan, 0.0
         self.bar.n, self.bar.total = int(drawn), int(stop)
         cores = len(worker_devices()) * jax.process_count()
-        share = self._left / cores if jax.default_backend() == "cpu" else 0
+        share = 0 if on_accelerator() else self._left / cores
         self._warn_of(max(share, _LANES) * cost.steps * _STEP_SECONDS)
 
     def update(self, samples: float) -> None:

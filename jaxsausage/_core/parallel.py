@@ -19,6 +19,8 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jaxtyping import Array, PyTree, UInt32
 
+from .lockstep import problems_in_step
+from .platforms import devices, on_accelerator, target
 from .statistics import Total
 from .transforms import under_jit_or_vmap
 
@@ -26,7 +28,8 @@ Kernel: TypeAlias = Callable[[UInt32[Array, " width"]], PyTree]
 _Report: TypeAlias = Callable[[float], None] | None
 
 PADDING = np.uint32(2**32 - 1)  # The index of the lanes that only fill the last batch.
-_ACCELERATOR_WIDTH = 2**16
+# A GPU gains nothing from fewer lanes than the first, and is kept busy by the second.
+_FREE_LANES, _BUSY_LANES, _MOST_LANES = 2**12, 2**16, 2**18
 # JAX's context managers are local to a thread, so each worker must enter them again.
 _CONTEXTS = (
     jax.enable_x64,
@@ -38,34 +41,28 @@ _CONTEXTS = (
     jax.debug_nans,
     jax.debug_infs,
     jax.log_compiles,
+    target,
 )
 _worker = threading.local()
-
-
-def _devices() -> list[Any]:
-    """Return the device that the user chose, or else all of this process's."""
-    chosen = jax.default_device.value
-    if isinstance(chosen, str):
-        return jax.local_devices(backend=chosen)[:1]
-    return jax.local_devices() if chosen is None else [chosen]
 
 
 def batch_width(cpu_width: int, row_bytes: float, rows: float) -> int:
     """Return how many of about `rows` rows to compute at once, as a power of two.
 
-    A CPU wants a batch that stays in its cache. An accelerator wants as many rows as
-    fit in a quarter of its memory.
+    A CPU wants a batch that stays in its cache. An accelerator wants as many rows as fit in
+    a quarter of its memory, which the problems that run in step share.
     """
-    device = _devices()[0]
-    if device.platform == "cpu":
-        width, budget = cpu_width, 2**28
-    else:
-        own = max(rows / len(_devices()) / jax.process_count(), 1)
-        share = 2 ** int(np.ceil(np.log2(own)))
-        width = min(_ACCELERATOR_WIDTH, max(share, cpu_width))
-        # The cap lets 32 bits index any table of a batch.
-        budget = min((device.memory_stats() or {}).get("bytes_limit", 2**32) / 4, 2**33)
-    return min(width, 2 ** int(np.log2(max(budget / row_bytes, 1))))
+    if not on_accelerator():
+        return min(cpu_width, 2 ** int(np.log2(max(2**28 / row_bytes, 1))))
+    problems, own = problems_in_step(), rows / len(devices()) / jax.process_count()
+    # Each width compiles anew, so there are few. Below the first, lanes cost no time.
+    rungs = np.ceil(np.log2(max(own / _FREE_LANES, 1)) / 2)
+    most = max(_BUSY_LANES / problems, cpu_width) if problems else _MOST_LANES
+    lanes = min(_FREE_LANES * 4**rungs, most)
+    memory = (devices()[0].memory_stats() or {}).get("bytes_limit", 2**35)
+    # The cap lets 32 bits index any table of a batch.
+    budget = min(memory / 4 / max(problems, 1), 2**33)
+    return 2 ** int(np.log2(max(min(lanes, budget / row_bytes), 1)))
 
 
 def stop_if_interrupted(pending: PyTree, done: float = 0) -> None:
@@ -80,10 +77,9 @@ def stop_if_interrupted(pending: PyTree, done: float = 0) -> None:
 
 def worker_devices() -> list[Any]:
     """Return a device for each worker thread. `None` is the default device."""
-    devices = _devices()
-    if len(devices) > 1:
-        return devices
-    if devices[0].platform != "cpu":
+    if len(devices()) > 1:
+        return devices()
+    if on_accelerator():
         return [None, None]  # One dispatches while the other's batch runs.
     # XLA runs a sequential loop on one core, but runs calls from several threads at once.
     affinity = getattr(os, "sched_getaffinity", None)

@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from .arithmetic import cos_turns, sin_turns
+from .platforms import by_platform
 from .transforms import is_abstract, under_jit_or_vmap
 from .types import KeyLike
 
@@ -111,8 +112,15 @@ def _words(
     # j counts down from the top, far from the counters of `split` and `fold_in`.
     j = ~jnp.arange(count, dtype=jnp.uint32)
     keys = jnp.stack(threefry(master, j, jnp.full_like(j, int(stream))), -1)
-    # Without a loop, XLA would repeat the cipher inside every use of its output.
-    return jax.lax.map(lambda key: threefry(key, index, step)[0], keys)
+
+    def word(key: UInt32[Array, " 2"]) -> UInt32[Array, "*n"]:
+        return threefry(key, index, step)[0]
+
+    # Without a loop or a barrier, XLA would repeat the cipher in every use of its output.
+    return by_platform(
+        lambda: jax.lax.map(word, keys),
+        lambda: jax.lax.optimization_barrier(jnp.stack([word(x) for x in keys])),
+    )
 
 
 def _fraction(word: UInt32[Array, "*n"], bits: int) -> Float[Array, "*n"]:

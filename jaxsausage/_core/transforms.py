@@ -26,7 +26,7 @@ def has_tracers(*trees: PyTree) -> bool:
 
 def is_abstract(*trees: PyTree) -> bool:
     """Return whether `jit` or `vmap` hides a leaf. Differentiation hides nothing."""
-    return has_tracers(detached(trees))
+    return has_tracers(trees) and has_tracers(detached(trees))
 
 
 def under_jit_or_vmap(*trees: PyTree) -> bool:

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int32, PRNGKeyArray, UInt32
 
+from .._core.lockstep import greatest
 from .._core.positions import TiledPoint
 from .._core.random import threefry
 from .._core.types import Coordinates, Point, Scalar
@@ -194,10 +195,12 @@ def fold_neighbours(
         def visit_entry(i: Array, carry: _Carry) -> _Carry:
             return visit(carry, Neighbour(tuple(lists.centres[i].T), lists.hashes[i]))
 
-        return cursor, jax.lax.fori_loop(0, lists.length.max(), visit_entry, state[1])
+        return cursor, jax.lax.fori_loop(0, greatest(lists.length), visit_entry, state[1])
 
     cursor = _Cursor(first, jnp.zeros_like(first[0]), active)
-    return jax.lax.while_loop(lambda s: s[0].active.any(), visit_list, (cursor, carry))[1]
+    return jax.lax.while_loop(lambda s: greatest(s[0].active), visit_list, (cursor, carry))[
+        1
+    ]
 
 
 def _fill(

@@ -21,6 +21,7 @@ from .._core.estimate import Outcome
 from .._core.monte_carlo import (
     PILOT,
     POOLED_SLOTS,
+    RTOL,
     AbstractKernel,
     Budget,
     Cost,
@@ -102,7 +103,7 @@ class _Account:
         fewest = xp.minimum(self.expected, budget.count or pilot)
         self._needed = xp.maximum(self.expected / problem.leeway, fewest)
         # An accelerator sizes its batches by this rough count of all the paths.
-        self.total = budget.count or 16 * (pilot if own is np else PILOT)
+        self.total = budget.count or PILOT * max(8, (RTOL / budget.rtol) ** 2)
 
     def counts(self, paths: Any) -> list[Any]:
         """Return each kernel's paths, when the first has so many."""
@@ -297,7 +298,7 @@ def _traced_round(varied: tuple, tallies: tuple, budget: Budget, width: int) -> 
         return starts.at[i].set(stop), kept
 
     first = firsts, jax.tree.map(lambda x: jnp.where(state.drawn > 0, x, 0), tallies)
-    _, tallies = jax.lax.while_loop(lambda x: (x[0] < stops).any(), add_batch, first)
+    _, tallies = while_loop(lambda x: (x[0] < stops).any(), add_batch, first)
     return _update(account, state, tallies, slots, larger)
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int32, PyTree, UInt32
 
 from .._core.compiling import brief_jit, kernel_jit, opaque
+from .._core.lockstep import greatest
 from .._core.monte_carlo import AbstractKernel
 from .._core.parallel import batch_width, stop_if_interrupted
 from .._core.positions import TiledPoint
@@ -81,7 +82,10 @@ class AbstractFunctional(eqx.Module):
 
     @abc.abstractmethod
     def update(self, state: Any, *blocks: Block) -> Any:
-        """Return the state after one more block, or after one of each path of a pair."""
+        """Return the state after one more block, or after one of each path of a pair.
+
+        A block may have no steps, and must then change no result.
+        """
 
     def save(self, state: Any) -> PyTree:
         """Return what to keep at the end of each interval, with a row for each path."""
@@ -222,11 +226,15 @@ def _continue(
     def run_interval(loop: _Loop) -> _Loop:
         i = loop.interval
         first = jnp.pad(schedule.ends, (1, 0))[i]
-        end, dt, steps = (x[i] for x in schedule[:3])
+        end, dt, length = (x[i] for x in schedule[:3])
+
+        def is_busy(paths: _Paths) -> Bool[Array, ""]:
+            return (paths.number < jnp.minimum(end, pause)) & is_active(paths)
 
         def run_block(paths: _Paths) -> _Paths:
-            number, taken, ends = paths.number, [], []
-            earlier = (number - first).astype(dt.dtype) * steps.astype(dt.dtype)
+            number, taken, ends, busy = paths.number, [], [], is_busy(paths)
+            steps = jnp.where(busy, length, 0)  # Under `vmap` it may be waiting for others.
+            earlier = (number - first).astype(dt.dtype) * length.astype(dt.dtype)
             time = times[i] + earlier * dt
             clock = number, i, time, jnp.maximum(dt, schedule.instant), steps
             rest = number.astype(jnp.uint32) * BLOCK, schedule.depth, 1, paths.phase
@@ -239,12 +247,12 @@ def _continue(
                 ends.append(last)
             phase = steppers[0].later(paths.phase, steps.astype(dt.dtype) * dt)
             state = functional.update(paths.state, *taken)
-            return _Paths(number + 1, tuple(ends), state, phase)
+            return _Paths(number + busy.astype(number.dtype), tuple(ends), state, phase)
 
-        last = jnp.minimum(end, pause)
-        paths = jax.lax.while_loop(
-            lambda x: (x.number < last) & is_active(x), run_block, loop.paths
-        )
+        with jax.named_scope("jaxsausage.blocks"):  # Profiles find the loop by this name.
+            paths = jax.lax.while_loop(
+                lambda x: greatest(is_busy(x)), run_block, loop.paths
+            )
         new = functional.save(paths.state)
         saved = jax.tree.map(lambda x, y: x.at[i].set(y), loop.saved, new)
         ended = (paths.number >= end) | ~is_active(paths)
@@ -252,7 +260,9 @@ def _continue(
         return _Loop(paths, saved, i + ended.astype(i.dtype), loop.intervals)
 
     loop = jax.lax.while_loop(
-        lambda x: (x.interval < x.intervals) & (x.paths.number < pause), run_interval, loop
+        lambda x: greatest((x.interval < x.intervals) & (x.paths.number < pause)),
+        run_interval,
+        loop,
     )
     return loop, loop.interval < loop.intervals
 

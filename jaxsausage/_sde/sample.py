@@ -16,6 +16,7 @@ from .._core.compiling import kernel_jit
 from .._core.control import at_once
 from .._core.monte_carlo import MAX_STEPS, Budget, Cost, progress_bar
 from .._core.parallel import batch_width, map_rows
+from .._core.platforms import on_accelerator
 from .._core.positions import TiledPoint
 from .._core.printing import AbstractModel
 from .._core.status import Status, first_failure, raise_or_nan
@@ -88,7 +89,9 @@ def sample_paths(
     cost = Cost(steps, (steps + 1.0) * process.dim)
     budget.check(f"Storing {paths} paths of {steps:.3g} steps", cost, paths)
     kernel = _Positions(stepper, jnp.asarray(horizon / steps, float), steps)
-    if has_tracers(kernel) or under_jit_or_vmap():
+    # An accelerator keeps the paths if they fit, unless a far start may call for float64.
+    fits = on_accelerator() and start is None and kernel.width(paths) >= paths
+    if fits or has_tracers(kernel) or under_jit_or_vmap():
         xs, status = _in_one_piece(kernel, paths)
     else:
         status = _status(process, xs := _in_pieces(kernel, paths, budget))

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Integer, PRNGKeyArray, PyTree, UInt32
 
 from .._core.checks import as_points, expect
+from .._core.platforms import scan
 from .._core.positions import (
     RESOLVED,
     Points,
@@ -151,9 +152,10 @@ class Stepper(eqx.Module):
             return carry, jnp.stack(carry[0])
 
         first = init(start.offset, jax.tree.map(lambda x: x[0], (draws, phases)))
-        ys = tuple(jax.lax.scan(advance, first, (draws, phases))[1].swapaxes(0, 1))
+        ys = tuple(scan(advance, first, (draws, phases))[1].swapaxes(0, 1))
         taken = jnp.arange(BLOCK, dtype=jnp.int32)[:, None] < length
-        ys = tuple(jnp.where(taken, c, c[length - 1][None]) for c in ys)  # pyright: ignore
+        lasts = (jnp.where(length > 0, c[length - 1], 0) for c in ys)  # pyright: ignore
+        ys = tuple(jnp.where(taken, c, x[None]) for c, x in zip(ys, lasts, strict=True))
         path = tuple(jnp.pad(c, ((1, 0), (0, 0))) for c in ys)
         end = start.moved(tuple(c[-1] for c in ys), self.process.flow.period)
         return path, draws[:dim], end

@@ -17,6 +17,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int32, PyTree
 
 from .._core.parallel import stop_if_interrupted, worker_devices, workers
+from .._core.platforms import on_accelerator
 from .._core.transforms import has_tracers, namespace
 from .._core.types import Coordinates
 
@@ -65,7 +66,7 @@ def put(table: Array, start: int, columns: Coordinates) -> Array:
 
 def free_cores(most: int) -> int:
     """Return how many threads may work on a path. In a batch, each path gets only one."""
-    if _in_batch.get() or jax.default_backend() != "cpu":
+    if _in_batch.get() or on_accelerator():
         return 1
     return max(min(worker_devices().count(None), most), 1)
 

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from jaxsausage._core import platforms
 from jaxsausage._core.parallel import PADDING, batch_width, map_rows
 from jaxsausage._core.statistics import Total
 
@@ -27,12 +28,17 @@ def test_rows_do_not_depend_on_the_batches(count, width):
 
 
 def test_an_accelerator_gets_wide_batches_that_fit(monkeypatch):
-    assert batch_width(256, 1e3, 1e6) == 256
-    assert batch_width(256, 2**24, 1e6) == 16
-    gpu = SimpleNamespace(platform="gpu", memory_stats=lambda: None)
+    with platforms.target("cpu"):
+        assert batch_width(256, 1e3, 1e6) == 256
+        assert batch_width(256, 2**24, 1e6) == 16
+    gpu = SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 2**32})
     monkeypatch.setattr(jax, "local_devices", lambda: [gpu])
-    assert batch_width(256, 1e3, 1e6) == 2**16
+    assert batch_width(256, 1e3, 1e6) == 2**18
     assert batch_width(256, 2**20, 1e6) == 2**10
+    assert {batch_width(256, 1e3, rows) for rows in range(1, 4096, 97)} == {2**12}
+    with jax.default_device("cpu"):
+        monkeypatch.undo()
+        assert batch_width(256, 1e3, 1e6) == 256
 
 
 @pytest.mark.parametrize(
@@ -45,6 +51,7 @@ def test_an_accelerator_gets_wide_batches_that_fit(monkeypatch):
         (jax.numpy_dtype_promotion, "standard"),
         (jax.numpy_rank_promotion, "allow"),
         (jax.debug_nans, True),
+        (platforms.target, "tpu"),
     ],
     ids=lambda x: getattr(x, "name", ""),
 )

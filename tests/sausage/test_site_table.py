@@ -6,6 +6,7 @@ import pytest
 from jaxsausage._sausage.site_table import SiteTable, is_full, site_hash
 
 update = jax.jit(SiteTable.update)
+pytestmark = pytest.mark.usefixtures("each_variant")
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -45,6 +46,17 @@ def test_a_full_table_says_so_and_nan_is_not_dropped():
     assert is_full(table.used, 8).tolist() == [True, False, False]
     assert hits[1] == 2
     assert np.isnan(hits[2])
+
+
+def test_a_site_is_drawn_in_proportion_to_its_hits():
+    paths, chances = 4096, np.float32([0.5, 0.1, 0.9, 0.5])
+    sites = np.random.default_rng(0).integers(1, 2**32, (3, paths), np.uint32)
+    miss = np.tile(chances[:, None], paths)
+    _, hits, drawn = update(SiteTable.empty(paths, 16), sites[[0, 1, 2, 0]], miss)
+    np.testing.assert_allclose(hits, 1.75, rtol=1e-5)
+    shares = np.array([0.75, 0.9, 0.1]) / 1.75
+    errors = np.sqrt(shares * (1 - shares) / paths)
+    assert np.all(abs((np.asarray(drawn) == sites).mean(1) - shares) < 4 * errors)
 
 
 @pytest.mark.parametrize(("dim", "side"), [(3, 200), (4, 50), (5, 22)])

@@ -29,7 +29,7 @@ from ..._flows.base import AbstractFlow, AbstractShearSum, ShearField
 from ..._flows.oscillating import Oscillating, pattern_of
 from ..._flows.perturbed import has_free_leaves, in_own_cell
 from ..._sausage.lattice import AbstractSiteCount
-from ..._sausage.site_table import Counts, SiteTable, next_hash, relevant
+from ..._sausage.site_table import Counts, SiteTable, fold_sites, per_path
 from ..._sde.diffusion import Diffusion
 from ..._sde.integrate import AbstractFunctional, Block, Simulation, carried
 from ..._sde.solvers import Drift, Splitting, noise_factor, scale_noise
@@ -146,18 +146,17 @@ class FirstPass(AbstractSiteCount):
     def update(self, state: HitHistory, *blocks: Block) -> HitHistory:  # pyright: ignore
         (block,), now = blocks, self.bin_of(blocks[0])
         hashes, miss, end = self.lattice.meet(state.position, block, state.table)
-        hashes, number = relevant(hashes, miss), block.first * jnp.uint32(_GOLDEN)
+        number = block.first * jnp.uint32(_GOLDEN)
 
-        def meet_site(carry: tuple[HitHistory, Array]) -> tuple[HitHistory, Array]:
-            state, site = carry
-            chance = jnp.prod(jnp.where(hashes == site[None], miss, 1), axis=0)
-            draw = block.index, site + number, 2, Stream.HIT_THRESHOLDS
-            u, v = normals(block.stepper.key, *draw)
+        def visit(state: HitHistory, site: Array, chance: Array) -> HitHistory:
+            index = jnp.broadcast_to(block.index, site.shape)
+            u, v = normals(
+                block.stepper.key, index, site + number, 2, Stream.HIT_THRESHOLDS
+            )
             hit = jnp.where(jnp.exp(-(u * u + v * v) / 2) > chance, site, 0)
-            return record_hits(state, hit, now, block.interval > 0), next_hash(hashes, site)
+            return record_hits(state, hit, now, block.interval > 0)
 
-        carry = state._replace(position=end), hashes.max(axis=0)
-        return jax.lax.while_loop(lambda c: c[1].any(), meet_site, carry)[0]
+        return fold_sites(visit, state._replace(position=end), hashes, miss)
 
     def finalize(
         self, simulation: Simulation, index: Array, state: HitHistory, saved: None
@@ -167,7 +166,7 @@ class FirstPass(AbstractSiteCount):
 
 def record_hits(
     state: HitHistory,
-    site: UInt32[Array, " paths"],
+    site: UInt32[Array, "*n paths"],
     now: Int32[Array, ""],
     counts: Bool[Array, ""],
 ) -> HitHistory:
@@ -177,10 +176,12 @@ def record_hits(
     hit, again = counts & (site != 0), latest >= 2
     fall = jnp.where(again, latest.astype(jnp.int32) - 2, now + 1)
     bins = jnp.stack([jnp.full_like(fall, now), fall])
-    paths = jnp.arange(len(site), dtype=jnp.int32)[None]
-    sizes = jnp.where(hit[None], jnp.array([[1.0], [-1.0]]), 0)
-    jumps = state.jumps.at[bins, paths].add(sizes, mode="promise_in_bounds")
-    firsts = state.firsts + jnp.where(again, 0, sizes[0])
+    paths = jax.lax.broadcasted_iota(jnp.int32, bins.shape, bins.ndim - 1)
+    sizes = jnp.stack([size := hit.astype(float), -size])
+    jumps = state.jumps.at[jnp.where(hit[None], bins, BINS + 1), paths].add(
+        sizes, mode="drop"
+    )
+    firsts = state.firsts + per_path(jnp.where(again, 0, size))
     return HitHistory(state.position, table, firsts, jumps)
 
 
