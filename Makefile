@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: figure test test-slow lint docs benchmark benchmark-device
+.PHONY: figure test test-slow lint docs benchmark benchmark-device gpu-check
 
 figure: $(VENV)/.plot
 	$(BIN)/python -m experiments.paper.growth_curve
@@ -29,6 +29,16 @@ benchmark: $(VENV)/.test
 # For a GPU or a TPU, install JAX's plugin for it in the same environment first.
 benchmark-device: $(VENV)/.plot
 	$(BIN)/python -m experiments.benchmarks.device
+
+# JAX's CUDA plugin would complain of the missing GPU in every other run, so it lives apart.
+gpu-check: $(VENV)-gpu/.ready
+	PATH="$$($(VENV)-gpu/bin/python -c 'import nvidia; print(*nvidia.__path__)')/cu13/bin:$$PATH" \
+	$(VENV)-gpu/bin/python -m experiments.benchmarks.gpu_check
+
+$(VENV)-gpu/.ready: pyproject.toml
+	$(PYTHON) -m venv $(VENV)-gpu
+	$(VENV)-gpu/bin/python -m pip install --quiet --editable '.[plot]' 'jax[cuda13-local]' 'nvidia-cuda-nvcc>=13,<14'
+	touch $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
