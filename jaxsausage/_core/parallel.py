@@ -20,7 +20,7 @@ from jax.experimental import multihost_utils
 from jaxtyping import Array, PyTree, UInt32
 
 from .lockstep import problems_in_step
-from .platforms import devices, on_accelerator, target
+from .platforms import devices, on_accelerator, platform, target
 from .statistics import Total
 from .transforms import under_jit_or_vmap
 
@@ -41,7 +41,6 @@ _CONTEXTS = (
     jax.debug_nans,
     jax.debug_infs,
     jax.log_compiles,
-    target,
 )
 _worker = threading.local()
 
@@ -132,6 +131,7 @@ def workers(kernel: Callable, report: _Report = None) -> Iterator[Callable]:
         placed = arrays if device is None else jax.device_put(arrays, device)
         idle.put(eqx.combine(placed, static))
     contexts = [(context, context.value) for context in _CONTEXTS]
+    contexts.append((target, platform()))
 
     def run(index: Any) -> PyTree:
         def advance(done: float) -> None:
