@@ -111,7 +111,7 @@ class _Positions(eqx.Module):
 
     def width(self, rows: float) -> int:
         path_bytes = (self.steps + 1.0) * self.stepper.process.dim * self.dt.dtype.itemsize
-        return batch_width(min(int(rows), 256), path_bytes, rows)
+        return min(batch_width(256, path_bytes, rows), int(rows))
 
     @kernel_jit
     def __call__(

@@ -169,4 +169,5 @@ def test_kernels_lower_for_accelerators(kernels, name):
     assert "stablehlo.while" in text
     assert "f64" not in text.replace(": f64", "")  # Attributes are not arrays.
     assert "callback" not in text
+    assert "inlineable" not in text  # That is a CPU's variant.
     assert imprecise_products(text) == []

@@ -1,14 +1,17 @@
 """Every experiment runs with `--quick`, and the benchmark compares fairly."""
 
+import contextlib
 import csv
 import importlib
 import re
 from pathlib import Path
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from experiments.benchmarks import cases, run
+from experiments.benchmarks import cases, device, gpu_check, run
 from experiments.validation import gradient_spread, gradients, random_problems
 
 ROOT = Path(__file__).parents[2]
@@ -44,6 +47,8 @@ COSTLY = {
     "validation.coverage",
     "validation.gradient_spread",
     "benchmarks.run",
+    "benchmarks.device",
+    "benchmarks.gpu_check",
     "benchmarks.obstacle_cost",
     "benchmarks.elements",
     "benchmarks.motion_cost",
@@ -56,6 +61,8 @@ COSTLY = {
     "name", [pytest.param(x, marks=[pytest.mark.slow] * (x in COSTLY)) for x in NAMES]
 )
 def test_each_experiment_runs_quickly(name, tmp_path, capsys):
+    if name == "benchmarks.gpu_check":
+        pytest.importorskip("jax_plugins.xla_cuda13", reason="`make gpu-check` runs it")
     main = importlib.import_module(f"experiments.{name}").main
     with pytest.raises(SystemExit, match="0"):
         main(["--help"])
@@ -64,6 +71,31 @@ def test_each_experiment_runs_quickly(name, tmp_path, capsys):
     written = list(tmp_path.iterdir())
     assert written
     assert all(path.stat().st_size for path in written)
+
+
+def test_launches_are_counted_through_loops():
+    def program(x):
+        x = jax.lax.fori_loop(0, 7, lambda _, x: jnp.sin(x), x)
+        return jax.lax.while_loop(lambda x: x[0] < 9, lambda x: jnp.exp(x), x)
+
+    text = jax.jit(program).lower(np.ones(10**5, np.float32)).compile().as_text()
+    tree = gpu_check.loops(text)
+    known, unknown = sorted(
+        (x for x in tree.every() if x.turns != 1), key=lambda x: not x.turns
+    )
+    assert (known.turns, unknown.turns, tree.waits) == (7, None, 1)
+    assert tree.launches >= 7 * known.kernels + unknown.kernels >= 8
+
+
+@pytest.mark.parametrize(("off", "fails"), [(0.002, False), (0.02, True), (np.nan, True)])
+def test_a_device_that_gives_a_wrong_value_fails(monkeypatch, off, fails):
+    def timed(seed):
+        times = {"seconds": 1.0, "cpu": 1.0, "memory": 1.0}
+        return times | {"value": 1 + off, "error": 0.002, "truth": 1.0, "sampled": False}
+
+    each = contextlib.nullcontext([timed])
+    monkeypatch.setattr(device, "in_fresh_processes", lambda *_: each)
+    assert bool(device.checked("γ, r = 1: growth_rate", ["cpu"], 0, True)[1]) == fails
 
 
 @pytest.mark.slow

@@ -82,7 +82,8 @@ class AbstractTwoPasses(AbstractKernel):
         return jax.tree.map(lambda x: x[None], row(index[0]))
 
     def width(self, rows: float) -> int:
-        return max(self.first.width(rows * self.group) // self.group, 1)
+        # A run seldom needs more groups, however many paths its tolerance suggests.
+        return max(self.first.width(min(rows, 8 * _GROUPS) * self.group) // self.group, 1)
 
     @property
     def length(self) -> Any:
