@@ -5,13 +5,13 @@ Each function draws on `ax`, or on a new figure, and returns the Axes.
 
 from typing import TYPE_CHECKING
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ._core.checks import as_floats, as_times, expect
+from ._core.compiling import jit
 from ._core.estimate import Estimate
 from ._core.types import Numbers
 from ._flows.base import AbstractFlow
@@ -328,7 +328,7 @@ def _shape_shadow(shape: AbstractShape, axes: list[int]) -> Bool[np.ndarray, "x 
     return np.moveaxis(near, axes, (0, 1)).reshape(count, count, -1).max(axis=2)
 
 
-@eqx.filter_jit
+@jit
 def _distances(shape: AbstractShape, points: np.ndarray) -> Array:
     return jax.lax.map(lambda x: shape.distance(x), points, batch_size=10**4)
 
@@ -383,12 +383,12 @@ def _trace(
     return depths, np.nan_to_num(normals)
 
 
-@eqx.filter_jit
+@jit
 def _supports(shape: AbstractShape, directions: np.ndarray) -> Array:
     return jax.vmap(lambda u: shape.support(u))(directions)
 
 
-@eqx.filter_jit
+@jit
 def _march(
     shape: AbstractShape, points: np.ndarray, along: np.ndarray, near: np.ndarray
 ) -> tuple[Array, Array, Array]:

@@ -1,9 +1,12 @@
+import contextlib
 import gc
 import os
 import subprocess
 import sys
 import tempfile
+from pathlib import Path
 
+import equinox as eqx
 import jax
 import pytest
 
@@ -54,12 +57,15 @@ def xla_accepts(flags):
     return run.returncode == 0
 
 
-@pytest.fixture(autouse=True)
-def few_functions():
-    """Each test counts its own functions, as a script would."""
-    from jaxsausage._core.functions import forget
-
-    forget()
+@pytest.fixture(autouse=True, scope="module")
+def few_memory_maps():
+    """The tests' own compiled code adds up, and Linux ends a process with too many maps."""
+    with contextlib.suppress(OSError):
+        limit = int(Path("/proc/sys/vm/max_map_count").read_text())
+        if Path("/proc/self/maps").read_bytes().count(b"\n") > 0.6 * limit:
+            eqx.clear_caches()
+            jax.clear_caches()
+            gc.collect()
 
 
 @pytest.fixture

@@ -10,8 +10,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray
 
 from .._core.checks import all_finite, as_count
+from .._core.compiling import jit
 from .._core.control import at_once, in_turn
 from .._core.estimate import Derived, Estimate, Outcome, count_if_any, real
+from .._core.functions import lifted
 from .._core.monte_carlo import MAX_BYTES, Budget, Cost
 from .._core.random import as_key
 from .._core.status import Status, first_failure, has_failed
@@ -71,7 +73,7 @@ def capacity(
     """
     check_shape(shape)
     check_transient("capacity", shape.dim)
-    shape = centred(shape)
+    shape = centred(lifted(shape))
     limits, work = (max_walks, MAX_BYTES, progress, throw), ("walks", "max_walks")
     budget = Budget.of("capacity", rtol, None, *limits, default=1e-3, work=work)
     walks = None if walks is None else as_count("walks", walks)
@@ -192,7 +194,7 @@ def _evaluate(
 
 
 @at_once
-@eqx.filter_jit
+@jit
 def _closed_form(
     shape: AbstractShape, noise: Diffusion, noise_error: Array | None
 ) -> tuple[Scalar, Scalar, Status]:
@@ -209,7 +211,7 @@ def _closed_form(
     return value, inherited + 4 * shape.dim * jnp.finfo(value.dtype).eps * value, status
 
 
-@eqx.filter_jit
+@jit
 def _walks(
     shape: AbstractShape, noise: Diffusion, key: PRNGKeyArray, bias: Scalar, n: ArrayLike
 ) -> Walks:
@@ -241,10 +243,10 @@ def _sphere_capacity(
     return walks.launch.capacity * unit_with_log_gradient(body, covariance, walks, batches)
 
 
-_evaluate_compiled = eqx.filter_jit(_evaluate)
+_evaluate_compiled = jit(_evaluate)
 
 
-@eqx.filter_jit
+@jit
 def _from_walks(
     sphere: Scalar, inherited: Scalar, walks: Walks, share: Scalar, spread: Scalar
 ) -> tuple[Scalar, Scalar, Bool[Array, ""]]:

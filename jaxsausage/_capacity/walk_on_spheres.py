@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Int32, PRNGKeyArray, UInt32
 
 from .._core.arithmetic import dot, matvec, norm
-from .._core.compiling import stored
+from .._core.compiling import jit, stored
 from .._core.monte_carlo import AbstractKernel
 from .._core.parallel import batch_width
 from .._core.platforms import scan
@@ -127,7 +127,7 @@ class Walks(AbstractKernel):
         return batch_width(_WIDTH, 4096, rows)
 
 
-@eqx.filter_jit
+@jit
 def _walk(walks: Walks, index: UInt32[Array, " rows"]) -> WalkCounts:
     launch, key, quota, dim = walks.launch, walks.key, walks.quota, walks.launch.shape.dim
 

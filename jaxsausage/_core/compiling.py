@@ -1,8 +1,11 @@
 """Compiling the inner loops, and laying out the tables that they read."""
 
+import contextlib
 import functools
-from collections.abc import Callable
-from typing import Any, Literal, ParamSpec, TypeAlias, TypeVar
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
@@ -10,7 +13,7 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
-from jaxtyping import Array, Float32, Int32
+from jaxtyping import Array, Float32, Int32, PyTree
 
 from .platforms import by_platform, on_accelerator, platform, target
 from .transforms import has_tracers, under_jit_or_vmap
@@ -19,6 +22,9 @@ from .types import Numbers
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
 _Option: TypeAlias = tuple[str, Any]
+
+# A kernel is dropped once so many others, or so many new functions, were used after it.
+MOST_KERNELS, MOST_FUNCTIONS = 256, 12
 
 # XLA's older code generator compiles in half the time, and its code is nearly as fast.
 _QUICK = "xla_cpu_use_fusion_emitters", False
@@ -55,39 +61,99 @@ def compiler_options() -> dict[str, Any]:
         return _accepted(_QUICK, _WIDE_VECTORS, _ONE_CORE)
 
 
-def _tuned_jit(
-    fn: Callable[_P, _R], *options: _Option, donate: str = "none"
-) -> Callable[_P, _R]:
-    """Return `eqx.filter_jit(fn)`, with `options` where it is the outermost `jit`."""
-    nested = eqx.filter_jit(fn)
+@jax.tree_util.register_static
+class _Rest(tuple):
+    """A tree's leaves, with `None` for each array, and its structure."""
 
-    @functools.cache
-    def outermost(is_accelerator: bool) -> Callable[_P, _R]:
-        accepted = _accepted(*options) or None
-        return eqx.filter_jit(fn, donate=donate, compiler_options=accepted)  # pyright: ignore
+
+def split(tree: PyTree) -> tuple[list[Array], tuple]:
+    """Return a tree's arrays, and all the rest in a form that can be hashed."""
+    leaves, structure = jax.tree.flatten(tree)
+    others = tuple(None if eqx.is_array(x) else x for x in leaves)
+    return list(filter(eqx.is_array, leaves)), _Rest((others, structure))
+
+
+def join(arrays: list[Array], rest: tuple) -> Any:
+    """Return the tree that was `split`."""
+    (others, structure), each = rest, iter(arrays)
+    return structure.unflatten([next(each) if x is None else x for x in others])
+
+
+class _Kernels:
+    """The package's compiled code. JAX frees a kernel's code when its `jit` is dropped.
+
+    Each kernel keeps megabytes, and tens of memory maps, and Linux ends a process that has
+    too many maps. So those that were used least recently are dropped.
+    """
+
+    def __init__(self):
+        self._each: OrderedDict[Hashable, tuple[Callable, int]] = OrderedDict()
+        self._lock, self._functions = threading.Lock(), 0
+
+    def get(self, key: Hashable, make: Callable[[], Callable]) -> Callable:
+        with self._lock:
+            kernel = self._each.pop(key, (None,))[0] or make()
+            self._each[key] = kernel, self._functions
+            while len(self._each) > MOST_KERNELS or self._oldest_age() > MOST_FUNCTIONS:
+                self._each.popitem(last=False)
+            return kernel
+
+    def _oldest_age(self) -> int:
+        return self._functions - next(iter(self._each.values()))[1]
+
+    def age(self) -> None:
+        """Note a user's new function, which suggests that an older one is done with."""
+        self._functions += 1
+
+
+_kernels = _Kernels()
+age_kernels = _kernels.age
+
+
+def _specialised(fn: Callable, rest: tuple, options: dict, donates: bool) -> Callable:
+    def run(first: list[Array], others: list[Array]) -> tuple[list[Array], tuple]:
+        head, (args, kwargs) = join(first, rest[0]), join(others, rest[1])
+        return split(fn(*head, *args, **kwargs))
+
+    run.__name__ = run.__qualname__ = fn.__name__
+    return jax.jit(run, donate_argnums=(1,) * donates, compiler_options=options or None)
+
+
+def jit(fn: Callable[_P, _R], *options: _Option, donate: bool = False) -> Callable[_P, _R]:
+    """Return `eqx.filter_jit(fn)`, except that its code is kept in a bounded cache.
+
+    Where it is the outermost `jit` it has the `options` of XLA, and if it may `donate`, it
+    overwrites all arguments but the first.
+    """
 
     @functools.wraps(fn)
     def call(*args: _P.args, **kwargs: _P.kwargs) -> _R:
-        if has_tracers(args, kwargs) or under_jit_or_vmap():
-            return nested(*args, **kwargs)
-        with target(platform()):
-            return outermost(on_accelerator())(*args, **kwargs)
+        arrays, rest = zip(split(args[:1]), split((args[1:], kwargs)), strict=True)
+        is_tuned = bool(options) and not (has_tracers(arrays) or under_jit_or_vmap())
+        accepted, donates = _accepted(*options) if is_tuned else {}, donate and is_tuned
+        forms = tuple((x.shape, x.dtype) for part in arrays for x in part)
+        key = call, rest, forms, tuple(accepted), donates
+        kernel = _kernels.get(key, lambda: _specialised(fn, rest, accepted, donates))
+        with target(platform()) if is_tuned else contextlib.nullcontext():
+            results, others = kernel(*arrays)
+        # To wait lets Ctrl-C through, and keeps a loop from queueing work without end.
+        return join(
+            results if has_tracers(results) else jax.block_until_ready(results), others
+        )
 
     return call
 
 
 def kernel_jit(
-    fn: Callable[_P, _R],
-    donate: Literal["none", "all-except-first"] = "none",
-    one_core: bool = True,
+    fn: Callable[_P, _R], donate: bool = False, one_core: bool = True
 ) -> Callable[_P, _R]:
-    """Return `eqx.filter_jit(fn)`, tuned for long vectorised loops."""
-    return _tuned_jit(fn, _QUICK, _WIDE_VECTORS, *[_ONE_CORE] * one_core, donate=donate)
+    """Return `jit(fn)`, tuned for long vectorised loops."""
+    return jit(fn, _QUICK, _WIDE_VECTORS, *[_ONE_CORE] * one_core, donate=donate)
 
 
 def brief_jit(fn: Callable[_P, _R]) -> Callable[_P, _R]:
-    """Return `eqx.filter_jit(fn)`, for what takes longer to compile than to run."""
-    return _tuned_jit(fn, _QUICK, _FEW_PASSES)
+    """Return `jit(fn)`, for what takes longer to compile than to run."""
+    return jit(fn, _QUICK, _FEW_PASSES)
 
 
 def opaque(tree: _R) -> _R:

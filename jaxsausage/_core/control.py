@@ -17,7 +17,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, Bool, PyTree
 
-from .compiling import kernel_jit, opaque
+from .compiling import join, kernel_jit, opaque, split
 from .lockstep import greatest, if_busy, map_in_step, problems_in_step
 from .platforms import on_accelerator
 from .transforms import has_tracers, under_jit_or_vmap
@@ -53,7 +53,7 @@ def switch(index: Any, branches: Sequence[Callable[[], _R]]) -> _R:
         return found
     rests = []
     found = jax.lax.switch(index, [functools.partial(_arrays, rests, x) for x in branches])
-    return _join(found, rests[0])
+    return join(found, rests[0])
 
 
 def stacked_map(fn: Callable[[Any], _R], items: Sequence[PyTree], traced: bool) -> _R:
@@ -130,7 +130,7 @@ def in_turn(fn: Callable[_P, _R], sequential: bool = True) -> Callable[_P, _R]:
     def call(*args: _P.args, **kwargs: _P.kwargs) -> _R:
         if not under_jit_or_vmap(args, kwargs) or problems_in_step():
             return fn(*args, **kwargs)
-        arrays, rest = _split((args, kwargs))
+        arrays, rest = split((args, kwargs))
         outputs = []
 
         # A derivative goes round `custom_vmap`, which has no reverse mode.
@@ -156,18 +156,18 @@ def in_turn(fn: Callable[_P, _R], sequential: bool = True) -> Callable[_P, _R]:
             linear = functools.partial(_contracted, results, jacobian)
             return results, jax.jvp(linear, (varied,), (changes,))[1]
 
-        return _join(run(arrays), outputs[0])
+        return join(run(arrays), outputs[0])
 
     return call
 
 
 def _with(fn: Callable, rest: tuple, fixed: _Arrays, varied: _Arrays) -> Any:
-    args, kwargs = _join(eqx.combine(varied, fixed), rest)
+    args, kwargs = join(eqx.combine(varied, fixed), rest)
     return fn(*args, **kwargs)
 
 
 def _jacobian(fn: Callable, rest: tuple, fixed: _Arrays, varied: _Arrays) -> tuple:
-    """Return the Jacobian of each result that is a float, and `_split` of the results."""
+    """Return the Jacobian of each result that is a float, and `split` of the results."""
     rests = []
 
     def floats(varied: _Arrays) -> tuple[_Arrays, _Arrays]:
@@ -192,21 +192,9 @@ def at_once(fn: Callable[_P, _R]) -> Callable[_P, _R]:
     return in_turn(fn, sequential=False)
 
 
-def _split(tree: PyTree) -> tuple[_Arrays, tuple]:
-    """Return a tree's arrays, and all the rest in a form that can be hashed."""
-    leaves, structure = jax.tree.flatten(tree)
-    others = tuple(None if eqx.is_array(x) else x for x in leaves)
-    return list(filter(eqx.is_array, leaves)), (others, structure)
-
-
-def _join(arrays: _Arrays, rest: tuple) -> Any:
-    (others, structure), each = rest, iter(arrays)
-    return structure.unflatten([next(each) if x is None else x for x in others])
-
-
 def _apply(fn: Callable, rest: tuple, arrays: _Arrays) -> tuple[_Arrays, tuple]:
-    args, kwargs = _join(arrays, rest)
-    return _split(fn(*args, **kwargs))
+    args, kwargs = join(arrays, rest)
+    return split(fn(*args, **kwargs))
 
 
 _compiled = kernel_jit(_apply)
@@ -221,7 +209,7 @@ def _one_problem(fn: Callable, rest: tuple, sequential: bool, arrays: _Arrays) -
         outputs.append(others)
         return results
 
-    run = jax.custom_batching.custom_vmap(functools.partial(_unchecked, plain))
+    run = jax.custom_batching.custom_vmap(functools.partial(unchecked, plain))
 
     @run.def_vmap
     def run_batch(size: int, batched: list, arrays: _Arrays) -> tuple[list, list]:
@@ -263,7 +251,7 @@ def _in_step(fn: Callable, rest: tuple, batched: tuple, size: int, arrays: _Arra
 
 def _arrays(rests: list[tuple], fn: Callable, *args: Any) -> _Arrays:
     """Return the arrays of `fn(*args)`, and add all the rest to `rests`."""
-    arrays, rest = _split(fn(*args))
+    arrays, rest = split(fn(*args))
     rests.append(rest)
     return arrays
 
@@ -272,7 +260,7 @@ def _varying_axes(arrays: _Arrays) -> set:
     return set().union(*(jax.typeof(x).manual_axis_type.varying for x in arrays))
 
 
-def _unchecked(fn: Callable[[_Arrays], _Arrays], arrays: _Arrays) -> _Arrays:
+def unchecked(fn: Callable[[_Arrays], _Arrays], arrays: _Arrays) -> _Arrays:
     """Return `fn(arrays)`, hiding from `fn` that they vary within a `shard_map`."""
     if not (axes := _varying_axes(arrays)):
         return fn(arrays)
@@ -307,7 +295,7 @@ def _over_batch(way: Callable, fn: Callable, rest: tuple, batched: tuple, arrays
 
     shardings = [jax.typeof(x).sharding for x in itertools.compress(arrays, batched)]
     if not (spread := [x for x in shardings if x.spec and x.spec[0] is not None]):
-        return _unchecked(local, arrays)
+        return unchecked(local, arrays)
     along = jax.P(spread[0].spec[0])
     specs = [along if x else jax.P() for x in batched]
     with jax.sharding.use_abstract_mesh(spread[0].mesh):

@@ -4,14 +4,15 @@ A variant of the same sizes is chosen when the code is compiled. Sizes must be f
 that, so they follow the default device.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
+from jax.extend.core import JaxprEqn, jaxprs_in_params
 from jaxtyping import PyTree
+
+from .jaxprs import bind, interpret
 
 _R = TypeVar("_R")
 
@@ -77,29 +78,22 @@ def _hoisted(fn: Callable, *args: PyTree) -> tuple[Callable, int]:
     XLA would leave such work in a GPU's loop, where each scalar of it takes a launch.
     """
     closed, form = jax.make_jaxpr(fn, return_shape=True)(*args)
-    jaxpr, left = closed.jaxpr, []
-    known = dict(zip(jaxpr.constvars, closed.consts, strict=True))
+    unknown, found, left = object(), [], []
 
-    def read(values: dict, atom: Any) -> Any:
-        return atom.val if isinstance(atom, Literal) else values[atom]
+    def ahead(eqn: JaxprEqn, *inputs: Any) -> list[Any]:
+        waits = eqn.effects or any(x is unknown for x in inputs)
+        found.append(None if waits else bind(eqn, *inputs))
+        left.extend([eqn] if waits else [])
+        return [unknown] * len(eqn.outvars) if waits else found[-1]
 
-    def evaluate(values: dict, eqn: JaxprEqn) -> None:
-        results = bind(eqn, *map(functools.partial(read, values), eqn.invars))
-        values.update(zip(eqn.outvars, results, strict=True))
-
-    for eqn in jaxpr.eqns:
-        if not eqn.effects and all(
-            isinstance(x, Literal) or x in known for x in eqn.invars
-        ):
-            evaluate(known, eqn)
-        else:
-            left.append(eqn)
+    interpret(closed, [unknown] * len(closed.invars), ahead)
 
     def rest(*args: PyTree) -> PyTree:
-        values = known | dict(zip(jaxpr.invars, jax.tree.leaves(args), strict=True))
-        for eqn in left:
-            evaluate(values, eqn)
-        return jax.tree.structure(form).unflatten(read(values, x) for x in jaxpr.outvars)
+        each = iter(found)
+        results = interpret(
+            closed, jax.tree.leaves(args), lambda *x: next(each) or bind(*x)
+        )
+        return jax.tree.structure(form).unflatten(results)
 
     return rest, max(_operations(left), 1)
 
@@ -109,10 +103,3 @@ def _operations(eqns: list[JaxprEqn]) -> int:
     inner = (_operations(x.eqns) for eqn in eqns for x in jaxprs_in_params(eqn.params))
     loops = sum(eqn.primitive.name in ("scan", "while") for eqn in eqns)
     return len(eqns) + sum(inner) + loops * _MOST_OPERATIONS
-
-
-def bind(eqn: JaxprEqn, *args: Any) -> list[Any]:
-    """Return the results of one equation of a jaxpr."""
-    with eqn.ctx.manager:
-        result = eqn.primitive.bind(*args, **eqn.primitive.get_bind_params(eqn.params))
-    return result if eqn.primitive.multiple_results else [result]

@@ -58,7 +58,8 @@ class Status(eqx.Enumeration, metaclass=_Messages):
     )
     not_finite = (
         "The computation met NaN or inf. Check that any function of your own is finite "
-        "everywhere, and that your units keep all numbers within the range of a float."
+        "everywhere, that your solver reports no failed step, and that your units keep all "
+        "numbers within the range of a float."
     )
     not_converged = (
         "The solve did not converge. If it was the cell problem, its grid is too coarse "
@@ -163,6 +164,7 @@ def raise_or_nan(
     return _times(values, np.nan)
 
 
+@eqx.filter_jit  # It turns a failure at run time into a readable error.
 @at_once
 def _nan_if_failed(status: Status, throw: bool) -> Array:
     factor = jnp.where(failed := has_failed(status), jnp.nan, 1.0)

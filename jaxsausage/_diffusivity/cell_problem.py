@@ -20,6 +20,7 @@ import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
 from .._core.checks import within_limit
+from .._core.compiling import jit
 from .._core.status import has_failed
 from .._core.transforms import detached, has_tracers, under_jit_or_vmap
 from .._core.types import Matrix
@@ -128,13 +129,13 @@ def _solve(cell: Cell, rtol: float, iterations: int) -> Solution:
     return bounded_solution(cell, rtol, solve)
 
 
-@eqx.filter_jit
+@jit
 def _solve_compiled(cell: Cell, rtol: ArrayLike, iterations: Any) -> Solution:
     solve = functools.partial(solve_implicitly, rtol=rtol, iterations=iterations)
     return bounded_solution(cell, rtol, solve)
 
 
-@eqx.filter_jit
+@jit
 def _solve_traced(
     process: Diffusion, grid: Grid, rtol: ArrayLike, iterations: Any = MAX_ITERATIONS
 ) -> Solution:
@@ -172,7 +173,7 @@ def _field(cell: Cell, rtol: float) -> Fields:
     return w.astype(jnp.result_type(complex))
 
 
-@eqx.filter_jit
+@jit
 def _with_fixed_field(process: Diffusion, grid: Grid, w: Fields) -> Matrix:
     cell = sample_cell(process, grid)
     return stationary_value(cell, Advection(cell), w)

@@ -10,11 +10,11 @@ Yₙ ⊗ Yₙ + Yₙ ⊗ Yₙ₊₁ + Yₙ₊₁ ⊗ Yₙ, over τ.
 import math
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, UInt32
 
 from .._core.checks import as_setting
+from .._core.compiling import jit
 from .._core.control import in_turn
 from .._core.estimate import Outcome, real, whole
 from .._core.monte_carlo import Budget
@@ -107,7 +107,7 @@ def _sampled(stepper: Stepper, horizon: Any, dt: float | None, budget: Budget) -
     return found._replace(value=value, error=error, bias=bias)
 
 
-_mixing_time = eqx.filter_jit(mixing_time)
+_mixing_time = jit(mixing_time)
 
 
 def _mixing_times(bias: float) -> float:

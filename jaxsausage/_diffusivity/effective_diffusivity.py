@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from .._core.checks import as_setting, require_concrete
 from .._core.control import at_once
 from .._core.estimate import Estimate, Outcome
+from .._core.functions import lifted
 from .._core.monte_carlo import MAX_BYTES, Budget
 from .._core.transforms import detached, has_tracers, under_jit_or_vmap
 from .._core.types import KeyLike
@@ -84,6 +85,7 @@ def effective_diffusivity(
         and a spectral one whose error is over 2% is a failure.
     """
     check_process(process)
+    process = lifted(process)
     if method == "monte-carlo":
         _refuse_unused(method, resolution=resolution)
         name = "max_work" if max_steps is None else "max_steps"

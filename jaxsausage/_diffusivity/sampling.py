@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
+from .._core.compiling import jit
 from .._core.types import Matrix, Point, Scalar
 from .._flows.base import AbstractFlow
 from .._flows.fourier import known_modes
@@ -110,12 +111,12 @@ def _in_float64(leaf: object) -> object:
     return np.asarray(leaf, float) if eqx.is_inexact_array(leaf) else jax.device_get(leaf)
 
 
-@eqx.filter_jit
+@jit
 def _on_grids(flow: AbstractFlow, grid: Grid) -> list[Float[Array, "d ..."]]:
     return [flow.on_grid(grid, shift) for shift in _shifts(flow, grid)]
 
 
-_is_valid = eqx.filter_jit(Diffusion.is_valid)  # All grids share this one compiled check.
+_is_valid = jit(Diffusion.is_valid)  # All grids share this one compiled check.
 
 
 def _is_surely_valid(host: Diffusion, waves: Int[np.ndarray, "modes d"]) -> bool:

@@ -12,9 +12,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._core.checks import all_finite, as_floats, as_positive, per_axis
+from .._core.compiling import jit
 from .._core.estimate import values_of
-from .._core.functions import as_function
-from .._core.printing import AbstractModel
+from .._core.subclassing import AbstractExtensible, is_own
 from .._core.transforms import detached, is_abstract
 from .._core.types import Coordinates, Numbers, Point, Scalar
 from . import validation
@@ -42,7 +42,7 @@ class FlowScales(NamedTuple):
     mean_square_rate: Scalar | None = None  # The mean of |∂v/∂t|², or a bound on it.
 
 
-class AbstractFlow(AbstractModel):
+class AbstractFlow(AbstractExtensible):
     """A periodic, mean-zero, divergence-free velocity field.
 
     A subclass gives the fields `amplitude` and `period`, the method `velocity` and, if it
@@ -58,15 +58,18 @@ class AbstractFlow(AbstractModel):
     amplitude: eqx.AbstractVar[Scalar]
     period: eqx.AbstractVar[Float[Array, " d"]]
 
+    _defining = ("velocity",)
+
     def __check_init__(self):
-        if type(self).__module__.startswith(f"{__package__}."):
+        if is_own(type(self)):
             return  # The package's own flows check their arguments more cheaply.
+        self.refuse_overrides("AbstractFlow", "velocity", "velocity_at", "__call__")
         object.__setattr__(self, "amplitude", as_floats("amplitude", self.amplitude, 0))
         object.__setattr__(self, "period", as_positive("period", self.period, ndim=1))
         name, dim = f"{type(self).__name__}.velocity", self.dim
         if self.axes != tuple(i for i in range(dim) if i in self.axes):
             raise ValueError(f"axes = {self.axes}. Give a sorted tuple of axes < {dim}.")
-        if is_abstract(as_function(name, self.velocity, dim, (dim,))):
+        if not self.keep_methods(dim, velocity=(((dim,),), (dim,))) or is_abstract(self):
             return
         with jax.ensure_compile_time_eval():
             defects, *unscaled = jax.device_get(_measure(detached(self)))
@@ -194,7 +197,7 @@ class AbstractFlow(AbstractModel):
         return all_finite(self) & jnp.all(self.period > 0)
 
 
-@eqx.filter_jit
+@jit
 def _measure(flow: AbstractFlow) -> tuple[validation.Defects, Array, Array]:
     """Return the defects, and whether v fails to scale with amplitude and with period."""
     stronger = eqx.tree_at(lambda f: f.amplitude, flow, -2 * flow.amplitude)

@@ -12,7 +12,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._core.checks import as_dim, as_floats, as_positive, quote
-from .._core.functions import as_function, make_room_for
+from .._core.compiling import jit
+from .._core.functions import Function, KeptFunction, as_function, lifted, source_of
+from .._core.printing import call_text
 from .._core.transforms import detached, has_tracers, is_abstract
 from .._core.types import Numbers, Point, Scalar
 from . import validation
@@ -26,7 +28,26 @@ _INSTANTS = 8
 _MEAN_HINT = " If the whole fluid sways, work in its frame, and use flow.oscillating."
 
 
-class CustomFlow(AbstractFlow):
+class _AbstractFunctionFlow(AbstractFlow):
+    _function: eqx.AbstractVar[KeptFunction | Function]
+    _axes: eqx.AbstractVar[tuple[int, ...]]
+
+    _has_shortcuts = False
+
+    @property
+    def fn(self) -> _Function:
+        return source_of(self._function)
+
+    @property
+    def axes(self) -> tuple[int, ...]:
+        return self._axes
+
+    def __repr__(self) -> str:
+        names = "fn", "period", "time_period", "amplitude"
+        return call_text(type(self).__name__, **{x: getattr(self, x, None) for x in names})
+
+
+class CustomFlow(_AbstractFunctionFlow):
     """The flow A fn(x).
 
     The function is measured at 4,000 points, and refused unless it is periodic, mean-zero
@@ -41,7 +62,7 @@ class CustomFlow(AbstractFlow):
         amplitude: The factor A.
     """
 
-    fn: Callable[[Point], Numbers]
+    _function: KeptFunction | Function
     period: Float[Array, " d"]
     amplitude: Scalar
     _fn_period: tuple[float | Scalar, ...]
@@ -56,38 +77,26 @@ class CustomFlow(AbstractFlow):
         amplitude: Numbers = 1.0,
     ):
         dim = as_dim(dim, 2)
-        self.fn = as_field(fn, dim, "; or give samples to GridFlow")
+        self._function = as_function("fn", fn, dim, (dim,), "; or give samples to GridFlow")
         self.period = as_period(period, dim)
         self.amplitude = as_floats("amplitude", amplitude, 0)
         self._fn_period = as_constants(period, self.period)
         self._axes = tuple(range(dim))
-        if not is_abstract(self.fn, period):
+        if not is_abstract(self._function, period):
             with jax.ensure_compile_time_eval():
-                fn, sides = detached((self.fn, as_period(period, dim)))
-                defects, reads = jax.device_get(eqx.filter_jit(measure)(fn, sides))
+                fn, sides = detached((lifted(self._function), as_period(period, dim)))
+                defects, reads = jax.device_get(_measure_steady(fn, sides))
             defects.refuse("fn", sides)
             self._axes = tuple(np.flatnonzero(reads | defects.varies).tolist())
 
-    @property
-    def axes(self) -> tuple[int, ...]:
-        return self._axes
-
     def velocity(self, x: Point) -> Point:
         lengths = jnp.asarray(self._fn_period, self.period.dtype)
-        return stretched(self, functools.partial(evaluate, self.fn), lengths, x)
+        return stretched(self, functools.partial(evaluate, self._function), lengths, x)
 
     def is_valid(self) -> Bool[Array, ""]:
         flow = detached(self)
         defects = validation.find_defects(lambda x: flow.velocity(x), flow.period)
         return self._in_range() & defects.are_small(self._axes)
-
-
-def as_field(fn: Callable, dim: int, hint: str, timed: bool = False) -> Callable:
-    """Return the user's velocity function, checked, as a pytree that `jit` can take."""
-    fn = as_function("fn", fn, dim, (dim,), hint, timed=timed)
-    fn = jax.tree_util.Partial(fn) if jax.tree_util.all_leaves([fn]) else fn
-    make_room_for(fn)
-    return fn
 
 
 def as_constants(given: Numbers, array: Float[Array, " n"]) -> tuple[float | Scalar, ...]:
@@ -107,7 +116,10 @@ def measure(fn: _Function, period: Point, *time: Scalar) -> tuple[Defects, _Read
     return validation.find_defects(field, period), validation.find_dependence(field, period)
 
 
-class UnsteadyFlow(AbstractUnsteadyFlow):
+_measure_steady = jit(measure)
+
+
+class UnsteadyFlow(_AbstractFunctionFlow, AbstractUnsteadyFlow):
     """The flow A fn(x, t), which is periodic in time too.
 
     At eight instants it is measured as a `CustomFlow` is, and refused unless it is then
@@ -121,7 +133,7 @@ class UnsteadyFlow(AbstractUnsteadyFlow):
         amplitude: The factor A.
     """
 
-    fn: Callable[[Point, Scalar], Numbers]
+    _function: KeptFunction | Function
     period: Float[Array, " d"]
     time_period: Scalar
     amplitude: Scalar
@@ -138,17 +150,19 @@ class UnsteadyFlow(AbstractUnsteadyFlow):
         amplitude: Numbers = 1.0,
     ):
         dim = as_dim(dim, 2)
-        self.fn = as_field(fn, dim, " and a time", timed=True)
+        self._function = as_function("fn", fn, dim, (dim,), " and a time", timed=True)
         self.period = as_period(period, dim)
         self.time_period = as_positive("time_period", time_period)
         self.amplitude = as_floats("amplitude", amplitude, 0)
         self._fn_periods = as_constants(period, self.period)
         self._fn_periods += as_constants(time_period, self.time_period[None])
         self._axes = tuple(range(dim))
-        if is_abstract(self.fn, period, time_period):
+        if is_abstract(self._function, period, time_period):
             return
         with jax.ensure_compile_time_eval():
-            model = detached((self.fn, as_period(period, dim), as_floats("", time_period)))
+            model = detached(
+                (lifted(self._function), as_period(period, dim), as_floats("", time_period))
+            )
             phases = validation.phases(_INSTANTS).tolist()
             defects, jump, reads = jax.device_get(_measure(*model))
         for i, phase in enumerate(phases):
@@ -163,10 +177,6 @@ class UnsteadyFlow(AbstractUnsteadyFlow):
         self._axes = tuple(np.flatnonzero(reads | defects.varies.any(0)).tolist())
 
     @property
-    def axes(self) -> tuple[int, ...]:
-        return self._axes
-
-    @property
     def turn_rate(self) -> Scalar:
         return 1 / self.time_period
 
@@ -178,21 +188,23 @@ class UnsteadyFlow(AbstractUnsteadyFlow):
     def velocity_at(self, x: Point, phase: Scalar) -> Point:
         lengths = jnp.asarray(self._fn_periods[:-1], self.period.dtype)
         t = (phase - jnp.floor(phase)) * self.fn_time
-        return stretched(self, lambda y: evaluate(self.fn, y, t), lengths, x)
+        return stretched(self, lambda y: evaluate(self._function, y, t), lengths, x)
 
     def rescaled(self, r: Numbers) -> Self:
         shorter = self.time_period / as_positive("r", r) ** 2
         return eqx.tree_at(lambda flow: flow.time_period, super().rescaled(r), shorter)
 
     def is_valid(self) -> Bool[Array, ""]:
-        fn, periods = detached((self.fn, jnp.asarray(self._fn_periods, self.period.dtype)))
+        fn, periods = detached(
+            (lifted(self._function), jnp.asarray(self._fn_periods, self.period.dtype))
+        )
         defects, jump, _ = _measure(fn, periods[:-1], periods[-1])
         valid = jax.vmap(lambda x: x.are_small(self._axes))(defects).all()
         repeats = (jump <= validation.TOLERANCE) & (self.time_period > 0)
         return self._in_range() & valid & repeats
 
 
-@eqx.filter_jit
+@jit
 def _measure(fn: _Function, period: Point, cycle: Scalar) -> tuple[Defects, Scalar, _Reads]:
     """Return each instant's defects, the change over a `cycle`, and the axes read."""
     points, field = validation.points(period), functools.partial(evaluate, fn)

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._core.checks import as_floats, as_setting, quote, require_concrete
 from .._core.estimate import Estimate, make_estimate
+from .._core.functions import lifted
 from .._core.monte_carlo import MAX_BYTES, MAX_STEPS
 from .._core.random import as_key, subkey
 from .._core.status import Status, has_failed
@@ -63,6 +64,7 @@ def calibrate(
         throw: If false, a failure or a search with no root gives NaN and a status instead.
     """
     check_pair(process, shape)
+    process, shape = lifted((process, shape))
     model = process, shape, as_key(key)
     model = without_derivative(model, "calibrate cannot itself be differentiated.")
     require_concrete("calibrate", "There, use jax.grad of growth_rate.", model)

@@ -17,6 +17,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from .._core.checks import as_floats, as_setting
 from .._core.control import in_turn
 from .._core.estimate import Estimate, Outcome, values_of, whole
+from .._core.functions import lifted
 from .._core.monte_carlo import MAX_BYTES, MAX_STEPS, RTOL, Budget
 from .._core.random import as_key
 from .._core.transforms import detached, under_jit_or_vmap, without_derivative
@@ -85,7 +86,8 @@ def growth_rate_gradient(
             raise TypeError(
                 f"build returns a {type(model).__name__}. Return (process, shape)."
             )
-        return model[0], checked_shape(*model)
+        shape = checked_shape(*model)
+        return lifted(model[0]), shape
 
     # A traced loop must get every tracer as an argument, and `build` may close over some.
     is_traced = under_jit_or_vmap(numbers, key)
@@ -216,6 +218,7 @@ def sensitivity(
     limits = max_steps, max_bytes, progress, throw
     budget = Budget.of("sensitivity", rtol, None, *limits, default=0.05)
     check_pair(process, shape)
+    process, shape = lifted((process, shape))
     names = ["amplitude", "scale"] + ["epsilon"] * process.is_isotropic
     model = eqx.Partial(_resized, process, shape), jnp.zeros(len(names))
     rate, slopes = _run(model, _Options.of(key, floor, dt, solver), budget)

@@ -12,6 +12,7 @@ import numpy as np
 from .._core.checks import as_positive, as_setting, expect, per_axis, require_concrete
 from .._core.control import in_turn
 from .._core.estimate import Estimate, Outcome, Settings
+from .._core.functions import lifted
 from .._core.monte_carlo import MAX_BYTES, MAX_STEPS, PILOT, RTOL, Budget
 from .._core.status import Status, has_failed, has_status, raise_or_nan
 from .._core.transforms import detached, has_tracers, under_jit_or_vmap
@@ -181,7 +182,7 @@ def _as_overrides(
 def checked_shape(process: Diffusion, shape: AbstractShape) -> AbstractShape:
     check_pair(process, shape)
     check_transient("The growth rate", process.dim)
-    return centred(shape)
+    return centred(lifted(shape))
 
 
 def _check_plan(plan: Plan, process: Diffusion, rtol: Any, overrides: dict) -> None:

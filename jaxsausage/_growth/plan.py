@@ -13,11 +13,18 @@ from .._core.estimate import Derived, first_number, real, stored_real
 from .._core.monte_carlo import Cost, allowed_bias
 from .._core.transforms import is_abstract, namespace
 from .._sde.problem import Factors
-from .._sde.solvers import Splitting
+from .._sde.solvers import Heun, Splitting
 from .._sde.stepper import BLOCK
 
 _STATIC = {"static": True}
-_SOLVERS = Splitting(), diffrax.Heun(), diffrax.Euler(), diffrax.ShARK(), diffrax.SRA1()
+_SOLVERS = (
+    Splitting(),
+    diffrax.Heun(),
+    diffrax.Euler(),
+    diffrax.ShARK(),
+    diffrax.SRA1(),
+    Heun(),
+)
 
 
 @jax.tree_util.register_dataclass

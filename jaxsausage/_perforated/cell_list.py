@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int32, PRNGKeyArray, UInt32
 
+from .._core.compiling import jit
 from .._core.lockstep import greatest
 from .._core.positions import TiledPoint
 from .._core.random import threefry
@@ -132,7 +133,7 @@ def _bucket(cell: Cell, buckets: int) -> _Integers:
     return (site_hash(cell) >> (33 - buckets.bit_length())).astype(jnp.int32)
 
 
-@eqx.filter_jit
+@jit
 def contents(
     cells: PoissonCells, cell: Int32[Array, "n d"]
 ) -> tuple[Float[Array, "slots n d"], Bool[Array, "slots n"]]:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._core.checks import as_floats, per_axis, quote
-from .._core.functions import as_function
+from .._core.functions import check_result, explaining_tracers, require_callable
 from .._core.transforms import detached, under_jit_or_vmap
 from .._core.types import Numbers, Point
 
@@ -33,7 +33,11 @@ def as_box(low: Numbers, high: Numbers, dim: int) -> tuple[Point, Point]:
 
 def check_initial_data(f: InitialData, dim: int) -> None:
     """Raise unless `f` maps an abstract point to a number, so that faults show early."""
-    as_function("f", f, dim, (), kinds="biuf")
+    require_callable("f", f)
+    with explaining_tracers("f"):
+        point = jax.ShapeDtypeStruct((dim,), jnp.result_type(float))
+        traced = jax.make_jaxpr(lambda x: jnp.asarray(f(x)))(point)
+    check_result("f", traced.out_avals[0], dim, (), kinds="biuf")
 
 
 def evaluate(f: InitialData, xs: Float[ArrayLike, "*n d"]) -> Float[Array, "*n"]:

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int32, UInt32
 
+from .._core.compiling import jit
 from .._core.monte_carlo import PILOT, Budget, Cost
 from .._core.positions import Points, TiledPoint, resolved
 from .._core.random import Stream, subkey
@@ -185,7 +186,7 @@ def checked_model(
     return stepper, obstacles, dt
 
 
-@eqx.filter_jit
+@jit
 def _environment(
     stepper: Stepper, obstacles: AbstractObstacles, dt: ScalarLike
 ) -> tuple[Environment, Scalar, Bool[Array, ""]]:

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, UInt32
 
 from .._core.arithmetic import dot, matvec
 from .._core.checks import all_finite, as_count, as_setting
+from .._core.functions import lifted
 from .._core.monte_carlo import MAX_BYTES, MAX_STEPS, Budget, Cost
 from .._core.positions import TiledPoint
 from .._core.printing import AbstractModel
@@ -255,6 +256,7 @@ def hitting_times(
         dt: Overrides the longest step.
     """
     check_obstacles(process, obstacles)
+    process, obstacles = lifted((process, obstacles))
     horizon, paths = as_setting("horizon", horizon), as_count("paths", paths)
     budget = Budget.of("hitting_times", rtol, None, max_steps, max_bytes, progress, throw)
     budget = budget.but(count=paths)

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,8 +14,10 @@ from jaxtyping import Array, Complex, Float
 from .._capacity.ellipsoid import unit_ball_capacity
 from .._core.arithmetic import dot
 from .._core.checks import all_finite, as_counts, as_floats, as_times, quote, within_limit
+from .._core.compiling import jit
 from .._core.control import at_once
 from .._core.estimate import Estimate, Outcome, make_estimate
+from .._core.functions import lifted
 from .._core.monte_carlo import MAX_BYTES, MAX_STEPS, RTOL
 from .._core.printing import AbstractModel
 from .._core.status import Status, first_failure, warn
@@ -152,7 +153,7 @@ class Homogenized(AbstractModel):
         u, error = u.reshape(shape), error.reshape(shape)
         return make_estimate(u, error, status, throw=throw, resolution=grid)
 
-    @eqx.filter_jit
+    @jit
     def _with_loss(
         self, heat: _Heat, ts: _Times, sides: Point
     ) -> tuple[Array, Array, Status]:
@@ -186,7 +187,7 @@ def _product_of(axes: list[Array]) -> Float[Array, "*grid d"]:
     return jnp.stack(jnp.meshgrid(*axes, indexing="ij"), -1)
 
 
-@eqx.filter_jit
+@jit
 def _spread_heat(
     f: _Field,
     shifted: _Field,
@@ -301,6 +302,7 @@ def homogenize(
             is static, and by default ā takes the coarser of two that is fine enough.
     """
     check_poisson(process, obstacles)
+    process, obstacles = lifted((process, obstacles))
     shape = obstacles.shape.reflected()
     paths = {"dt": dt, "solver": solver, "progress": progress}
     paths |= {"max_steps": max_steps, "max_bytes": max_bytes}

@@ -21,6 +21,7 @@ from .._core.checks import (
     require_concrete,
 )
 from .._core.estimate import Estimate, Outcome
+from .._core.functions import lifted
 from .._core.monte_carlo import MAX_BYTES, MAX_STEPS, RTOL, Budget, Cost
 from .._core.status import Status, first_failure, has_failed
 from .._core.transforms import detached, namespace, on_host
@@ -83,7 +84,7 @@ def survival(
     check_obstacles(process, obstacles)
     budget = as_budget("survival", rtol, paths, max_steps, max_bytes, progress, throw)
     stepper = Stepper.of(process, solver, key, start)
-    return surviving_share(stepper, obstacles, times, dt, budget).estimate(throw)
+    return surviving_share(stepper, lifted(obstacles), times, dt, budget).estimate(throw)
 
 
 def solution(
@@ -135,7 +136,7 @@ def solution(
     check_initial_data(f, process.dim)
     budget = as_budget("solution", rtol, paths, max_steps, max_bytes, progress, throw)
     stepper, axes = _from_points(process, solver, key, points)
-    return feynman_kac(stepper, field, f, times, axes, dt, budget).estimate(throw)
+    return feynman_kac(stepper, lifted(field), f, times, axes, dt, budget).estimate(throw)
 
 
 def mean_solution(
@@ -180,7 +181,7 @@ def mean_solution(
         raise ValueError(f"moment = {moment}. Pass 1 for E u, or 2 for E u².")
     budget = as_budget("mean_solution", rtol, paths, max_steps, max_bytes, progress, throw)
     stepper, axes = _from_points(process, solver, key, points)
-    found = feynman_kac(stepper, obstacles, f, times, axes, dt, budget, int(moment))
+    found = feynman_kac(stepper, lifted(obstacles), f, times, axes, dt, budget, int(moment))
     return found.estimate(throw)
 
 

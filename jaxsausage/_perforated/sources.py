@@ -16,6 +16,7 @@ import numpy as np
 from jax.scipy.special import logsumexp, ndtr
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
+from .._core.compiling import jit
 from .._core.positions import Points
 from .._core.random import Stream, normals, subkey
 from .._core.statistics import mean_and_error, merged
@@ -99,7 +100,7 @@ class Source(eqx.Module):
         return jax.tree.map(lambda x: x[:count], draws)
 
 
-@eqx.filter_jit
+@jit
 def _first_centres(
     process: Diffusion, starts: Points, time: Scalar
 ) -> tuple[Scalar, Array]:
@@ -129,7 +130,7 @@ def _probes(centres: Array, key: PRNGKeyArray, index: Array) -> tuple[Array, Arr
     return points, total - math.log(count * span * sphere), -jnp.log(-jnp.log(ndtr(v)))
 
 
-@eqx.filter_jit
+@jit
 def _choose(points: Array, log_density: Array, values: Array, gumbel: Array, power: Array):
     """Return a probe from each row, with a chance in proportion to |f| / density^power."""
     values = jnp.where(jnp.isfinite(values), values, 0)
@@ -171,7 +172,7 @@ class Localisation(NamedTuple):
     peak: Float[Array, " times"]
 
 
-@eqx.filter_jit
+@jit
 def average(
     weights: _Samples,
     values: _Samples,

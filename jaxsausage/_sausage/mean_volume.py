@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float
 from .._core.checks import as_times
 from .._core.control import in_turn, select, while_loop
 from .._core.estimate import Estimate, Outcome, real, whole
+from .._core.functions import lifted
 from .._core.monte_carlo import MAX_BYTES, MAX_STEPS, PILOT, Budget, Cost, allowed_bias
 from .._core.statistics import Moments
 from .._core.status import (
@@ -123,7 +124,7 @@ def _volume_at_times(
     stepper, dt = without_derivative((stepper, dt), message)
     ordered, order = np.unique(as_times("times", times), return_inverse=True)
     gaps, order = np.diff(ordered, prepend=0), order.reshape(np.shape(times))  # pyright: ignore
-    return _volumes(count, stepper, shape, gaps, order, dt, budget)
+    return _volumes(count, stepper, lifted(shape), gaps, order, dt, budget)
 
 
 class _Found(NamedTuple):

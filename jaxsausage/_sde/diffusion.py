@@ -20,7 +20,7 @@ from .._core.checks import (
     expect,
     quote,
 )
-from .._core.functions import make_room_for
+from .._core.compiling import jit
 from .._core.printing import AbstractModel
 from .._core.transforms import detached, is_abstract
 from .._core.types import Numbers, Point, Scalar
@@ -163,7 +163,6 @@ def as_covariance(covariance: Numbers, dim: int) -> Float[Array, "d d"]:
 def check_process(process: Diffusion) -> None:
     expect("process", process, Diffusion, "Diffusion(flow, epsilon=...)")
     _refuse_stack("process", process)
-    make_room_for(process)
     if isinstance(flow := pattern_of(process.flow), GridFlow):
         a = process.noise_covariance
         least = process.variance if process.is_isotropic else a.diagonal().min()
@@ -191,7 +190,6 @@ def require_steady(caller: str, process: Diffusion) -> None:
 def check_shape(shape: AbstractShape) -> None:
     expect("shape", shape, AbstractShape, "a shape, such as Ball(1.0)")
     _refuse_stack("shape", shape)
-    make_room_for(shape)
 
 
 def stack_size(model: object) -> int:
@@ -208,7 +206,7 @@ def stack_size(model: object) -> int:
     return counts.pop()
 
 
-@eqx.filter_jit
+@jit
 def _distance_of_corner(shape: AbstractShape) -> Scalar:
     return shape.distance(shape.bounds()[0])
 

@@ -8,14 +8,13 @@ since JAX does not promote integers under its strict rules.
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
 from .._core.checks import LimitError
-from .._core.compiling import opaque
+from .._core.compiling import jit, opaque
 from .._core.control import blank, in_turn, select, while_loop
 from .._core.estimate import Outcome
 from .._core.monte_carlo import (
@@ -256,7 +255,7 @@ def _one_round(problem: AbstractProblem, budget: Budget, share: Any) -> Run:
 
 
 # Each piece of a traced run is a `jit` of its own, so that `blank` costs no second trace.
-_traced_trial = eqx.filter_jit(_affordable)
+_traced_trial = jit(_affordable)
 
 
 @in_turn
@@ -276,7 +275,7 @@ def _traced(problem: AbstractProblem, budget: Budget, share: Any) -> Run:
     return while_loop(lambda last: ~last[0].is_done, take_round, (state, run))[1]
 
 
-@eqx.filter_jit
+@jit
 def _traced_round(varied: tuple, tallies: tuple, budget: Budget, width: int) -> tuple:
     problem, share, state = varied
     trial = _traced_trial(problem, state.factors, budget, share)
@@ -311,7 +310,7 @@ def _slots(kernel: AbstractKernel, state: _State, width: int) -> tuple[Any, Any]
     return slots, jnp.minimum(4 * slots, kernel.most_slots(width))
 
 
-@eqx.filter_jit
+@jit
 def _batch_tally(kernel: AbstractKernel, first: Any, stop: Any, slots: Any, width: int):
     index = first + jnp.arange(width, dtype=jnp.uint32)
     rows = kernel.with_slots(slots)(jnp.where(index < stop, index, PADDING))

@@ -209,7 +209,7 @@ def _begin(
     return padded, _Loop(paths, saved, zero, jnp.int32(intervals))
 
 
-@functools.partial(kernel_jit, donate="all-except-first")  # Or each call copies the tables.
+@functools.partial(kernel_jit, donate=True)  # Or each call copies the tables.
 def _continue(
     fixed: tuple[AbstractFunctional, Stepper, Schedule, UInt32[Array, " paths"]],
     loop: _Loop,

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int32, UInt32
 
 from .._core.checks import all_finite, as_count, as_setting
-from .._core.compiling import kernel_jit
+from .._core.compiling import jit, kernel_jit
 from .._core.control import at_once
 from .._core.monte_carlo import MAX_STEPS, Budget, Cost, progress_bar
 from .._core.parallel import batch_width, map_rows
@@ -76,7 +76,7 @@ def sample_paths(
         start: One point, or one for each path. By default uniform over a period cell,
             and at a uniform phase of a flow that varies in time.
         solver: Any fixed-step diffrax SDE solver; `diffrax.Euler()` is Euler–Maruyama.
-            By default `Splitting` if it serves the flow, and else `diffrax.Heun()`.
+            By default `Splitting` if it serves the flow, and else Heun's method.
         max_steps: A request for more steps, over all paths, is refused.
         max_bytes: A larger result is refused. Little more memory than the result is taken.
         progress: Whether to show a bar. By default only on a terminal.
@@ -189,7 +189,7 @@ def _aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     return memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
 
 
-@eqx.filter_jit
+@jit
 def _status(process: Diffusion, xs: Float[Array, "paths times d"]) -> Status:
     invalid = ~process.is_valid(), Status.invalid_input
     return first_failure(invalid, (~all_finite(xs), Status.not_finite))

@@ -1,7 +1,4 @@
-"""The process as diffrax terms, and the package's own steps for them.
-
-Diffrax loops over the two stages, which on a CPU costs as much as a simple flow does.
-"""
+"""The process as diffrax terms, and the package's own solvers for them."""
 
 import functools
 from collections.abc import Callable
@@ -13,13 +10,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._core.functions import with_polynomial_sines
+from .._core.jaxprs import with_polynomial_sines
 from .._core.types import Coordinates, Point, Scalar
 from .._flows.base import AbstractFlow, AbstractShearSum, ShearField
 from .._flows.oscillating import Oscillating, pattern_of
 from .diffusion import Diffusion, check_process
 
 State: TypeAlias = Point | Coordinates
+_Stepped: TypeAlias = tuple[State, None, dict[str, State], None, diffrax.RESULTS]
 
 
 class Drift(eqx.Module):
@@ -106,7 +104,53 @@ class DrawnNoise(diffrax.AbstractTerm):
         return scale_noise(vf, control)
 
 
-class Splitting(diffrax.AbstractItoSolver, diffrax.AbstractStratonovichSolver):
+class _OneStep(diffrax.AbstractPath):
+    """A Brownian path of which one step is known. If strict, it is NaN over other times."""
+
+    increment: diffrax.AbstractBrownianIncrement
+    t0: Any
+    t1: Any
+    is_strict: Any
+
+    def evaluate(self, t0: Any, t1: Any = None, left: bool = True, use_levy: bool = False):
+        gap = abs(t0 - self.t0) + (jnp.inf if t1 is None else abs(t1 - self.t1))
+        is_other = self.is_strict & (gap > 1e-5 * (self.t1 - self.t0))
+        found = self.increment if use_levy else self.increment.W
+        return jax.tree.map(lambda x: jnp.where(is_other, jnp.nan, x), found)
+
+
+def drawn_noise(
+    sigma: Float[Array, "d d"],
+    increment: diffrax.AbstractBrownianIncrement,
+    t0: Scalar,
+    is_strict: Any = True,
+) -> diffrax.ControlTerm:
+    """Return the noise of `sde_terms`, on arrays, for the one step that begins at `t0`."""
+    path = _OneStep(increment, t0, t0 + increment.dt, is_strict)
+    return _AdditiveNoise(eqx.Partial(_constant, sigma), path)
+
+
+class _AbstractSolver(diffrax.AbstractStratonovichSolver):
+    """A solver with no state, of weak order 2 and strong order 1 for additive noise."""
+
+    interpolation_cls: ClassVar[Callable[..., diffrax.LocalLinearInterpolation]] = (
+        diffrax.LocalLinearInterpolation
+    )
+
+    def order(self, terms: Any) -> int:
+        return 2
+
+    def strong_order(self, terms: Any) -> float:
+        return 1.0
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
+        return None
+
+    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+        return terms.vf(t0, y0, args)
+
+
+class Splitting(_AbstractSolver, diffrax.AbstractItoSolver):
     """A solver that follows each shear exactly, in turn, so that steps preserve volume.
 
     A step runs the shears for half the time, adds the noise, and runs them back in the
@@ -121,21 +165,6 @@ class Splitting(diffrax.AbstractItoSolver, diffrax.AbstractStratonovichSolver):
     term_structure: ClassVar = diffrax.MultiTerm[
         tuple[diffrax.ODETerm, diffrax.AbstractTerm]
     ]
-    interpolation_cls: ClassVar[Callable[..., diffrax.LocalLinearInterpolation]] = (
-        diffrax.LocalLinearInterpolation
-    )
-
-    def order(self, terms: Any) -> int:
-        return 2
-
-    def strong_order(self, terms: Any) -> float:
-        return 1.0
-
-    def init(self, terms: diffrax.MultiTerm, t0: Any, t1: Any, y0: Any, args: Any) -> None:
-        return None
-
-    def func(self, terms: diffrax.MultiTerm, t0: Any, y0: Any, args: Any) -> Any:
-        return terms.vf(t0, y0, args)
 
     def step(
         self,
@@ -146,7 +175,7 @@ class Splitting(diffrax.AbstractItoSolver, diffrax.AbstractStratonovichSolver):
         args: Any,
         solver_state: None,
         made_jump: Any,
-    ) -> tuple[State, None, dict[str, State], None, diffrax.RESULTS]:
+    ) -> _Stepped:
         drift_term, noise_term = terms.terms
         drift, flow = _find_shears(drift_term)
         half = drift_term.contr(t0, t1) / 2
@@ -154,6 +183,8 @@ class Splitting(diffrax.AbstractItoSolver, diffrax.AbstractStratonovichSolver):
         def follow(t: Any, y: Coordinates, shear: ShearField) -> Coordinates:
             x = drift.position(y)
             if isinstance(drift.flow, Oscillating):
+                # In a backward solve diffrax negates the times, and the terms undo that.
+                t = jnp.where((half < 0) == (t1 < t0), t, -t)
                 x = drift.flow.shifted(x, drift.phase_at(t))
             pairs = zip(y, shear(x), strict=True)
             return tuple(c if v is None else c + half * v for c, v in pairs)
@@ -184,12 +215,43 @@ def _find_shears(term: diffrax.AbstractTerm) -> tuple[Drift, AbstractShearSum]:
     )
 
 
-def heun_step(
-    terms: diffrax.AbstractTerm, t0: Scalar, t1: Scalar, y0: Coordinates
-) -> Coordinates:
-    """Return the state that `diffrax.Heun().step` reaches, up to rounding."""
-    control = terms.contr(t0, t1)
-    first = terms.vf_prod(t0, y0, None, control)
-    predicted = tuple(y + dy for y, dy in zip(y0, first, strict=True))
-    second = terms.vf_prod(t1, predicted, None, control)
-    return tuple(y + (a + b) / 2 for y, a, b in zip(y0, first, second, strict=True))
+class Heun(_AbstractSolver):
+    """The method of `diffrax.Heun`, with its two stages written out.
+
+    Diffrax loops over the stages, which on a CPU costs as much as a simple flow does.
+    """
+
+    term_structure: ClassVar = diffrax.AbstractTerm
+
+    def step(
+        self,
+        terms: diffrax.AbstractTerm,
+        t0: Any,
+        t1: Any,
+        y0: State,
+        args: Any,
+        solver_state: None,
+        made_jump: Any,
+    ) -> _Stepped:
+        control = terms.contr(t0, t1)
+        first = terms.vf_prod(t0, y0, args, control)
+        second = terms.vf_prod(t1, jax.tree.map(jnp.add, y0, first), args, control)
+        y1 = jax.tree.map(lambda y, a, b: y + (a + b) / 2, y0, first, second)
+        return y1, None, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
+
+
+def unwrapped(solver: diffrax.AbstractSolver) -> diffrax.AbstractSolver:
+    while isinstance(solver, diffrax.AbstractWrappedSolver):
+        solver = solver.solver
+    return solver
+
+
+def increment_type(solver: diffrax.AbstractSolver) -> tuple[type, tuple[float, ...]]:
+    """Return the increment that `solver` reads, and its parts' variances per unit time."""
+    plain = diffrax.AbstractBrownianIncrement
+    needed = getattr(unwrapped(solver), "minimal_levy_area", plain)
+    if issubclass(needed, diffrax.AbstractSpaceTimeTimeLevyArea):
+        return diffrax.SpaceTimeTimeLevyArea, (1, 1 / 12, 1 / 720)
+    if issubclass(needed, diffrax.AbstractSpaceTimeLevyArea):
+        return diffrax.SpaceTimeLevyArea, (1, 1 / 12)
+    return diffrax.BrownianIncrement, (1,)

@@ -15,7 +15,7 @@ from .._core.transforms import namespace
 from .._core.types import Point, Scalar, ScalarLike
 from .._shapes.base import AbstractShape
 from .diffusion import Diffusion
-from .solvers import Splitting
+from .solvers import Heun, Splitting
 from .whitening import (
     WhiteFlow,
     WhiteShape,
@@ -182,4 +182,4 @@ def _is_second_order(solver: diffrax.AbstractSolver) -> bool:
     """Return whether `solver` is known to have weak order 2 for additive noise."""
     if isinstance(solver, diffrax.AbstractSRK):
         return (solver.order(None) or 1) >= 2  # pyright: ignore
-    return isinstance(solver, Splitting | diffrax.Heun)
+    return isinstance(solver, Splitting | Heun | diffrax.Heun)

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import typing
 from typing import Any, Self
 
 import diffrax
@@ -12,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Integer, PRNGKeyArray, PyTree, UInt32
 
-from .._core.checks import as_points, expect
+from .._core.checks import as_points
+from .._core.functions import lifted
 from .._core.platforms import scan
 from .._core.positions import (
     RESOLVED,
@@ -27,12 +27,12 @@ from .._core.random import Stream, as_key, normals, subkey, uniforms
 from .._core.status import warn
 from .._core.transforms import detached, is_abstract, on_host
 from .._core.types import Coordinates, KeyLike, Numbers, Point, Scalar, ScalarLike
-from .._flows.base import AbstractFlow, AbstractShearSum
-from .._flows.oscillating import pattern_of
+from .._flows.base import AbstractFlow
 from .diffusion import Diffusion, check_process
-from .solvers import DrawnNoise, Drift, Splitting, heun_step, noise_factor
+from .solver_checks import choose_solver, is_known
+from .solvers import DrawnNoise, Drift, State, drawn_noise, increment_type, noise_factor
 
-_Carry = tuple[Coordinates, PyTree]  # The displacement, and the solver's own state.
+_Carry = tuple[State, PyTree]  # The displacement, and the solver's own state.
 _Step = tuple[Coordinates, Array | None]  # A step's normals, and the flow's phase.
 
 BLOCK = 64  # Steps. A block of a CPU's batch stays in its cache.
@@ -61,7 +61,7 @@ class Stepper(eqx.Module):
         """Return the stepper for a user's `start`: one point, or one for each path."""
         check_process(process)
         starts = None if start is None else _as_starts(name, start, process.flow, paths)
-        return cls(process, choose_solver(process, solver), as_key(key), starts)
+        return cls(lifted(process), choose_solver(process, solver), as_key(key), starts)
 
     def independent(self, stream: Stream) -> Self:
         """Return other paths of the same process."""
@@ -111,45 +111,49 @@ class Stepper(eqx.Module):
         """
         dim, factor = self.process.dim, noise_factor(self.process)
         steps = number.astype(jnp.uint32) * BLOCK + jnp.arange(BLOCK, dtype=jnp.uint32)
-        kind, spreads = _increment_type(self.solver)
+        kind, spreads = increment_type(self.solver)
         draws = normals(self.key, index[None, :], steps[:, None], dim * len(spreads))
 
         phases = None
         if phase is not None:
             phases = self.later(phase[None], dt * np.arange(BLOCK, dtype=dt.dtype)[:, None])
 
+        # Every step starts its clock at zero, and has a phase of its own.
+        t0 = jnp.zeros_like(dt)
+        # XLA fuses a step on scalars, but a user's solver may expect arrays.
+        on_scalars = is_known(self.solver)
+        pack = tuple if on_scalars else lambda xs: jnp.stack(list(xs))
+
         def terms(origin: Coordinates, each: _Step) -> diffrax.MultiTerm:
             (draw, phase), process = each, self.process
             parts = [draw[i * dim : (i + 1) * dim] for i in range(len(spreads))]
             areas = [
-                tuple(z * jnp.sqrt(dt * spreads[i]) for z in x) for i, x in enumerate(parts)
+                pack(z * jnp.sqrt(dt * spreads[i]) for z in x) for i, x in enumerate(parts)
             ]
             drift = diffrax.ODETerm(Drift(process.flow, origin, process.drift, phase))
-            return diffrax.MultiTerm(drift, DrawnNoise(factor, kind(dt, *areas)))
-
-        # Every step starts its clock at zero, and has a phase of its own.
-        t0 = jnp.zeros_like(dt)
+            if on_scalars:
+                return diffrax.MultiTerm(drift, DrawnNoise(factor, kind(dt, *areas)))
+            sigma = factor if factor.ndim else factor * jnp.eye(dim, dtype=factor.dtype)
+            return diffrax.MultiTerm(drift, drawn_noise(sigma, kind(dt, *areas), t0))
 
         @jax.vmap
         def init(origin: Coordinates, each: _Step) -> _Carry:
-            y = jax.tree.map(jnp.zeros_like, origin)
+            y = pack(map(jnp.zeros_like, origin))
             return y, self.solver.init(terms(origin, each), t0, dt, y, None)
 
         @jax.vmap
         def step(origin: Coordinates, carry: _Carry, each: _Step) -> _Carry:
-            if type(self.solver) is diffrax.Heun:
-                return heun_step(terms(origin, each), t0, dt, carry[0]), carry[1]
             arguments = terms(origin, each), t0, dt, carry[0], None, carry[1], False
             y, _, _, state, result = self.solver.step(*arguments)
-            if isinstance(self.solver, diffrax.AbstractImplicitSolver):
+            if result is not diffrax.RESULTS.successful:
                 solved = result == diffrax.RESULTS.successful
-                y = tuple(jnp.where(solved, c, jnp.nan) for c in y)
+                y = jax.tree.map(lambda c: jnp.where(solved, c, jnp.nan), y)
             return y, state
 
         def advance(carry: _Carry, each: _Step) -> tuple[_Carry, Array]:
             carry = step(start.offset, carry, each)
             # One store, not one for each axis: XLA runs a loop of few operations faster.
-            return carry, jnp.stack(carry[0])
+            return carry, jnp.stack(carry[0]) if on_scalars else carry[0].T  # pyright: ignore
 
         first = init(start.offset, jax.tree.map(lambda x: x[0], (draws, phases)))
         ys = tuple(scan(advance, first, (draws, phases))[1].swapaxes(0, 1))
@@ -182,47 +186,3 @@ def _as_starts(name: str, start: Numbers, flow: AbstractFlow, paths: int | None)
                 "jax_enable_x64."
             )
     return Points(checked, remainder(start, starts), error)
-
-
-def _increment_type(solver: diffrax.AbstractSolver) -> tuple[type, tuple[float, ...]]:
-    """Return the increment that `solver` reads, and its parts' variances per unit time."""
-    while isinstance(solver, diffrax.AbstractWrappedSolver):
-        solver = solver.solver
-    needed = getattr(solver, "minimal_levy_area", diffrax.AbstractBrownianIncrement)
-    if issubclass(needed, diffrax.AbstractSpaceTimeTimeLevyArea):
-        return diffrax.SpaceTimeTimeLevyArea, (1, 1 / 12, 1 / 720)
-    if issubclass(needed, diffrax.AbstractSpaceTimeLevyArea):
-        return diffrax.SpaceTimeLevyArea, (1, 1 / 12)
-    return diffrax.BrownianIncrement, (1,)
-
-
-def choose_solver(
-    process: Diffusion, solver: diffrax.AbstractSolver | None
-) -> diffrax.AbstractSolver:
-    """Return the checked `solver`, or else `Splitting` where it applies, or Heun's."""
-    if solver is None:
-        splits = isinstance(pattern_of(process.flow), AbstractShearSum)
-        return Splitting() if splits else diffrax.Heun()
-    expect("solver", solver, diffrax.AbstractSolver, "an instance, such as diffrax.Euler()")
-    for_sdes = diffrax.AbstractItoSolver | diffrax.AbstractStratonovichSolver
-    if isinstance(solver, diffrax.HalfSolver) or not isinstance(solver, for_sdes):
-        problem = "is no fixed-step SDE solver"
-    elif _takes_additive_noise(solver):
-        return solver
-    else:
-        problem = "is for another kind of equation than dX = v(X) dt + σ dW"
-    raise ValueError(
-        f"solver = {type(solver).__name__} {problem}. Pass Splitting(), or e.g. "
-        "diffrax.Euler(), diffrax.Heun() or diffrax.ShARK()."
-    )
-
-
-def _takes_additive_noise(solver: diffrax.AbstractSolver) -> bool:
-    """Return whether `solver` takes our drift. Langevin solvers want other terms."""
-    while isinstance(solver, diffrax.AbstractWrappedSolver):
-        solver = solver.solver
-    wanted = solver.term_structure
-    if typing.get_origin(wanted) is diffrax.MultiTerm:
-        wanted = typing.get_args(typing.get_args(wanted)[0])[0]
-    wanted = typing.get_origin(wanted) or wanted
-    return isinstance(wanted, type) and issubclass(diffrax.ODETerm, wanted)

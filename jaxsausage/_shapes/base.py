@@ -13,9 +13,9 @@ from jaxtyping import Array, Bool, Float
 
 from .._core.arithmetic import dot, matvec, norm
 from .._core.checks import all_finite, as_floats, as_positive, as_square, per_axis, quote
-from .._core.functions import as_function
+from .._core.compiling import jit
 from .._core.positions import in_float64, remainder, resolved, rounding
-from .._core.printing import AbstractModel
+from .._core.subclassing import AbstractExtensible, is_own
 from .._core.transforms import detached, is_abstract
 from .._core.types import Coordinates, Numbers, Point, Scalar
 
@@ -36,7 +36,7 @@ _RULES = (
 )
 
 
-class AbstractShape(AbstractModel):
+class AbstractShape(AbstractExtensible):
     """A compact set K, known by its distance function.
 
     A subclass gives `dim`, `distance`, `support` and `feature_size`. They are tested
@@ -53,12 +53,15 @@ class AbstractShape(AbstractModel):
     is_ball = False  # A single ball, wherever it lies, allows longer steps.
     is_convex = False  # The distance to a set that is known to be convex is always exact.
 
+    _defining = "distance", "support", "feature_size"
+
     def __check_init__(self):
-        if type(self).__module__.startswith(f"{__package__}."):
+        if is_own(type(self)):
             return  # The package's own shapes check their arguments more cheaply.
-        name = type(self).__name__
-        as_function(f"{name}.support", self.support, self.dim, ())
-        if is_abstract(as_function(f"{name}.distance", self.distance, self.dim, ())):
+        self.refuse_overrides("AbstractShape", "distance")
+        name, at_point = type(self).__name__, (((self.dim,),), ())
+        forms = {"support": at_point, "distance": at_point, "feature_size": ((), ())}
+        if not self.keep_methods(self.dim, **forms) or is_abstract(self):
             return
         with jax.ensure_compile_time_eval():
             kept = jax.device_get(_check_rules(detached(self)))
@@ -166,7 +169,7 @@ class AbstractShape(AbstractModel):
         return Transformed(self, jnp.ones(()), None, zero, zero)
 
 
-@eqx.filter_jit
+@jit
 def _check_rules(shape: AbstractShape) -> Bool[Array, " rules"]:
     """Return which of `_RULES` a shape keeps, tested in units of its bounding box."""
     (low, high), feature = shape.bounds(), shape.feature_size()

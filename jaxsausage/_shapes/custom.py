@@ -13,7 +13,9 @@ from jaxtyping import Array, Bool, Float
 
 from .._core.arithmetic import norm
 from .._core.checks import all_finite, as_dim, as_positive, quote
-from .._core.functions import as_function, make_room_for
+from .._core.compiling import jit
+from .._core.functions import Function, KeptFunction, as_function, lifted, source_of
+from .._core.printing import call_text
 from .._core.transforms import detached, is_abstract
 from .._core.types import Numbers, Point, Scalar
 from .base import EXACT_REACH, TOLERANCE, AbstractShape, Distance, Points, points_at, probe
@@ -45,10 +47,12 @@ class CustomShape(AbstractShape):
             curvature, which can overlook a fine part on a large body.
     """
 
-    function: Distance
+    _function: KeptFunction | Function
     bounding_radius: Scalar
     feature: Scalar
     dim: int = eqx.field(static=True)
+
+    _has_shortcuts = False
 
     def __init__(
         self,
@@ -60,22 +64,29 @@ class CustomShape(AbstractShape):
     ):
         self.dim = as_dim(dim)
         self.bounding_radius = as_positive("bounding_radius", bounding_radius)
-        self.function = as_function("distance", distance, self.dim, ())
-        make_room_for(self.function)
+        self._function = as_function("distance", distance, self.dim, ())
         given = None if feature_size is None else as_positive("feature_size", feature_size)
-        function, radius = detached((self.function, self.bounding_radius))
+        function, radius = detached((lifted(self._function), self.bounding_radius))
         found, self.feature = _validate(function, radius, detached(given), self.dim)
         if not is_abstract(found):
             _refuse_if_faulty(jax.device_get(found), float(radius))
 
+    @property
+    def function(self) -> Distance:
+        return source_of(self._function)
+
+    def __repr__(self) -> str:
+        names = "function", "bounding_radius", "feature", "dim"
+        return call_text(type(self).__name__, **{x: getattr(self, x) for x in names})
+
     def distance(self, x: Point) -> Scalar:
-        return _evaluate(self.function, x, jax.lax.stop_gradient(self.bounding_radius))
+        return _evaluate(self._function, x, jax.lax.stop_gradient(self.bounding_radius))
 
     def support(self, direction: Point) -> Scalar:
         # For y in K, |y| ≤ 1 and |y − 4u| ≥ gap. So y·u ≤ (1 + 4² − gap²)/(2·4).
         size = norm(tuple(direction))
         far = 4 * direction / jnp.where(size > 0, size, 1)
-        gap = _in_units(*detached((self.function, self.bounding_radius)))(detached(far))
+        gap = _in_units(*detached((self._function, self.bounding_radius)))(detached(far))
         bound = (1 + 4**2 - ((1 - TOLERANCE) * gap) ** 2) / (2 * 4)
         return size * self.bounding_radius * jnp.minimum(bound, 1 + _SLACK)
 
@@ -83,7 +94,7 @@ class CustomShape(AbstractShape):
         return self.feature
 
     def is_valid(self) -> Bool[Array, ""]:
-        distance = _in_units(*detached((self.function, self.bounding_radius)))
+        distance = _in_units(*detached((self._function, self.bounding_radius)))
         *_, feet = probe(distance, _far_points(self.dim, 64))
         positive = (self.bounding_radius > 0) & (self.feature > 0)
         return all_finite(self) & positive & (norm(tuple(feet.T)).max() <= 1 + _SLACK)
@@ -124,7 +135,7 @@ class _Diagnostics(NamedTuple):
     extent: Scalar  # The greatest |y| found in the set, or 0 if the set was not found.
 
 
-@eqx.filter_jit
+@jit
 def _validate(
     function: Distance, radius: Scalar, given: Scalar | None, dim: int
 ) -> tuple[_Diagnostics, Scalar]:

@@ -19,7 +19,7 @@ from tqdm import tqdm
 
 from .._core.arithmetic import norm
 from .._core.checks import within_limit
-from .._core.compiling import from_bits, padded, take, to_bits
+from .._core.compiling import from_bits, jit, padded, take, to_bits
 from .._core.monte_carlo import progress_bar
 from .._core.status import warn
 from .._core.transforms import detached, is_abstract
@@ -185,7 +185,7 @@ def _pair_distances(
     return np.concatenate(distances, 1)[:, : len(numbers)]
 
 
-@eqx.filter_jit
+@jit
 def _distances(
     parts: PyTree, numbers: ArrayLike, points: ArrayLike, offsets: ArrayLike
 ) -> Float[Array, "offsets pairs"]:
@@ -273,7 +273,7 @@ def build_octree(parts: AbstractShape, options: BuildOptions) -> Octree | None:
         return Octree.of(root, levels, arrays(parts))
 
 
-@eqx.filter_jit
+@jit
 def _extent(parts: AbstractShape) -> tuple[Point, Point, Scalar]:
     (low, high), feature = each(lambda part: (part.bounds(), part.feature_size()), parts)
     return low.min(axis=0), high.max(axis=0), feature.min()

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Int32
 
-from .._core.compiling import kernel_jit
+from .._core.compiling import jit, kernel_jit
 from .._core.transforms import detached, has_tracers, namespace, on_host
 from .._core.types import Coordinates, Point, Scalar
 from .._shapes.base import AbstractShape
@@ -81,7 +81,7 @@ class Outline(NamedTuple):
     distance: Scalar
 
 
-@eqx.filter_jit
+@jit
 def outline(shape: AbstractShape) -> Outline:
     corners = jnp.stack(shape.bounds())
     return Outline(jnp.abs(corners).max(), shape.is_valid(), shape.distance(corners[0]))

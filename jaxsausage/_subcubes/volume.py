@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from .._core.checks import as_count, as_floats, as_points, quote, within_limit
 from .._core.compiling import kernel_jit
 from .._core.estimate import Estimate, make_estimate
+from .._core.functions import lifted
 from .._core.printing import AbstractModel
 from .._core.random import as_key
 from .._core.statistics import mean_and_error
@@ -91,6 +92,7 @@ def sausage_mask(
     """
     path, origin = _as_path(points, shape)
     levels = _as_levels(levels, shape.dim, max_cells)
+    shape = lifted(shape)
     cells, place, faults = measured(_mask, shape, path, levels)
     status = _status(*faults)
     centre, side = _with_derivatives(place, path, outline(shape).radius)
@@ -161,7 +163,7 @@ def sausage_volume(
     path, _ = _as_path(points, shape)
     levels = _as_levels(levels, shape.dim, max_cells)
     offsets = _as_offsets(offsets, key, samples, shape.dim, max_samples)
-    shape = centred(shape)
+    shape = centred(lifted(shape))
     value, error, faults = measured(_volume, shape, path, offsets, levels)
     value = without_derivative(value, _NO_DERIVATIVE, path, offsets, shape, outline(shape))
     settings = {"levels": levels, "samples": len(offsets)}

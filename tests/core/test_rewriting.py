@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxsausage._core.functions import with_polynomial_sines
+from jaxsausage._core.jaxprs import with_polynomial_sines
 
 POINTS = np.random.default_rng(0).uniform(-7, 7, (64, 3))
 WAVES = np.array([[1, 0, 2], [0, -3, 1], [2, 1, 1]])

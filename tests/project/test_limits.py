@@ -1,20 +1,13 @@
 """Sizes that no machine could serve are refused before any memory is taken."""
 
-import subprocess
-import sys
 import tracemalloc
-import warnings
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxsausage as js
-from jaxsausage._core import functions
 from jaxsausage._sde import sample
 
-from ..support.assertions import compilations
 from ..support.growth import BALL, CELLS
 from ..support.shapes import assert_is_distance
 
@@ -92,37 +85,3 @@ def test_paths_are_the_same_when_drawn_in_pieces(monkeypatch, start):
     monkeypatch.setattr(sample, "_PIECE", 700)
     monkeypatch.setattr(sample, "_LEAST_GROUP", 2)
     np.testing.assert_allclose(draw(), whole, atol=1e-5)
-
-
-def test_compiled_code_is_dropped_after_many_functions(monkeypatch):
-    drops = []
-    monkeypatch.setattr(jax, "clear_caches", lambda: drops.append(1))
-    monkeypatch.setattr("equinox.clear_caches", lambda: None)
-
-    def wave(a, x):
-        return a * jnp.sin(x[::-1])
-
-    with warnings.catch_warnings(action="error"):
-        js.CustomFlow(jax.tree_util.Partial(wave, jnp.zeros(())), dim=2)
-        with compilations() as compiled:
-            for a in np.arange(20, dtype=np.float32):
-                js.CustomFlow(jax.tree_util.Partial(wave, np.array(a)), dim=2)
-        for _ in range(functions.MAX_FUNCTIONS - 1):
-            functions.make_room_for(lambda x: x)
-    assert (drops, compiled) == ([], [])
-    with pytest.warns(UserWarning, match="To compile once"):
-        js.CustomFlow(lambda x: wave(1, x), dim=2)
-    assert drops == [1]
-
-
-@pytest.mark.slow
-@pytest.mark.skipif(sys.platform != "linux", reason="It counts Linux's memory maps.")
-def test_fresh_functions_stop_taking_memory():
-    script = """
-import jax.numpy as jnp, jaxsausage as js
-for i in range(30):
-    js.capacity(js.CustomShape(lambda x: jnp.linalg.norm(x) - 1, 1.0), 0, walks=100)
-    print(open("/proc/self/maps").read().count("\\n"))
-"""
-    maps = list(map(int, subprocess.check_output([sys.executable, "-c", script]).split()))
-    assert max(maps[16:]) < max(maps[:16]) + (maps[5] - maps[3])

@@ -7,14 +7,10 @@ import numpy as np
 import pytest
 
 import jaxsausage as js
-from jaxsausage._sde.solvers import heun_step
+from jaxsausage._sde.solvers import Heun
 
 from ..support.diffusivity import COVARIANCE
 from ..support.flows import abc_as, abc_field
-
-
-class UnchangedHeun(diffrax.Heun):
-    """A subclass, so its own `step` is called."""
 
 
 def ends(flow, solver=None):
@@ -26,22 +22,15 @@ def ends(flow, solver=None):
 def test_a_step_is_that_of_diffrax():
     term = diffrax.ODETerm(lambda t, y, args: (t - y[1] ** 2, y[0] * y[1]))
 
-    @jax.jit
-    def steps(t0, t1, y0):
-        solver = diffrax.Heun()
-        state = solver.init(term, t0, t1, y0, None)
-        return heun_step(term, t0, t1, y0), solver.step(
-            term, t0, t1, y0, None, state, False
-        )[0]
+    def solve(solver):
+        return diffrax.diffeqsolve(term, solver, 0.2, 0.7, 0.25, (1.0, 2.0)).ys
 
-    np.testing.assert_allclose(
-        *steps(*np.float32([0.2, 0.7]), tuple(np.float32([1, 2]))), 1e-6
-    )
+    np.testing.assert_allclose(solve(Heun()), solve(diffrax.Heun()), 1e-6)
 
 
 @pytest.mark.slow
 def test_the_paths_are_those_of_diffrax_in_the_built_in_flow():
-    expected = ends(js.ABC(), UnchangedHeun())
+    expected = ends(js.ABC(), diffrax.Heun())
     np.testing.assert_allclose(ends(abc_as("custom")), expected, atol=1e-5)
 
 

@@ -118,3 +118,17 @@ def test_splitting_says_what_it_needs():
     process = js.Diffusion(js.CustomFlow(js.ABC(), period=2 * np.pi), 1)
     with pytest.raises(ValueError, match="CustomFlow as a sum of shears"):
         js.sample_paths(process, key=0, horizon=1, dt=0.1, solver=js.Splitting())
+
+
+def test_a_backward_solve_retraces_an_oscillating_flow():
+    process = js.Diffusion(js.TaylorGreen().oscillating([1, 0, 0], 2), EPSILON)
+    brownian = diffrax.VirtualBrownianTree(0, 2, 1e-3, (3,), jax.random.key(0))
+    terms, start = js.sde_terms(process, brownian), jnp.array([1, 0.5, 0])
+
+    def solve(t0, t1, x):
+        t0, t1, dt = jnp.array([t0, t1, (t1 - t0) / 64], float)
+        return diffrax.diffeqsolve(terms, js.Splitting(), t0, t1, dt, x).ys[0]
+
+    end = solve(0, 2, start)
+    assert np.abs(end - start).max() > 0.1
+    np.testing.assert_allclose(solve(2, 0, end), start, atol=1e-4)
