@@ -145,7 +145,7 @@ def in_turn(fn: Callable[_P, _R], sequential: bool = True) -> Callable[_P, _R]:
             varies = [not isinstance(t, SymbolicZero) for t in tangents[0]]
             varied, fixed = eqx.partition(primals[0], varies)
             changes = eqx.filter(tangents[0], varies)
-            if not _varying_axes(primals[0]):
+            if not varying_axes(primals[0]):
                 plain = functools.partial(_arrays, outputs, _with, fn, rest, fixed)
                 return jax.jvp(plain, (varied,), (changes,))
             # Within a `shard_map` the loops must stay hidden, and so no tangent may enter.
@@ -209,7 +209,7 @@ def _one_problem(fn: Callable, rest: tuple, sequential: bool, arrays: _Arrays) -
         outputs.append(others)
         return results
 
-    run = jax.custom_batching.custom_vmap(functools.partial(unchecked, plain))
+    run = jax.custom_batching.custom_vmap(functools.partial(_unchecked, plain))
 
     @run.def_vmap
     def run_batch(size: int, batched: list, arrays: _Arrays) -> tuple[list, list]:
@@ -256,13 +256,13 @@ def _arrays(rests: list[tuple], fn: Callable, *args: Any) -> _Arrays:
     return arrays
 
 
-def _varying_axes(arrays: _Arrays) -> set:
+def varying_axes(arrays: _Arrays) -> set:
     return set().union(*(jax.typeof(x).manual_axis_type.varying for x in arrays))
 
 
-def unchecked(fn: Callable[[_Arrays], _Arrays], arrays: _Arrays) -> _Arrays:
+def _unchecked(fn: Callable[[_Arrays], _Arrays], arrays: _Arrays) -> _Arrays:
     """Return `fn(arrays)`, hiding from `fn` that they vary within a `shard_map`."""
-    if not (axes := _varying_axes(arrays)):
+    if not (axes := varying_axes(arrays)):
         return fn(arrays)
     # With the checks off, an array loses its axes once any operation has touched it.
     options: Any = {"in_specs": jax.P(), "out_specs": jax.P(), "axis_names": set()}
@@ -295,7 +295,7 @@ def _over_batch(way: Callable, fn: Callable, rest: tuple, batched: tuple, arrays
 
     shardings = [jax.typeof(x).sharding for x in itertools.compress(arrays, batched)]
     if not (spread := [x for x in shardings if x.spec and x.spec[0] is not None]):
-        return unchecked(local, arrays)
+        return _unchecked(local, arrays)
     along = jax.P(spread[0].spec[0])
     specs = [along if x else jax.P() for x in batched]
     with jax.sharding.use_abstract_mesh(spread[0].mesh):

@@ -26,8 +26,8 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn
 from jaxtyping import Array, PyTree
 
 from .compiling import age_kernels
-from .control import unchecked
-from .jaxprs import interpret, key_of
+from .control import at_once, varying_axes
+from .jaxprs import bind, interpret, key_of
 from .transforms import has_tracers
 
 _T = TypeVar("_T")
@@ -67,7 +67,18 @@ class Function(eqx.Module):
         closed, inputs = self.program.closed, (*self.parameters, *self.constants, *args)
         pairs = zip(inputs, closed.in_avals, strict=True)
         arrays = [jnp.asarray(x, form.dtype) for x, form in pairs]  # pyright: ignore
-        return jnp.asarray(*unchecked(functools.partial(interpret, closed), arrays))
+        # The trace does not know how its arrays are spread, so each device gets plain ones.
+        is_spread = varying_axes(arrays) or jax.sharding.get_abstract_mesh().explicit_axes
+        return (at_once(_run) if is_spread else _run)(self.program, arrays)
+
+
+def _run(program: _Program, arrays: list[Array]) -> Array:
+    return jnp.asarray(*interpret(program.closed, arrays, _on_any_mesh))
+
+
+def _on_any_mesh(eqn: JaxprEqn, *args: Array) -> Sequence[Array]:
+    """Return an equation's results, whichever devices it was traced for."""
+    return args if eqn.primitive.name == "pvary" else bind(eqn, *args, in_context=False)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -260,7 +271,9 @@ def _separated(closed: ClosedJaxpr, arguments: int) -> tuple[_Program, list, lis
     def run(parameters: list, tracers: list, constants: list, args: list) -> list[Array]:
         each = iter(readers)
         inputs = [*parameters, *args]
-        return interpret(closed, inputs, constant=lambda *_: next(each)(tracers, constants))
+        return interpret(
+            closed, inputs, _on_any_mesh, lambda *_: next(each)(tracers, constants)
+        )
 
     own = len(closed.in_avals) - arguments
     inputs = closed.in_avals[:own], tracers, constants, closed.in_avals[own:]

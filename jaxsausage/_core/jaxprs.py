@@ -1,5 +1,6 @@
 """Running a traced function one equation at a time, and comparing two traces."""
 
+import contextlib
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
@@ -19,9 +20,9 @@ _STAIRCASES = {jax.lax.floor_p, jax.lax.ceil_p, jax.lax.round_p}
 _RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
 
 
-def bind(eqn: JaxprEqn, *args: Any) -> list[Any]:
-    """Return the results of one equation."""
-    with eqn.ctx.manager:
+def bind(eqn: JaxprEqn, *args: Any, in_context: bool = True) -> list[Any]:
+    """Return the results of one equation, by default on the mesh that it was traced on."""
+    with eqn.ctx.manager if in_context else contextlib.nullcontext():
         result = eqn.primitive.bind(*args, **eqn.primitive.get_bind_params(eqn.params))
     return result if eqn.primitive.multiple_results else [result]
 

@@ -36,13 +36,34 @@ _RULES = (
 )
 
 
+class NotExactError(AttributeError, ValueError):
+    """A shape has no formula for what was asked of it."""
+
+
+class _NotExact:
+    """A property that raises. Unlike `property`, it yields to a subclass's own field."""
+
+    def __set_name__(self, owner: type, name: str):
+        self.name = name
+
+    def __get__(self, shape: object, owner: type) -> Scalar:
+        raise NotExactError(
+            f"A {owner.__name__} has no exact {self.name}. For the volume, measure the "
+            "sausage of one point: sausage_volume(np.zeros((1, dim)), shape, key=0)."
+        )
+
+
 class AbstractShape(AbstractExtensible):
     """A compact set K, known by its distance function.
 
     A subclass gives `dim`, `distance`, `support` and `feature_size`. They are tested
     against each other at a few hundred points, and refused if they disagree. Those four
-    names are promised, with `bounds`, `is_valid`, `scaled`, `rotated`, `reflected` and
-    `translated`. All other methods are internal.
+    names are promised, with `bounds`, `is_valid`, `scaled`, `rotated`, `reflected`,
+    `translated`, `volume` and `area`. All other methods are internal.
+
+    Attributes:
+        volume: The volume of K, where it is known exactly. Elsewhere it raises.
+        area: Likewise the area of its surface. Both sides of a disc count.
     """
 
     if TYPE_CHECKING:  # Pyright takes an `AbstractVar` for an argument of `__init__`.
@@ -52,6 +73,8 @@ class AbstractShape(AbstractExtensible):
 
     is_ball = False  # A single ball, wherever it lies, allows longer steps.
     is_convex = False  # The distance to a set that is known to be convex is always exact.
+
+    volume, area = _NotExact(), _NotExact()
 
     _defining = "distance", "support", "feature_size"
 
@@ -137,7 +160,11 @@ class AbstractShape(AbstractExtensible):
         return new.with_rest(old, np.multiply, r)
 
     def rotated(self, matrix: Numbers) -> "AbstractShape":
-        """Return the set of points `matrix @ y` for y in K, for an orthogonal matrix."""
+        """Return the set of points `matrix @ y` for y in K.
+
+        `matrix` is an orthogonal matrix, or a `Rotation` of SciPy's or of JAX's.
+        """
+        matrix = getattr(matrix, "as_matrix", lambda: matrix)()
         old, turn = self.as_transformed(), _as_orthogonal(matrix, self.dim)
         shift = jnp.matmul(turn, old.shift, precision="highest")
         if old.matrix is not None:
@@ -275,6 +302,14 @@ class Transformed(AbstractShape):
     @property
     def is_convex(self) -> bool:
         return self.shape.is_convex
+
+    @property
+    def volume(self) -> Scalar:
+        return self.scale**self.dim * self.shape.volume
+
+    @property
+    def area(self) -> Scalar:
+        return self.scale ** (self.dim - 1) * self.shape.area
 
     def _unrotated(self, x: Coordinates) -> Point:
         return jnp.stack(x if self.matrix is None else matvec(self.matrix.T, x))

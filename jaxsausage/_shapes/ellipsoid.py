@@ -12,7 +12,7 @@ from .._core.arithmetic import dot, norm
 from .._core.checks import all_finite, as_floats, quote
 from .._core.transforms import detached, is_abstract
 from .._core.types import Coordinates, Numbers, Point, Scalar
-from .solids import AbstractSolid
+from .solids import AbstractSolid, sections, unit_ball_volume
 
 _LEAST_RIM = 2e-4  # A rim this narrow holds only 1% of a disc's thickness derivative.
 _FLAT = 0.01  # An ellipsoid this thin, over its width, curves only at its rim.
@@ -38,6 +38,21 @@ class Ellipsoid(AbstractSolid):
     @property
     def dim(self) -> int:
         return self.semi_axes.shape[-1]
+
+    @property
+    def volume(self) -> Scalar:
+        return unit_ball_volume(self.dim) * self.semi_axes.prod()
+
+    @property
+    def area(self) -> Scalar:
+        # By Cauchy's formula, the area is in proportion to the mean shadow, E|c ∘ z| for a
+        # normal z and the sections c. As √q = ∫ (1 − exp(−tq/2)) t^(−3/2) dt / √(2π), that
+        # is one integral, and the trapezoidal rule in log t is exact to rounding.
+        shadows, t = sections(self.semi_axes), np.exp(np.arange(-75, 75, 0.5))
+        unit = jax.lax.stop_gradient(shadows.max())
+        logs = jnp.log1p(t[:, None] * (shadows[None] / unit) ** 2).sum(1)
+        integral = 0.5 * (-jnp.expm1(-logs / 2) / np.sqrt(t)).sum()
+        return unit_ball_volume(self.dim - 1) * unit * integral
 
     def half_widths(self) -> Point:
         return self.semi_axes

@@ -45,6 +45,15 @@ class AbstractSolid(AbstractShape):
         return self
 
 
+def unit_ball_volume(dim: int) -> float:
+    return math.pi ** (dim / 2) / math.gamma(dim / 2 + 1)
+
+
+def sections(lengths: Point) -> Point:
+    """Return the product of all lengths but one, for each one that is left out."""
+    return jnp.where(jnp.eye(len(lengths), dtype=bool), 1, lengths[None]).prod(1)
+
+
 def _distance_beyond(excess: Coordinates, *tangential: Scalar) -> Scalar:
     """Return the signed distance to a product of sets, from that to each of them."""
     worst = functools.reduce(jnp.maximum, excess)
@@ -69,6 +78,14 @@ class Ball(AbstractSolid):
     def __init__(self, radius: Numbers = 1.0, dim: int = 3):
         self.radius = as_positive("radius", radius)
         self.dim = as_dim(dim)
+
+    @property
+    def volume(self) -> Scalar:
+        return unit_ball_volume(self.dim) * self.radius**self.dim
+
+    @property
+    def area(self) -> Scalar:
+        return self.dim * unit_ball_volume(self.dim) * self.radius ** (self.dim - 1)
 
     def half_widths(self) -> Point:
         return jnp.full(self.dim, self.radius)
@@ -97,6 +114,14 @@ class Box(AbstractSolid):
     def dim(self) -> int:
         return self.sides.shape[-1]
 
+    @property
+    def volume(self) -> Scalar:
+        return self.sides.prod()
+
+    @property
+    def area(self) -> Scalar:
+        return 2 * sections(self.sides).sum()
+
     def half_widths(self) -> Point:
         return self.sides / 2
 
@@ -124,6 +149,14 @@ class Cylinder(AbstractSolid):
     def __init__(self, radius: Numbers, height: Numbers):
         self.radius = as_positive("radius", radius)
         self.height = as_positive("height", height)
+
+    @property
+    def volume(self) -> Scalar:
+        return math.pi * self.radius**2 * self.height
+
+    @property
+    def area(self) -> Scalar:
+        return math.tau * self.radius * (self.radius + self.height)
 
     def half_widths(self) -> Point:
         return jnp.stack([self.radius, self.radius, self.height / 2])
@@ -157,6 +190,14 @@ class HexPrism(AbstractSolid):
     def __init__(self, side: Numbers, height: Numbers):
         self.side = as_positive("side", side)
         self.height = as_positive("height", height)
+
+    @property
+    def volume(self) -> Scalar:
+        return 3 * _SIN_60 * self.side**2 * self.height
+
+    @property
+    def area(self) -> Scalar:
+        return 6 * self.side * (_SIN_60 * self.side + self.height)
 
     def half_widths(self) -> Point:
         return jnp.stack([self.side, _SIN_60 * self.side, self.height / 2])

@@ -19,10 +19,10 @@ from .._core.positions import in_float64, remainder, resolved, rounding
 from .._core.printing import call_text
 from .._core.transforms import detached, has_tracers, is_abstract
 from .._core.types import Numbers, Point, Scalar
-from .base import AbstractShape, Transformed
+from .base import AbstractShape, NotExactError, Transformed
 from .nearest import least_clearance, lesser, nearest_distance
 from .octree import BuildOptions, Octree, build_octree, count, each
-from .solids import Bead, Cuboid
+from .solids import Bead, Cuboid, unit_ball_volume
 
 _Corners = Float[np.ndarray, "n 2 3"]  # Each box has its lowest corner first.
 
@@ -134,6 +134,25 @@ class Balls(AbstractUnion):
         self._rest = remainder(centres, self.centres) if far else None
         self.index = build_octree(Bead(self._near_centres(), self.radii), options)
 
+    @property
+    def volume(self) -> Scalar:
+        return unit_ball_volume(self.dim) * (self._radii_if_apart() ** self.dim).sum()
+
+    @property
+    def area(self) -> Scalar:
+        powers = self._radii_if_apart() ** (self.dim - 1)
+        return self.dim * unit_ball_volume(self.dim) * powers.sum()
+
+    def _radii_if_apart(self) -> Float[Array, " n"]:
+        if is_abstract(self.centres, self.radii) or _overlap(
+            self._near_centres(), self.radii
+        ):
+            raise NotExactError(
+                "Balls have an exact volume and area only if known not to overlap. "
+                "For the volume, use sausage_volume(np.zeros((1, dim)), shape, key=0)."
+            )
+        return self.radii
+
     def _near_centres(self) -> Float[Array, "n d"]:
         if self._rest is None:
             return self.centres
@@ -210,6 +229,21 @@ class Union(AbstractUnion):
 
     def indexed_stacks(self) -> Iterator[tuple[AbstractShape, Octree | None]]:
         return zip(self.stacks, self.indices, strict=True)
+
+
+def _overlap(centres: Float[Array, "n d"], radii: Float[Array, " n"]) -> bool:
+    """Return whether any two balls overlap by more than rounding."""
+    from scipy.spatial import KDTree  # It is slow to import, and seldom needed.
+
+    x, r = in_float64(centres), in_float64(radii)
+    # Of two that overlap, the larger finds the smaller within its own diameter.
+    tree = KDTree(x)
+    for i in range(len(x)):
+        near = tree.query_ball_point(x[i], 2 * r[i])
+        gaps = np.linalg.norm(x[near] - x[i], axis=1)
+        if np.sum(gaps < (1 - 1e-5) * (r[near] + r[i])) > 1:
+            return True
+    return False
 
 
 def _is_far(places: Numbers, sizes: Numbers) -> bool:

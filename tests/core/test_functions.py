@@ -270,6 +270,24 @@ def test_models_stack_and_copy():
         assert other(POINT)[0] == pytest.approx(float(speeds[1]), 1e-6)
 
 
+def test_a_function_runs_on_a_mesh_that_it_was_not_traced_for():
+    def fn(x):
+        return along_x(jax.lax.fori_loop(0, 2, lambda _, y: 1.5 * y, jnp.sin(x[1])))
+
+    flow, mesh = js.CustomFlow(fn), jax.make_mesh((1,), ("i",), devices=jax.devices()[:1])
+    points = jnp.arange(12.0).reshape(4, 3)
+    spread = jax.device_put(points, jax.NamedSharding(mesh, jax.P("i")))
+    for each in (
+        jax.vmap(jax.grad(lambda x: flow(x)[0])),
+        jax.vmap(lambda x: js.CustomFlow(lambda y: x[0] * fn(y))(x)),
+    ):
+        mapped = jax.shard_map(each, mesh=mesh, in_specs=jax.P("i"), out_specs=jax.P("i"))
+        np.testing.assert_allclose(jax.jit(mapped)(spread), jax.jit(each)(points), 1e-5)
+    with jax.set_mesh(mesh):
+        speeds = jax.jit(lambda x: flow(x))(spread)
+    np.testing.assert_allclose(speeds, jax.vmap(fn)(points), 1e-5)
+
+
 @pytest.fixture
 def kernel():
     """Gives a kernel, and a list of weak references to what it was traced for."""
