@@ -238,12 +238,25 @@ def test_a_traced_nan_raises_even_if_only_the_cells_are_used():
 
 
 def test_a_distance_of_nan_is_reported():
-    class Broken(js.Box):
-        def distance(self, x):
-            broken = (x[0] > 0) & (self.sides[0] < 2)
-            return jnp.where(broken, jnp.nan, super().distance(x))
+    class Broken(js.AbstractShape):
+        box: js.Box
+        dim = 3
 
-    shape = Broken([2, 2, 2]).scaled(0.5)  # The constructor would refuse this size.
+        def distance(self, x):
+            broken = (x[0] > 0) & (self.box.sides[0] < 2)
+            return jnp.where(broken, jnp.nan, self.box.distance(x))
+
+        def support(self, direction):
+            return self.box.support(direction)
+
+        def feature_size(self):
+            return self.box.feature_size()
+
+        def is_valid(self):
+            return self.box.is_valid()
+
+    # The constructor would refuse this size.
+    shape = jax.tree.map(lambda x: x / 2, Broken(js.Box([2, 2, 2])))
     mask = js.sausage_mask([[0, 0, 0]], shape, 1, throw=False)
     assert mask.status == js.Status.not_finite
     assert np.isnan(mask.side)
