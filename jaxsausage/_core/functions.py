@@ -127,10 +127,13 @@ def source_of(function: KeptFunction | Function) -> Callable[..., Any]:
 
 
 def lifted(model: _T) -> _T:
-    """Return the model with a `Function` in place of each `KeptFunction`."""
+    """Return the model with a `Function` in place of each `KeptFunction`.
 
-    def stops(x: object) -> bool:  # A user's subclass was traced with all that it holds.
-        return isinstance(x, KeptFunction) or bool(getattr(x, "_traces", None))
+    It does not enter a part that `_is_sealed`, whose leaves must stay as they are.
+    """
+
+    def stops(x: object) -> bool:
+        return isinstance(x, KeptFunction) or getattr(x, "_is_sealed", False)
 
     leaves, structure = jax.tree.flatten(model, stops)
     if not any(isinstance(x, KeptFunction) for x in leaves):

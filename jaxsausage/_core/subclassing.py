@@ -38,6 +38,10 @@ class AbstractExtensible(AbstractModel):
             ):
                 setattr(cls, name, _from_trace(cls, name))
 
+    @property
+    def _is_sealed(self) -> bool:
+        return bool(self._traces)  # The methods were traced with the leaves that it has.
+
     def refuse_overrides(self, base: str, *names: str) -> None:
         """Raise if a subclass of a concrete class changes what that class stands for."""
         parent = next(filter(is_own, type(self).__mro__))

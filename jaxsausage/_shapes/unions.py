@@ -190,6 +190,8 @@ class Union(AbstractUnion):
     dim: int = eqx.field(static=True)
     _origin: Point | None  # It is the first part's shift, if that is far.
 
+    _is_sealed = True  # Every leaf of a stack needs a row for each part. # pyright: ignore
+
     def __init__(
         self,
         *shapes: AbstractShape,

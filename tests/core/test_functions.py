@@ -270,6 +270,14 @@ def test_models_stack_and_copy():
         assert other(POINT)[0] == pytest.approx(float(speeds[1]), 1e-6)
 
 
+def test_a_union_keeps_the_functions_of_its_parts():
+    radius = np.float32([0.5])
+    part = js.CustomShape(lambda x: jnp.linalg.norm(x) - radius[0], 1.0)
+    pair, radius[0] = js.Union(part, part.translated([3, 0, 0])), 0.7
+    distance = eqx.filter_jit(lambda shape, x: shape.distance(x))
+    assert distance(lifted(pair), jnp.array([4.0, 0, 0])) == pytest.approx(0.5, 1e-5)
+
+
 def test_a_function_runs_on_a_mesh_that_it_was_not_traced_for():
     def fn(x):
         return along_x(jax.lax.fori_loop(0, 2, lambda _, y: 1.5 * y, jnp.sin(x[1])))
