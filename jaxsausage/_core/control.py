@@ -19,6 +19,7 @@ from jaxtyping import Array, ArrayLike, Bool, PyTree
 
 from .compiling import join, kernel_jit, opaque, split
 from .lockstep import greatest, if_busy, map_in_step, problems_in_step
+from .manual_axes import on_plain_arrays, varying_axes
 from .platforms import on_accelerator
 from .transforms import has_tracers, under_jit_or_vmap
 
@@ -209,7 +210,7 @@ def _one_problem(fn: Callable, rest: tuple, sequential: bool, arrays: _Arrays) -
         outputs.append(others)
         return results
 
-    run = jax.custom_batching.custom_vmap(functools.partial(_unchecked, plain))
+    run = jax.custom_batching.custom_vmap(functools.partial(on_plain_arrays, plain))
 
     @run.def_vmap
     def run_batch(size: int, batched: list, arrays: _Arrays) -> tuple[list, list]:
@@ -256,22 +257,6 @@ def _arrays(rests: list[tuple], fn: Callable, *args: Any) -> _Arrays:
     return arrays
 
 
-def varying_axes(arrays: _Arrays) -> set:
-    return set().union(*(jax.typeof(x).manual_axis_type.varying for x in arrays))
-
-
-def _unchecked(fn: Callable[[_Arrays], _Arrays], arrays: _Arrays) -> _Arrays:
-    """Return `fn(arrays)`, hiding from `fn` that they vary within a `shard_map`."""
-    if not (axes := varying_axes(arrays)):
-        return fn(arrays)
-    # With the checks off, an array loses its axes once any operation has touched it.
-    options: Any = {"in_specs": jax.P(), "out_specs": jax.P(), "axis_names": set()}
-    options["check_vma"] = False
-    results = jax.shard_map(lambda xs: fn([x[None][0] for x in xs]), **options)(arrays)
-    missing = [tuple(axes - jax.typeof(x).manual_axis_type.varying) for x in results]
-    return [jax.lax.pcast(*x, to="varying") for x in zip(results, missing, strict=True)]
-
-
 def _in_turn(fn: Callable, rest: tuple, mapped: _Arrays, shared: _Arrays) -> _Arrays:
     # Each goes through the same rule again, in case of another `vmap`.
     return jax.lax.map(
@@ -295,7 +280,7 @@ def _over_batch(way: Callable, fn: Callable, rest: tuple, batched: tuple, arrays
 
     shardings = [jax.typeof(x).sharding for x in itertools.compress(arrays, batched)]
     if not (spread := [x for x in shardings if x.spec and x.spec[0] is not None]):
-        return _unchecked(local, arrays)
+        return on_plain_arrays(local, arrays)
     along = jax.P(spread[0].spec[0])
     specs = [along if x else jax.P() for x in batched]
     with jax.sharding.use_abstract_mesh(spread[0].mesh):

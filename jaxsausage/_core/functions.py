@@ -26,8 +26,9 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn
 from jaxtyping import Array, PyTree
 
 from .compiling import age_kernels
-from .control import at_once, varying_axes
+from .control import at_once
 from .jaxprs import bind, interpret, key_of
+from .manual_axes import varying_axes
 from .transforms import has_tracers
 
 _T = TypeVar("_T")
