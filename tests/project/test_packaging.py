@@ -63,6 +63,13 @@ def test_no_lower_bound_is_one_that_jax_rules_out():
             assert floor(ours[theirs.name]) >= floor(theirs), theirs
 
 
+def test_a_star_import_gives_every_public_name_but_the_plots():
+    import jaxsausage
+
+    public = {name for name in dir(jaxsausage) if not name.startswith("_")} - {"plot"}
+    assert sorted(jaxsausage.__all__) == sorted(public)
+
+
 def test_importing_changes_no_setting_and_loads_nothing_heavy():
     script = """
 import os, sys, diffrax, jax
