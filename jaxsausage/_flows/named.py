@@ -1,4 +1,7 @@
-"""The classical flows. Each has period 2π until it is rescaled."""
+"""The classical flows. They are written here for the default period of 2π.
+
+Another `period` stretches the pattern, and the amplitude stays its speed.
+"""
 
 import abc
 import functools
@@ -96,14 +99,20 @@ class _AbstractCellularFlow(_AbstractNamedFlow):
 
 
 class TaylorGreen(_AbstractCellularFlow):
-    """The cellular flow A(−sin x cos y, cos x sin y, 0, …)."""
+    """The cellular flow A(−sin x cos y, cos x sin y, 0, …), whose peak speed is A.
+
+    For a `period` L, read 2πx/L for x, and likewise on each axis. If the periods differ,
+    the second component is multiplied by their ratio L₂/L₁, so that it has no divergence.
+    """
 
     amplitude: Scalar
     period: Float[Array, " d"]
 
-    def __init__(self, amplitude: Numbers = 1.0, dim: int = 3):
+    def __init__(
+        self, amplitude: Numbers = 1.0, dim: int = 3, *, period: Numbers = math.tau
+    ):
         self.amplitude = as_floats("amplitude", amplitude, 0)
-        self.period = as_period(math.tau, as_dim(dim, 2))
+        self.period = as_period(period, as_dim(dim, 2))
 
     def _strengths(self) -> tuple[_Strength, _Strength]:
         return 0.5, 0.5
@@ -112,24 +121,34 @@ class TaylorGreen(_AbstractCellularFlow):
 class ChildressSoward(_AbstractCellularFlow):
     """Cat's eyes: A(−∂ψ/∂y, ∂ψ/∂x, 0, …) with ψ = sin x sin y + δ cos x cos y.
 
-    δ = 0 is `TaylorGreen`, and δ = 1 is a diagonal shear.
+    δ = 0 is `TaylorGreen`, and δ = 1 is a diagonal shear. `period` is as in `TaylorGreen`.
     """
 
     amplitude: Scalar
     delta: Scalar
     period: Float[Array, " d"]
 
-    def __init__(self, amplitude: Numbers = 1.0, delta: Numbers = 0.5, dim: int = 3):
+    def __init__(
+        self,
+        amplitude: Numbers = 1.0,
+        delta: Numbers = 0.5,
+        dim: int = 3,
+        *,
+        period: Numbers = math.tau,
+    ):
         self.amplitude = as_floats("amplitude", amplitude, 0)
         self.delta = as_floats("delta", delta, 0)
-        self.period = as_period(math.tau, as_dim(dim, 2))
+        self.period = as_period(period, as_dim(dim, 2))
 
     def _strengths(self) -> tuple[_Strength, _Strength]:
         return (1 - self.delta) / 2, (1 + self.delta) / 2
 
 
 class ABC(_AbstractNamedFlow):
-    """The flow A(a sin z + c cos y, b sin x + a cos z, c sin y + b cos x)."""
+    """The flow A(a sin z + c cos y, b sin x + a cos z, c sin y + b cos x).
+
+    For a `period` L, read 2πx/L for x, and likewise on each axis.
+    """
 
     amplitude: Scalar
     a: Scalar
@@ -138,13 +157,19 @@ class ABC(_AbstractNamedFlow):
     period: Float[Array, " 3"]
 
     def __init__(
-        self, amplitude: Numbers = 1.0, a: Numbers = 1.0, b: Numbers = 1.0, c: Numbers = 1.0
+        self,
+        amplitude: Numbers = 1.0,
+        a: Numbers = 1.0,
+        b: Numbers = 1.0,
+        c: Numbers = 1.0,
+        *,
+        period: Numbers = math.tau,
     ):
         self.amplitude = as_floats("amplitude", amplitude, 0)
         self.a = as_floats("a", a, 0)
         self.b = as_floats("b", b, 0)
         self.c = as_floats("c", c, 0)
-        self.period = as_period(math.tau, 3)
+        self.period = as_period(period, 3)
 
     def _shears(self) -> Sequence[ShearField]:
         def shear(axis: int, strength: Scalar, x: Coordinates) -> Sequence[Array | None]:
@@ -170,14 +195,16 @@ class ABC(_AbstractNamedFlow):
 
 
 class Shear(_AbstractNamedFlow):
-    """The parallel flow A(sin y, 0, …)."""
+    """The parallel flow A(sin y, 0, …). For a `period` L, read 2πy/L for y."""
 
     amplitude: Scalar
     period: Float[Array, " d"]
 
-    def __init__(self, amplitude: Numbers = 1.0, dim: int = 3):
+    def __init__(
+        self, amplitude: Numbers = 1.0, dim: int = 3, *, period: Numbers = math.tau
+    ):
         self.amplitude = as_floats("amplitude", amplitude, 0)
-        self.period = as_period(math.tau, as_dim(dim, 2))
+        self.period = as_period(period, as_dim(dim, 2))
 
     @property
     def axes(self) -> tuple[int, ...]:
@@ -198,14 +225,16 @@ class Shear(_AbstractNamedFlow):
 
 
 class Still(_AbstractNamedFlow):
-    """Fluid at rest, at any amplitude."""
+    """Fluid at rest, at any amplitude. `period` sets the cell in which paths start."""
 
     amplitude: Scalar
     period: Float[Array, " d"]
 
-    def __init__(self, dim: int = 3, *, amplitude: Numbers = 1.0):
+    def __init__(
+        self, dim: int = 3, *, amplitude: Numbers = 1.0, period: Numbers = math.tau
+    ):
         self.amplitude = as_floats("amplitude", amplitude, 0)
-        self.period = as_period(math.tau, as_dim(dim, 1))
+        self.period = as_period(period, as_dim(dim, 1))
 
     @property
     def axes(self) -> tuple[int, ...]:

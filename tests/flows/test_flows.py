@@ -248,6 +248,20 @@ def test_grid_flow_drops_an_axis_that_the_samples_ignore():
     assert_allclose(velocities(flow, POINTS), js.TaylorGreen()(POINTS), atol=3e-4)
 
 
+@pytest.mark.parametrize(
+    "kind", [js.TaylorGreen, js.ChildressSoward, js.ABC, js.Shear, js.Still]
+)
+def test_a_named_flow_keeps_its_speed_at_any_period(kind):
+    turns = np.random.default_rng(0).uniform(size=(20, 3))
+    flow = kind(amplitude=0.5, period=0.01)
+    assert_allclose(flow(0.01 * turns), kind(amplitude=0.5)(math.tau * turns), atol=1e-5)
+    uneven = kind(period=[1, 2, 3])
+    assert_allclose(uneven.period, [1, 2, 3])
+    assert_allclose(jnp.trace(jax.jacfwd(uneven)(turns[0])), 0, atol=1e-5)
+    with pytest.raises(ValueError, match="period = 0 is not positive"):
+        kind(period=0)
+
+
 def test_grid_flow_is_invalid_once_an_optimiser_breaks_its_spline():
     flow = example("grid")
     assert not is_valid(jax.tree.map(lambda x: x + 0.1 * x**2, flow))
