@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .estimate import values_of
+from .forking import refuse_if_forked
 from .transforms import detached, float_leaves, has_tracers, is_abstract, under_jit_or_vmap
 from .types import Numbers
 
@@ -36,6 +37,7 @@ def quote(value: Any) -> str:
 
 def as_floats(name: str, value: Numbers, ndim: int | None = None) -> Float[Array, "..."]:
     """Return `value` as a finite array of JAX's default float type, with `ndim` axes."""
+    refuse_if_forked()
     value = value if isinstance(value, np.ndarray) else values_of(value)
     xp = jnp if has_tracers(value) else np
     refuse_masked(name, value)
@@ -211,6 +213,7 @@ def refuse_many(name: str, values: Any, limit: int) -> None:
 
 
 def expect(name: str, value: Any, kind: type[_T], example: str) -> _T:
+    refuse_if_forked()  # Every model that a user passes comes this way.
     if not isinstance(value, kind):
         raise TypeError(f"{name} is a {type(value).__name__}. Pass {example}.")
     return value

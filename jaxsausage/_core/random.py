@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from .arithmetic import cos_turns, sin_turns
+from .forking import refuse_if_forked
 from .platforms import by_platform
 from .transforms import is_abstract, under_jit_or_vmap
 from .types import KeyLike
@@ -58,6 +59,7 @@ def subkey(key: PRNGKeyArray, stream: Stream | int | Array) -> PRNGKeyArray:
 
 def key_words(key: KeyLike | None) -> UInt32[Array, " words"]:
     """Return the bits of a key of any generator, an old `PRNGKey` or an integer seed."""
+    refuse_if_forked()
     if isinstance(key, numbers.Integral) and not isinstance(key, bool):
         if -(2**63) <= int(key) < 2**64:
             # `jax.random.key` drops the upper word when x64 is off.
