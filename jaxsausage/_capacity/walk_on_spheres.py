@@ -4,14 +4,11 @@ That chance is K's capacity over the sphere's. Walks run in coordinates y in whi
 noise is isotropic and the sphere is the unit one: x = centre + radius · root @ y.
 """
 
-import itertools
-import math
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Int32, PRNGKeyArray, UInt32
 
 from .._core.arithmetic import dot, matvec, norm
@@ -22,6 +19,7 @@ from .._core.platforms import scan
 from .._core.random import normals
 from .._core.types import Coordinates, Matrix, Point, Scalar
 from .._shapes.base import AbstractShape
+from .bounding import bounding_ball
 from .ellipsoid import unit_ball_capacity
 
 _BLOCK = 16  # Steps whose noise is drawn at once.
@@ -69,7 +67,7 @@ def launch_sphere(
         spreads = jnp.sqrt(variances / variances[-1])[None]
         root, inverse = axes * spreads, (axes / spreads).T
         stretch = variances[-1] * spreads.prod()
-    middle, radius = _bounding_ball(shape, inverse)
+    middle, radius = bounding_ball(shape, inverse)
     centre = middle if root is None else jnp.stack(matvec(root, tuple(middle)))
     feature = shape.feature_size() / (dim - 2)
     rounding = 2 * jnp.finfo(radius.dtype).eps * (radius + jnp.abs(centre).max())
@@ -77,33 +75,6 @@ def launch_sphere(
     radius += 2 * shell
     capacity = unit_ball_capacity(dim) * stretch * radius ** (dim - 2)
     return LaunchSphere(shape, centre, radius, root, shell, capacity, shell / feature)
-
-
-def _bounding_ball(shape: AbstractShape, matrix: Matrix) -> tuple[Point, Scalar]:
-    """Return a ball around `matrix` K. The tighter it is, the fewer walks are needed."""
-    dim = shape.dim
-    net, sine = _net(dim)
-    directions = jnp.asarray(np.concatenate([np.eye(dim), -np.eye(dim), net]), matrix.dtype)
-    pulled_back = jnp.matmul(directions, matrix, precision="highest")
-    support = jax.lax.map(lambda u: shape.support(u), pulled_back, batch_size=2 * dim)
-    high, low = support[:dim], -support[dim : 2 * dim]
-    middle = (high + low) / 2
-    radius = norm(tuple(high - middle))
-    if sine < 1:
-        reach = (support - jnp.matmul(directions, middle, precision="highest")).max()
-        radius = jnp.minimum(radius, reach / math.sqrt(1 - sine**2))
-    return middle, radius
-
-
-def _net(dim: int) -> tuple[np.ndarray, float]:
-    """Return unit vectors, and the sine of an angle within which any direction has one."""
-    affordable = min(8**dim, 2**15)
-    ticks = max(int((affordable / (2 * dim)) ** (1 / (dim - 1))), 1)
-    line = (2 * np.arange(ticks) + 1) / ticks - 1
-    face = np.array(list(itertools.product(line, repeat=dim - 1)))
-    faces = [np.insert(face, axis, side, axis=1) for axis in range(dim) for side in (-1, 1)]
-    cube = np.concatenate(faces)
-    return cube / np.linalg.norm(cube, axis=1, keepdims=True), math.sqrt(dim - 1) / ticks
 
 
 class _Lanes(NamedTuple):
