@@ -1,6 +1,7 @@
 """The capacity of a shape, for any covariance."""
 
 import math
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -12,15 +13,18 @@ from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray
 from .._core.checks import all_finite, as_count
 from .._core.compiling import jit
 from .._core.control import at_once, in_turn
-from .._core.estimate import Derived, Estimate, Outcome, count_if_any, real
+from .._core.estimate import Estimate, Outcome, count_if_any, real, values_of
 from .._core.functions import lifted
 from .._core.monte_carlo import MAX_BYTES, Budget, Cost
+from .._core.origin import SYSTEMATIC, Origin, mixed
+from .._core.propagation import origin_of_all
 from .._core.random import as_key
+from .._core.settings import Derived
 from .._core.status import Status, first_failure, has_failed
 from .._core.transforms import detached, has_tracers, is_abstract, on_host
 from .._core.types import KeyLike, Matrix, Numbers, Scalar
 from .._flows.named import Still
-from .._sde.diffusion import Diffusion, check_shape, check_transient
+from .._sde.diffusion import Diffusion, check_pair, check_shape, check_transient
 from .._sde.discretisation import as_array
 from .._sde.estimate import estimate
 from .._sde.extrapolation import Checked
@@ -44,6 +48,7 @@ def capacity(
     epsilon: Numbers | None = None,
     kappa: Numbers | None = None,
     covariance: Numbers | Estimate | None = None,
+    process: Diffusion | None = None,
     walks: int | None = None,
     max_walks: float = 1e9,
     progress: bool | None = None,
@@ -67,6 +72,8 @@ def capacity(
         epsilon: The noise's strength, a = ε² I. With no noise given, ε = 1.
         kappa: The molecular diffusivity, a = 2κ I.
         covariance: The matrix a, or the `Estimate` of ā, whose error is carried over.
+        process: A `Diffusion`, whose noise stands in for those three. Its flow and its
+            velocities play no part.
         walks: A fixed number of walks. It is rounded up to fill a row, and `rtol`
             then bounds only the bias.
         max_walks: The most walks to draw. A request that clearly needs more is refused.
@@ -78,15 +85,16 @@ def capacity(
     budget = Budget.of("capacity", rtol, None, *limits, default=1e-3, work=work)
     walks = None if walks is None else as_count("walks", walks)
     key = None if key is None else as_key(key)
-    noise_error = None
+    noise_error, source = None, SYSTEMATIC
     if isinstance(covariance, Estimate):
-        covariance, noise_error = covariance.value, detached(covariance.error)
-    if epsilon is None and kappa is None and covariance is None:
-        epsilon = 1.0
-    noise = Diffusion(Still(dim=shape.dim), epsilon, kappa=kappa, covariance=covariance)
+        noise_error, source = detached(covariance.error), origin_of_all(covariance)
+    noise = _as_noise(shape, process, epsilon=epsilon, kappa=kappa, covariance=covariance)
     if has_closed_form(shape):
-        value, error, status = _closed_form(shape, noise, noise_error)
-        return Outcome(value, error, None, status, _settings(0.0)).estimate(throw)
+        value, own, inherited, status = _closed_form(shape, noise, noise_error)
+        found = Outcome(value, own + inherited, None, status, _settings(0.0))
+        if noise_error is not None:
+            source = mixed(found.error, (SYSTEMATIC, own), (source, inherited))
+        return found.estimate(throw, source)
     if key is None:
         raise ValueError(
             f"key = None, but a {type(_body(shape)).__name__} has no closed-form "
@@ -94,7 +102,25 @@ def capacity(
         )
     request = f"rtol = {budget.rtol:g}" if walks is None else f"walks = {walks:g}"
     budget.check(request, Cost(1, 0), walks or budget.rtol**-2)
-    return _by_walks(shape, noise, noise_error, key, walks, budget).estimate(throw)
+    found, sizes = _by_walks(shape, noise, noise_error, key, walks, budget)
+    parts = zip((Origin.of_key(key), SYSTEMATIC, source), sizes, strict=True)
+    return found.estimate(throw, mixed(found.error, *parts))
+
+
+def _as_noise(shape: AbstractShape, process: Diffusion | None, **ways: Any) -> Diffusion:
+    """Return a process in still fluid, whose noise was given in one way or in none."""
+    still = Still(dim=shape.dim)
+    given = {name: values_of(x) for name, x in ways.items() if x is not None}
+    if process is None:
+        return Diffusion(still, **(given or {"epsilon": 1.0}))
+    if given:
+        raise ValueError(
+            f"process already gives the noise, and so does {' and '.join(given)}. "
+            "Pass only one."
+        )
+    check_pair(process, shape)
+    motions = operator.attrgetter("flow", "drift", "obstacle_velocity")
+    return eqx.tree_at(motions, process, (still, None, None), is_leaf=lambda x: x is None)
 
 
 def _settings(walks: Any) -> dict[str, Derived]:
@@ -137,7 +163,8 @@ def _by_walks(
     key: PRNGKeyArray,
     walks: int | None,
     budget: Budget,
-) -> Outcome:
+) -> tuple[Outcome, tuple[Scalar, ...]]:
+    """Return the capacity, and the errors due to the walks, the shell and the noise."""
     expected = walks or budget.rtol**-2
     bias = jnp.asarray(_SHELL_SHARE * min(expected**-0.5, budget.rtol, 1e-2))
     # A row is `quota` walks in turn. More of them even out the rows' lengths.
@@ -149,10 +176,10 @@ def _by_walks(
     run = estimate(_HitChance(kernel, quota, budget.rtol), budget)
     sphere, inherited = _launch_capacity(shape, noise, noise_error, kernel, expected)
     share, spread = as_array(run.result.value), as_array(run.result.noise)
-    value, error, is_finite = _from_walks(sphere, inherited, kernel, share, spread)
+    value, error, sizes, is_finite = _from_walks(sphere, inherited, kernel, share, spread)
     own = ~on_host(is_finite), Status.not_finite
     status = first_failure(run.trial.status, own, run.result.details, run.status)
-    return Outcome(value, error, None, status, _settings(real(run.steps)))
+    return Outcome(value, error, None, status, _settings(real(run.steps))), sizes
 
 
 def _body(shape: AbstractShape) -> AbstractShape:
@@ -197,7 +224,9 @@ def _evaluate(
 @jit
 def _closed_form(
     shape: AbstractShape, noise: Diffusion, noise_error: Array | None
-) -> tuple[Scalar, Scalar, Status]:
+) -> tuple[Scalar, Scalar, Scalar, Status]:
+    """Return the capacity, its rounding, the error due to the noise, and a status."""
+
     def unit_capacity(body: AbstractShape, a: Matrix | None) -> Scalar:
         ball = jnp.full(body.dim, body.feature_size())
         axes = body.semi_axes if isinstance(body, Ellipsoid) else ball
@@ -208,7 +237,7 @@ def _closed_form(
         (~(shape.is_valid() & noise.is_valid()), Status.invalid_input),
         (~(all_finite(value) & (value > 0)), Status.not_finite),
     )
-    return value, inherited + 4 * shape.dim * jnp.finfo(value.dtype).eps * value, status
+    return value, 4 * shape.dim * jnp.finfo(value.dtype).eps * value, inherited, status
 
 
 @jit
@@ -249,7 +278,7 @@ _evaluate_compiled = jit(_evaluate)
 @jit
 def _from_walks(
     sphere: Scalar, inherited: Scalar, walks: Walks, share: Scalar, spread: Scalar
-) -> tuple[Scalar, Scalar, Bool[Array, ""]]:
-    own = sphere * jnp.hypot(spread, share * walks.launch.bias)
-    error = jnp.hypot(own, share * inherited)
-    return share * sphere, error, all_finite(sphere) & (sphere > 0)
+) -> tuple[Scalar, Scalar, tuple[Scalar, ...], Bool[Array, ""]]:
+    sizes = sphere * spread, sphere * share * walks.launch.bias, share * inherited
+    error = jnp.hypot(jnp.hypot(sizes[0], sizes[1]), sizes[2])
+    return share * sphere, error, sizes, all_finite(sphere) & (sphere > 0)

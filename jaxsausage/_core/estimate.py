@@ -1,12 +1,6 @@
-"""The result of every computation: a value, its error, and how it was obtained.
+"""The result of every computation: a value, its error, and how it was obtained."""
 
-Their numbers are leaves, so that `jit` may find them, and so that results which differ in
-them can be stacked. Names and strings belong to the tree's structure.
-"""
-
-import copy
-import dataclasses
-import functools
+import math
 import operator
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple, Self
@@ -15,11 +9,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
+from .forking import refuse_if_forked
+from .origin import UNKNOWN, Origin
 from .printing import plus_minus
-from .status import Status, name_of, raise_or_nan, worse_of_each
-from .transforms import detached, has_tracers, is_abstract, undefined
+from .propagation import Parts, constant, propagated, total
+from .settings import Settings, first_number, plain, restored
+from .status import Status, name_of, named, raise_or_nan
+from .transforms import detached, has_tracers, is_abstract, namespace, undefined
 
 # NumPy's functions that carry an error. The others see the value alone.
 _SMOOTH = {
@@ -28,100 +26,7 @@ _SMOOTH = {
     *("log", "log1p", "log2", "log10", "sin", "cos", "tan", "tanh"),
 }
 
-
-class Derived(eqx.Module):
-    """A setting that is `read(*numbers, *fixed)`, or is absent where that gives `None`.
-
-    It lets a function's results share one structure, whichever settings they have.
-    """
-
-    read: Callable[..., Any] = eqx.field(static=True)
-    numbers: tuple[PyTree, ...]
-    fixed: tuple = eqx.field(static=True, default=())
-
-
-@jax.tree_util.register_pytree_node_class
-class Settings(Mapping[str, Any]):
-    """The choices behind a result, and its `"bias"`.
-
-    The bias is a result and no choice. Iteration leaves it out, so that `**settings` can
-    be passed as arguments.
-    """
-
-    def __init__(self, layout: tuple, has_bias: bool, bias: Any, found: Any, numbers: list):
-        # Bit i of `found` is set if setting i was traced, and so may vary over a batch.
-        self._layout, self._has_bias = layout, has_bias
-        self._bias, self._found, self._numbers = bias, found, numbers
-
-    @classmethod
-    def of(cls, items: Mapping[str, Any]) -> Self:
-        if isinstance(items, cls):
-            return items
-        layout, numbers = [], []
-        for name, value in sorted(items.items()):
-            own, rest = eqx.partition(value, _is_number)
-            leaves, structure = jax.tree.flatten(rest)
-            layout.append((name, tuple(leaves), structure))
-            numbers.append(own)
-        found = sum(has_tracers(x) << i for i, x in enumerate(numbers))
-        return cls(tuple(layout), False, None, found, numbers)
-
-    def with_bias(self, bias: Any, is_measured: bool) -> Self:
-        new = copy.copy(self)
-        new._bias, new._has_bias = bias, is_measured
-        return new
-
-    def tree_flatten(self) -> tuple[tuple, tuple]:
-        # A count of steps may be too large for JAX's integers.
-        numbers = jax.tree.map(
-            lambda x: float(x) if isinstance(x, int) and x >= 2**31 else x, self._numbers
-        )
-        return (self._bias, self._found, numbers), (self._layout, self._has_bias)
-
-    @classmethod
-    def tree_unflatten(cls, structure: tuple, leaves: tuple) -> Self:
-        return cls(*structure, *leaves)
-
-    def __getitem__(self, name: str) -> Any:
-        if name == "bias" and self._has_bias:
-            return self._bias
-        i = {entry[0]: i for i, entry in enumerate(self._layout)}[name]
-        _, leaves, structure = self._layout[i]
-        varies = is_abstract(self._found) or np.any(np.asarray(self._found, int) >> i & 1)
-        numbers = jax.tree.map(lambda x: _read(x, bool(varies)), self._numbers[i])
-        value = eqx.combine(numbers, structure.unflatten(leaves))
-        if not isinstance(value, Derived):
-            return value
-        if (value := value.read(*value.numbers, *value.fixed)) is None:
-            raise KeyError(name)
-        return value
-
-    def __iter__(self) -> Iterator[str]:
-        return (name for name, *_ in self._layout if name in self)
-
-    def __len__(self) -> int:
-        return sum(1 for _ in self)
-
-    def __hash__(self) -> int:
-        return hash(frozenset(self))
-
-    def __repr__(self) -> str:
-        return repr({name: self[name] for name in (*self, "bias") if name in self})
-
-
-def _is_number(x: object) -> bool:
-    return isinstance(x, int | float) or has_tracers(x)
-
-
-def _read(x: Any, varies: bool) -> Any:
-    """Return a Python number, unless it is traced or `varies` over a batch."""
-    return x if is_abstract(x) or varies and np.ndim(x) else first_number(x)
-
-
-def first_number(x: Any) -> Any:
-    """Return the first entry as a Python number, so that 0.01 comes back from float32."""
-    first = np.asarray(detached(x)).flat[0]
-    return float(str(first)) if first.dtype.kind == "f" else first.item()
+_Axes = int | tuple[int, ...] | None
 
 
 def whole(count: Any) -> Any:
@@ -169,8 +74,10 @@ class Estimate(eqx.Module):
     """A computed quantity with its error. It prints like `1.250 ± 0.003`.
 
     It behaves as a number, or as an array of them. It can be formatted, indexed, compared,
-    converted by NumPy, and passed wherever this package takes a number. Arithmetic carries
-    the error to first order, and takes any two estimates to be independent.
+    converted by NumPy, and passed wherever this package takes a number. Arithmetic, `sum`
+    and `mean` carry the error to first order. The noise of different keys adds in
+    quadrature. Errors that may be correlated add up in full: those of one key, and biases.
+    An estimate that you build yourself counts as correlated with every other.
 
     Attributes:
         value: The quantity.
@@ -187,6 +94,7 @@ class Estimate(eqx.Module):
     error: Float[Array, "..."]
     status: Status
     settings: Mapping[str, Any] = eqx.field(converter=Settings.of)
+    _origin: Origin = UNKNOWN
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -197,22 +105,68 @@ class Estimate(eqx.Module):
         return len(self.shape)
 
     def to_dict(self) -> dict[str, Any]:
-        """Return the value, error, status and settings in the types that JSON takes."""
-        return _plain({x.name: getattr(self, x.name) for x in dataclasses.fields(self)})
+        """Return the value, error, status and settings in the types that JSON takes.
+
+        The keys that the error came from are under `"origin"`, if they are known.
+        """
+        items = {"value": plain(self.value), "error": plain(self.error)}
+        items |= {"status": name_of(self.status), "settings": plain(self.settings)}
+        origin = self._origin.if_it_suits(self.shape).to_dict()
+        return items if origin == UNKNOWN.to_dict() else items | {"origin": origin}
+
+    @classmethod
+    def from_dict(cls, items: Mapping[str, Any]) -> Self:
+        """Return the estimate whose `to_dict` gave these `items`."""
+        if missing := [x for x in ("value", "error", "status") if x not in items]:
+            raise ValueError(
+                f"items has no {' and no '.join(missing)}. Pass the result of to_dict."
+            )
+        settings = items.get("settings", {})
+        value, error = (_as_saved(items[name]) for name in ("value", "error"))
+        bias = _as_saved(settings.get("bias", np.zeros(value.shape)))
+        if error.shape != value.shape:
+            raise ValueError(
+                f"error has shape {error.shape}, but value has shape {value.shape}. "
+                "Pass the result of to_dict."
+            )
+        settings = restored(settings).with_bias(bias, "bias" in settings)
+        origin = Origin.from_dict(items["origin"]) if "origin" in items else UNKNOWN
+        return cls(value, error, named(items["status"]), settings, origin)
+
+    def sum(self, axis: _Axes = None, *, keepdims: bool = False, **options: Any) -> Any:
+        """Return the sum of the entries, with its error. `np.sum` calls this.
+
+        NumPy's other options, such as `where` and `out`, see the values alone.
+        """
+        if any(x is not None for x in options.values()):
+            return np.sum(np.asarray(self), axis, keepdims=keepdims, **options)
+        found = _assembled(total(self, axes := _as_axes(axis, self.ndim)))
+        kept = tuple(None if i in axes else slice(None) for i in range(self.ndim))
+        return found[kept] if keepdims else found
+
+    def mean(self, axis: _Axes = None, *, keepdims: bool = False, **options: Any) -> Any:
+        """Return the mean of the entries, with its error. `np.mean` calls this."""
+        if any(x is not None for x in options.values()):
+            return np.mean(np.asarray(self), axis, keepdims=keepdims, **options)
+        count = math.prod(self.shape[i] for i in _as_axes(axis, self.ndim))
+        return self.sum(axis, keepdims=keepdims) / count
 
     def __getitem__(self, index: Any) -> "Estimate":
         if not is_abstract(index):  # JAX would clamp an index that is out of range.
             np.broadcast_to(False, self.shape)[index]
             index = np.asarray(index) if isinstance(index, list) else index
 
-        def picked(leaf: ArrayLike) -> Any:
+        def picked(leaf: Any) -> Any:
             # Only a batch of estimates has a status for each entry.
-            if not (axes := np.shape(leaf)):
+            if not np.ndim(leaf):
                 return leaf
-            leaf = jnp.reshape(leaf, axes + (1,) * (self.ndim - len(axes)))
-            return jnp.broadcast_to(leaf, self.shape)[index]
+            xp = namespace(index) if isinstance(leaf, np.ndarray) else jnp
+            leaf = xp.reshape(leaf, leaf.shape + (1,) * (self.ndim - leaf.ndim))
+            return xp.broadcast_to(leaf, self.shape)[index]
 
-        return jax.tree.map(picked, self)
+        parts = jax.tree.map(picked, (self.value, self.error, self.status, self.settings))
+        origin = self._origin.if_it_suits(self.shape)
+        return Estimate(*parts, _origin=origin.picked(index, self.shape))
 
     def __len__(self) -> int:
         return len(np.broadcast_to(False, self.shape))
@@ -286,6 +240,7 @@ def values_of(numbers: PyTree) -> PyTree:
     def is_estimate(x: Any) -> bool:
         return isinstance(x, Estimate)
 
+    refuse_if_forked()  # Arithmetic and a call of a flow both begin here.
     return jax.tree.map(
         lambda x: x.value if is_estimate(x) else x, numbers, is_leaf=is_estimate
     )
@@ -295,8 +250,17 @@ def _is_numeric(x: Any) -> bool:
     return isinstance(x, Estimate | list | tuple) or eqx.is_array_like(x)
 
 
-def _as_floats(x: Any, shape: tuple[int, ...]) -> Array:
-    return jnp.broadcast_to(jnp.asarray(detached(x), float), shape)
+def _as_saved(numbers: Any) -> Any:
+    """Return a JAX array, or else a NumPy one if float32 would lose some of the digits."""
+    exact = np.asarray(numbers, np.float64)
+    with np.errstate(over="ignore"):
+        rounded = exact.astype(jnp.result_type(float))
+    return jnp.asarray(rounded) if np.array_equal(rounded, exact, True) else exact
+
+
+def _as_axes(axis: _Axes, ndim: int) -> tuple[int, ...]:
+    axes = range(ndim) if axis is None else axis
+    return np.lib.array_utils.normalize_axis_tuple(axes, ndim)  # pyright: ignore
 
 
 def _broadcast(*operands: Any) -> list[Array]:
@@ -309,38 +273,12 @@ def _propagate(fn: Callable, *operands: Any) -> Estimate:
         isinstance(y, Estimate) for x in operands if type(x) in (list, tuple) for y in x
     ):
         raise TypeError("A list of estimates is no array. Combine them one at a time.")
-    values = _broadcast(*operands)
-    fixed, value = detached(values), fn(*values)
     estimates = {i: x for i, x in enumerate(operands) if isinstance(x, Estimate)}
-
-    def spread(size_of: Callable[[Estimate], Any]) -> Array:
-        def change(i: int) -> Array:
-            size = _as_floats(size_of(estimates[i]), value.shape)
-            before, after = fixed[:i], fixed[i + 1 :]
-            _, slope = jax.jvp(lambda x: fn(*before, x, *after), [fixed[i]], [size])
-            return jnp.where(size == 0, 0, abs(slope))
-
-        return functools.reduce(jnp.hypot, map(change, estimates))
-
-    error, bias = spread(lambda x: x.error), spread(lambda x: x.settings.get("bias", 0))
-    first, *others = estimates.values()
-    # A result of two runs has the choices of neither.
-    settings = Settings.of({} if others else first.settings)
-    settings = settings.with_bias(bias, any("bias" in x.settings for x in (first, *others)))
-    status = functools.reduce(worse_of_each, (x.status for x in estimates.values()))
-    return Estimate(value, _error_of(value, error), status, settings)
+    return _assembled(propagated(fn, _broadcast(*operands), estimates))
 
 
-def _plain(x: Any) -> Any:
-    if isinstance(x, Status):
-        return name_of(x)
-    if isinstance(x, Mapping):
-        return {name: _plain(x[name]) for name in (*x, "bias") if name in x}
-    if isinstance(x, tuple | list):
-        return list(map(_plain, x))
-    if isinstance(x, np.generic) or eqx.is_array(x):
-        return np.asarray(detached(x)).tolist()
-    return x if x is None or isinstance(x, str | int | float) else repr(x)
+def _assembled(parts: Parts) -> Estimate:
+    return Estimate(*parts._replace(error=_error_of(parts.value, parts.error)))
 
 
 @jax.custom_jvp
@@ -363,15 +301,21 @@ class Outcome(NamedTuple):
     status: Status
     settings: Mapping[str, Any]
 
-    def estimate(self, throw: bool, depth: int = 1) -> Estimate:
-        """Return the result of a public function, or raise if it failed."""
+    def estimate(
+        self, throw: bool, origin: PRNGKeyArray | Origin = UNKNOWN, depth: int = 1
+    ) -> Estimate:
+        """Return the result of a public function, or raise if it failed.
+
+        The `origin` is the user's key for a Monte Carlo result, and else `SYSTEMATIC`.
+        """
+        origin = origin if isinstance(origin, Origin) else Origin.of_key(origin)
         value, settings = jnp.asarray(self.value, float), Settings.of(self.settings)
-        error = _as_floats(self.error, value.shape)
-        bias = _as_floats(0 if self.bias is None else self.bias, value.shape)
+        error = constant(self.error, value.shape)
+        bias = constant(0 if self.bias is None else self.bias, value.shape)
         parts = value, error, bias
         value, error, bias = raise_or_nan(parts, self.status, throw, error, depth + 1)
         settings = settings.with_bias(bias, self.bias is not None)
-        return Estimate(value, _error_of(value, error), self.status, settings)
+        return _assembled(Parts(value, error, self.status, settings, origin))
 
 
 def make_estimate(
@@ -381,7 +325,8 @@ def make_estimate(
     *,
     throw: bool = True,
     bias: ArrayLike | None = None,
+    origin: PRNGKeyArray | Origin = UNKNOWN,
     **settings: Any,
 ) -> Estimate:
     """Return `Outcome.estimate` of these parts."""
-    return Outcome(value, error, bias, status, settings).estimate(throw, depth=2)
+    return Outcome(value, error, bias, status, settings).estimate(throw, origin, depth=2)

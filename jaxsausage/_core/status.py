@@ -103,6 +103,14 @@ def name_of(status: Any) -> str | list:
     return np.array(NAMES)[np.asarray(*jax.tree.leaves(status))].tolist()
 
 
+def named(names: str | list) -> Status:
+    """Return the status that has this name, or a batch for a list of names."""
+    if unknown := set(np.ravel(names).tolist()) - set(NAMES):
+        raise ValueError(f"status = {unknown.pop()!r}. Pass one of {', '.join(NAMES)}.")
+    numbers = np.vectorize(NAMES.index, otypes=[np.int32])(names)
+    return jax.tree.map(lambda _: numbers, Status.successful)
+
+
 def has_status(status: Status, member: Status) -> Any:
     """Return `status == member`, with no call to JAX if that can be spared."""
     return ~_is_none_of(status, member)
@@ -130,6 +138,15 @@ def worse_of_each(first: Status, second: Status) -> Status:
     ok = Status.successful
     is_second = has_failed(second) & ~has_failed(first) | ~_is_none_of(first, ok)
     return jax.tree.map(lambda a, b: jnp.where(is_second, b, a), first, second)
+
+
+def worst_along(status: Status, axes: tuple[int, ...]) -> Status:
+    """Return a failure from these `axes` of a batch, or else a caveat, if there is any."""
+    if not axes:
+        return status
+    # The number of a success is zero.
+    offset = len(NAMES) * has_failed(status).astype(np.int32)
+    return jax.tree.map(lambda x: (x + offset).max(axes, initial=0) % len(NAMES), status)
 
 
 def has_failed(status: Status) -> Bool[Array, ""]:

@@ -6,11 +6,14 @@ from typing import NamedTuple
 
 import diffrax
 import numpy as np
+from jaxtyping import PRNGKeyArray
 
 from .._core.checks import as_floats, as_setting, quote, require_concrete
 from .._core.estimate import Estimate, make_estimate
 from .._core.functions import lifted
 from .._core.monte_carlo import MAX_BYTES, MAX_STEPS
+from .._core.origin import SYSTEMATIC, Origin, mixed
+from .._core.propagation import origin_of_all
 from .._core.random import as_key, subkey
 from .._core.status import Status, has_failed
 from .._core.transforms import without_derivative
@@ -119,6 +122,7 @@ def calibrate(
             error = math.hypot(fit.noise_at_root, uncertainty) / abs(fit.slope)
             if abs(x + step - root) <= 2 * error:
                 value, settings["iterations"] = sign * math.exp(root), len(trials)
+                settings["origin"] = _origin(model[2], fit, found, rate, uncertainty)
                 return make_estimate(value, abs(value) * error, found.status, **settings)
         elif root != x or is_near:
             due = [(root, rtol if abs(root - probed) < _PROBE else max(rtol, _ROUGH))]
@@ -171,6 +175,17 @@ class _Fit(NamedTuple):
     def is_decisive(self) -> bool:
         """Return whether γ changes enough here to fix the parameter."""
         return abs(self.slope) >= max(3 * self.slope_error, 5 * self.noise)
+
+
+def _origin(
+    key: PRNGKeyArray, fit: _Fit, last: Estimate, rate: float | Estimate, uncertainty: float
+) -> Origin:
+    """Return the origin of a root's error: the runs' noise, their bias, and the `rate`."""
+    bias = min(float(last.settings["bias"] / last.value), fit.noise_at_root)
+    parts = [(Origin.of_key(key), fit.noise_at_root), (SYSTEMATIC, bias)]
+    if isinstance(rate, Estimate):
+        parts.append((origin_of_all(rate), uncertainty))
+    return mixed(math.hypot(fit.noise_at_root, uncertainty), *parts)
 
 
 def _search_range(

@@ -19,12 +19,13 @@ from .._core.control import in_turn
 from .._core.estimate import Estimate, Outcome, values_of, whole
 from .._core.functions import lifted
 from .._core.monte_carlo import MAX_BYTES, MAX_STEPS, RTOL, Budget
-from .._core.random import as_key
+from .._core.origin import SYSTEMATIC
+from .._core.random import Stream, as_key, subkey
 from .._core.transforms import detached, under_jit_or_vmap, without_derivative
 from .._core.types import KeyLike, Scalar
 from .._diffusivity.effective_diffusivity import adaptive_diffusivity
 from .._diffusivity.resolution import MAX_POINTS, MAX_WORK, CellLimits
-from .._sde.diffusion import Diffusion, check_pair, parameter
+from .._sde.diffusion import Diffusion, check_pair, given_noise, parameter
 from .._shapes.base import AbstractShape
 from .._shapes.solids import Ball
 from .gradients.parameters import Parameters, Tolerance, linearised
@@ -92,7 +93,8 @@ def growth_rate_gradient(
     # A traced loop must get every tracer as an argument, and `build` may close over some.
     is_traced = under_jit_or_vmap(numbers, key)
     model = linearised(pair, numbers, budget) if is_traced else (pair, numbers)
-    found = _run(model, _Options.of(key, floor, dt, solver), budget)[1].estimate(throw)
+    options = _Options.of(key, floor, dt, solver)
+    found = _run(model, options, budget)[1].estimate(throw, options.key)
     parts = map(unravel, _arrays(found))
     return jax.tree.map(lambda *x: eqx.tree_at(_arrays, found, x), *parts)
 
@@ -221,19 +223,22 @@ def sensitivity(
     process, shape = lifted((process, shape))
     names = ["amplitude", "scale"] + ["epsilon"] * process.is_isotropic
     model = eqx.Partial(_resized, process, shape), jnp.zeros(len(names))
-    rate, slopes = _run(model, _Options.of(key, floor, dt, solver), budget)
-    found = slopes.estimate(throw)
+    options = _Options.of(key, floor, dt, solver)
+    rate, slopes = _run(model, options, budget)
+    found = slopes.estimate(throw, options.key)
     with warnings.catch_warnings(action="ignore"):  # Once was enough.
-        growth = rate.estimate(throw)
-    ratios = jnp.stack([parameter(process, shape, x) for x in names]) * found / growth
+        growth = rate.estimate(throw, options.key)
+        # The derivatives have paths of their own, so their noise is independent of γ's.
+        apart = slopes.estimate(throw, subkey(options.key, Stream.GRADIENT))
+    ratios = jnp.stack([parameter(process, shape, x) for x in names]) * apart / growth
     ratios = eqx.tree_at(_arrays, found, _arrays(ratios))  # These keep the settings.
     derivatives, elasticities = (dict(zip(names, x, strict=True)) for x in (found, ratios))
     if isinstance(shape, Ball):
         derivatives["radius"] = derivatives["scale"] / shape.radius
         elasticities["radius"] = elasticities["scale"]
     cell = _of_diffusivity(process, shape, budget.rtol, CellLimits(max_points, max_work))
-    of_diffusivity = Derivatives({name: x.estimate(throw) for name, x in cell.items()})
-    return Sensitivity(derivatives, growth, Derivatives(elasticities), of_diffusivity)
+    cell = {name: x.estimate(throw, SYSTEMATIC) for name, x in cell.items()}
+    return Sensitivity(derivatives, growth, Derivatives(elasticities), Derivatives(cell))
 
 
 def _resized(process: Diffusion, shape: AbstractShape, changes: Array) -> tuple:
@@ -246,8 +251,8 @@ def _changed(process: Diffusion, amplitude: Scalar, epsilon: Scalar | None) -> D
     process = eqx.tree_at(lambda p: p.flow.amplitude, process, replace_fn=amplitude.__add__)
     if epsilon is None:
         return process
-    if process.epsilon is not None:
-        return eqx.tree_at(lambda p: p.epsilon, process, process.epsilon + epsilon)
+    if "epsilon" in given_noise(process):
+        return eqx.tree_at(lambda p: p.epsilon, process, replace_fn=epsilon.__add__)
     change = epsilon * (jnp.sqrt(abs(process.variance)) + epsilon / 2)
     return eqx.tree_at(lambda p: p.kappa, process, replace_fn=change.__add__)
 

@@ -11,9 +11,10 @@ import numpy as np
 
 from .._core.checks import as_positive, as_setting, expect, per_axis, require_concrete
 from .._core.control import in_turn
-from .._core.estimate import Estimate, Outcome, Settings
+from .._core.estimate import Estimate, Outcome
 from .._core.functions import lifted
 from .._core.monte_carlo import MAX_BYTES, MAX_STEPS, PILOT, RTOL, Budget
+from .._core.settings import Settings
 from .._core.status import Status, has_failed, has_status, raise_or_nan
 from .._core.transforms import detached, has_tracers, under_jit_or_vmap
 from .._core.types import KeyLike, Numbers
@@ -85,11 +86,11 @@ def growth_rate(
         solver, overrides = plan.solver, Overrides(plan.dt, None, plan.spacing, plan)
     stepper = Stepper.of(process, solver, key)
     if under_jit_or_vmap(stepper, shape):
-        return _traced(stepper, shape, budget, overrides).estimate(throw)
+        return _traced(stepper, shape, budget, overrides).estimate(throw, stepper.key)
     if has_tracers(process.drift, process.obstacle_velocity):
         overrides = overrides._replace(is_direct=True)
     rate = find_rate(detached(stepper), detached(shape), budget, overrides)
-    return differentiable(stepper, shape, rate, budget).estimate(throw)
+    return differentiable(stepper, shape, rate, budget).estimate(throw, stepper.key)
 
 
 @in_turn

@@ -1,16 +1,18 @@
 """The sizes of a growth-rate run: as a run finds them, and as a user saves them."""
 
+import ast
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import diffrax
 import jax
 import numpy as np
 
-from .._core.estimate import Derived, first_number, real, stored_real
+from .._core.estimate import real, stored_real
 from .._core.monte_carlo import Cost, allowed_bias
+from .._core.settings import READERS, Derived, first_number
 from .._core.transforms import is_abstract, namespace
 from .._sde.problem import Factors
 from .._sde.solvers import Heun, Splitting
@@ -143,6 +145,25 @@ def _plan_of(numbers: dict[str, Any], solver: Any) -> Plan | None:
         fields[name] = fields[name] if np.any(fields[name]) else None
     fields["solver"] = solver or _SOLVERS[int(fields["solver"])]
     return Plan(**fields)
+
+
+def _read_plan(settings: Mapping[str, Any]) -> Any:
+    """Return the plan that was saved as text, or the text if it names another solver."""
+    names = {repr(x): x for x in (*_SOLVERS, math.inf, math.nan)}
+
+    def read(node: ast.expr) -> Any:
+        text = ast.unparse(node)
+        return names[text] if text in names else ast.literal_eval(node)
+
+    try:
+        call: Any = ast.parse(settings["plan"], mode="eval").body
+        plan = Plan(**{x.arg: read(x.value) for x in call.keywords})
+        return plan.as_setting(len(settings["spacing"]))
+    except (AttributeError, KeyError, SyntaxError, TypeError, ValueError):
+        return settings["plan"]
+
+
+READERS["plan"] = _read_plan
 
 
 def covering(plans: Sequence[Plan]) -> Plan:

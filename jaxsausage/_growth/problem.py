@@ -6,8 +6,9 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from .._core.checks import quote
-from .._core.estimate import Derived, Outcome, count_if_any, real, stored_real, whole
+from .._core.estimate import Outcome, count_if_any, real, stored_real, whole
 from .._core.monte_carlo import PILOT, RTOL, Budget, allowed_bias
+from .._core.settings import Derived
 from .._core.status import Status, first_failure, has_failed
 from .._core.transforms import (
     has_tracers,

@@ -19,6 +19,7 @@ from .._core.control import at_once
 from .._core.estimate import Estimate, Outcome, make_estimate
 from .._core.functions import lifted
 from .._core.monte_carlo import MAX_BYTES, MAX_STEPS, RTOL
+from .._core.origin import SYSTEMATIC
 from .._core.printing import AbstractModel
 from .._core.status import Status, first_failure, warn
 from .._core.transforms import detached, is_abstract, under_jit_or_vmap
@@ -310,7 +311,9 @@ def homogenize(
     if resolution is None and (plan is not None or under_jit_or_vmap(process)):
         accuracy = diffusivity_rtol(plan.rtol if plan else rtol or RTOL)
         limits, grid = CellLimits(max_points, max_work), plan and plan.resolution
-        a = adaptive_diffusivity(process, accuracy, limits, grid).estimate(throw)
+        a = adaptive_diffusivity(process, accuracy, limits, grid).estimate(
+            throw, SYSTEMATIC
+        )
     else:
         cell = {"max_points": max_points, "max_work": max_work, "throw": throw}
         a = effective_diffusivity(process, resolution=resolution, **cell)
@@ -328,7 +331,7 @@ def _loss_rate(gamma: Estimate, obstacles: Obstacles, throw: bool) -> Estimate:
     rate = Outcome(rho * gamma.value, error, bias, own, gamma.settings).estimate(throw)
     # γ has already raised or warned of its own status.
     status = Status.where(invalid, Status.invalid_input, gamma.status)
-    return Estimate(rate.value, rate.error, status, rate.settings)
+    return Estimate(rate.value, rate.error, status, rate.settings, gamma._origin)
 
 
 def _warn_if_far_from_limit(

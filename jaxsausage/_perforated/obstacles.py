@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
 
 from .._core.checks import (
     all_finite,
@@ -66,7 +66,7 @@ class Obstacles(AbstractObstacles):
 
     def sample(self, key: KeyLike) -> "PoissonField":
         """Return one fixed field over all of space. It is drawn only where it is read."""
-        return PoissonField(self.shape, self.intensity, as_key(key))
+        return PoissonField(self.shape, self.intensity, key)
 
     def is_valid(self) -> Bool[Array, ""]:
         return _is_valid_law(self.shape, self.intensity)
@@ -111,6 +111,10 @@ class AbstractField(AbstractObstacles):
         return jnp.asarray(points[inside.all(axis=1)])
 
 
+def _as_words(key: KeyLike) -> UInt32[Array, " 2"]:
+    return jax.random.key_data(as_key(key))
+
+
 class PoissonField(AbstractField):
     """One draw of `Obstacles`, from `Obstacles.sample`.
 
@@ -119,7 +123,8 @@ class PoissonField(AbstractField):
 
     shape: AbstractShape
     intensity: Scalar
-    key: PRNGKeyArray
+    # It is kept as an old-style key, since NumPy cannot save one of the new kind.
+    key: UInt32[Array, " 2"] = eqx.field(converter=_as_words)
 
     def is_valid(self) -> Bool[Array, ""]:
         return _is_valid_law(self.shape, self.intensity)
@@ -127,7 +132,7 @@ class PoissonField(AbstractField):
     def cells(
         self, key: PRNGKeyArray | None = None, size: Point | None = None
     ) -> PoissonCells:
-        own = subkey(self.key, Stream.FIELD)
+        own = subkey(as_key(self.key), Stream.FIELD)
         return PoissonCells.of(own, self.intensity, self.shape.dim, shared=True)
 
     def _candidates(self, low: np.ndarray, high: np.ndarray, limit: float) -> np.ndarray:

@@ -84,7 +84,8 @@ def survival(
     check_obstacles(process, obstacles)
     budget = as_budget("survival", rtol, paths, max_steps, max_bytes, progress, throw)
     stepper = Stepper.of(process, solver, key, start)
-    return surviving_share(stepper, lifted(obstacles), times, dt, budget).estimate(throw)
+    found = surviving_share(stepper, lifted(obstacles), times, dt, budget)
+    return found.estimate(throw, stepper.key)
 
 
 def solution(
@@ -136,7 +137,8 @@ def solution(
     check_initial_data(f, process.dim)
     budget = as_budget("solution", rtol, paths, max_steps, max_bytes, progress, throw)
     stepper, axes = _from_points(process, solver, key, points)
-    return feynman_kac(stepper, lifted(field), f, times, axes, dt, budget).estimate(throw)
+    found = feynman_kac(stepper, lifted(field), f, times, axes, dt, budget)
+    return found.estimate(throw, stepper.key)
 
 
 def mean_solution(
@@ -182,7 +184,7 @@ def mean_solution(
     budget = as_budget("mean_solution", rtol, paths, max_steps, max_bytes, progress, throw)
     stepper, axes = _from_points(process, solver, key, points)
     found = feynman_kac(stepper, lifted(obstacles), f, times, axes, dt, budget, int(moment))
-    return found.estimate(throw)
+    return found.estimate(throw, stepper.key)
 
 
 def as_budget(caller: str, rtol: float | None, paths: int | None, *limits) -> Budget:

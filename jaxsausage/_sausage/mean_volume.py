@@ -80,7 +80,8 @@ def mean_volume(
     """
     budget = Budget.of("mean_volume", rtol, paths, max_steps, max_bytes, progress, throw)
     stepper = Stepper.of(process, solver, key, start)
-    return _volume_at_times(SiteCount, stepper, shape, times, dt, budget).estimate(throw)
+    found = _volume_at_times(SiteCount, stepper, shape, times, dt, budget)
+    return found.estimate(throw, stepper.key)
 
 
 def mean_overlap(
@@ -108,7 +109,8 @@ def mean_overlap(
     limits = max_steps, max_bytes, progress, throw
     budget = Budget.of("mean_overlap", rtol, paths, *limits, default=0.02)
     stepper = Stepper.of(process, solver, key, start)
-    return _volume_at_times(Overlap, stepper, shape, times, dt, budget).estimate(throw)
+    found = _volume_at_times(Overlap, stepper, shape, times, dt, budget)
+    return found.estimate(throw, stepper.key)
 
 
 def _volume_at_times(

@@ -3,6 +3,7 @@
 import contextlib
 import math
 import operator
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -21,7 +22,7 @@ from .._core.checks import (
     quote,
 )
 from .._core.compiling import jit
-from .._core.printing import AbstractModel
+from .._core.printing import AbstractModel, call_text
 from .._core.transforms import detached, is_abstract
 from .._core.types import Numbers, Point, Scalar
 from .._flows.base import AbstractFlow
@@ -29,6 +30,7 @@ from .._flows.grid import GridFlow
 from .._flows.oscillating import Oscillating, pattern_of
 from .._shapes.base import AbstractShape
 from .._shapes.solids import Ball
+from .noise import NOISES, converted, mark_of, one_noise
 
 _ASYMMETRY = 1e-5  # This allows for a matrix product's rounding in float32.
 
@@ -38,7 +40,9 @@ PARAMETERS = ("amplitude", "radius", "scale", "epsilon", "settling_speed", "freq
 class Diffusion(AbstractModel):
     """A particle carried by `flow` and shaken by noise: dX = (v + U) dt + ε dW.
 
-    Give the noise in exactly one way. The other two attributes are then `None`.
+    Give the noise in exactly one way. That is the leaf which `eqx.tree_at` replaces, and in
+    which a gradient is taken. `epsilon` and `kappa` are each converted from the other, but
+    are `None` where the conversion might be that of a gradient.
 
     Attributes:
         flow: The velocity field v.
@@ -51,6 +55,7 @@ class Diffusion(AbstractModel):
     """
 
     flow: AbstractFlow
+    _kappa_mark: Float[Array, " 1"] | None = eqx.field(init=False, default=None)
     epsilon: Scalar | None
     kappa: Scalar | None
     covariance: Float[Array, "d d"] | None
@@ -68,13 +73,8 @@ class Diffusion(AbstractModel):
         obstacle_velocity: Numbers | None = None,
     ):
         self.flow = expect("flow", flow, AbstractFlow, "a flow, such as TaylorGreen()")
-        noise = {"epsilon": epsilon, "kappa": kappa, "covariance": covariance}
-        given = [name for name, value in noise.items() if value is not None]
-        if len(given) != 1:
-            raise ValueError(
-                "Pass exactly one of epsilon, kappa and covariance; "
-                f"got {' and '.join(given) or 'none'}."
-            )
+        epsilon, kappa, covariance = one_noise(epsilon, kappa, covariance)
+        self._kappa_mark = None
         self.epsilon = None if epsilon is None else as_positive("epsilon", epsilon)
         self.kappa = None if kappa is None else as_positive("kappa", kappa)
         dim = flow.dim
@@ -82,6 +82,24 @@ class Diffusion(AbstractModel):
 
         self.drift = as_velocity("drift", drift, flow.dim)
         self.obstacle_velocity = as_velocity("obstacle_velocity", obstacle_velocity, dim)
+
+    def __check_init__(self):
+        # Equinox would warn of a float that `__init__` sets and does not take.
+        object.__setattr__(self, "_kappa_mark", mark_of(given_noise(self)))
+
+    if not TYPE_CHECKING:
+
+        def __getattribute__(self, name: str) -> Any:
+            value = super().__getattribute__(name)
+            if value is None and name in ("epsilon", "kappa"):
+                return converted(given_noise(self), self._kappa_mark)
+            return value
+
+    def __repr__(self) -> str:
+        motions = {"drift": self.drift, "obstacle_velocity": self.obstacle_velocity}
+        return call_text(
+            type(self).__name__, flow=self.flow, **given_noise(self), **motions
+        )
 
     @property
     def relative_velocity(self) -> Point | None:
@@ -108,10 +126,11 @@ class Diffusion(AbstractModel):
     @property
     def variance(self) -> Scalar:
         """Return ε², or the mean of a full covariance's eigenvalues."""
-        if self.epsilon is not None:
-            return self.epsilon**2
-        if self.kappa is not None:
-            return 2 * self.kappa
+        given = given_noise(self)
+        if "epsilon" in given:
+            return given["epsilon"] ** 2
+        if "kappa" in given:
+            return 2 * given["kappa"]
         return jnp.trace(self.noise_covariance) / self.dim
 
     @property
@@ -126,8 +145,14 @@ class Diffusion(AbstractModel):
         valid = self.flow.is_valid() & all_finite((self.drift, self.obstacle_velocity))
         if self.covariance is not None:
             return valid & is_covariance(self.covariance)
-        strength = self.variance if self.epsilon is None else self.epsilon
+        strength = given_noise(self).get("epsilon", self.variance)
         return valid & (strength > 0) & all_finite(strength)
+
+
+def given_noise(process: Diffusion) -> dict[str, Any]:
+    """Return the one leaf that holds the noise, by its name."""
+    leaves = vars(process)
+    return {name: leaves[name] for name in NOISES if leaves.get(name) is not None}
 
 
 def as_velocity(name: str, value: Numbers | None, dim: int) -> Point | None:
@@ -258,7 +283,8 @@ def parameter(process: Diffusion, shape: AbstractShape, name: str) -> Scalar:
                 "epsilon is not defined for a full covariance. "
                 "Build the Diffusion with epsilon= or kappa=."
             )
-        return jnp.sqrt(process.variance) if process.epsilon is None else process.epsilon
+        given = given_noise(process)
+        return given["epsilon"] if "epsilon" in given else jnp.sqrt(process.variance)
     if name == "settling_speed":
         w = process.obstacle_velocity
         return jnp.zeros(()) if w is None else norm(tuple(w))

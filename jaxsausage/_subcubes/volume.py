@@ -15,6 +15,7 @@ from .._core.checks import as_count, as_floats, as_points, quote, within_limit
 from .._core.compiling import kernel_jit
 from .._core.estimate import Estimate, make_estimate
 from .._core.functions import lifted
+from .._core.origin import UNKNOWN
 from .._core.printing import AbstractModel
 from .._core.random import as_key
 from .._core.statistics import mean_and_error
@@ -167,7 +168,9 @@ def sausage_volume(
     value, error, faults = measured(_volume, shape, path, offsets, levels)
     value = without_derivative(value, _NO_DERIVATIVE, path, offsets, shape, outline(shape))
     settings = {"levels": levels, "samples": len(offsets)}
-    return make_estimate(value, error, _status(*faults), throw=throw, **settings)
+    origin = UNKNOWN if key is None else as_key(key)
+    status = _status(*faults)
+    return make_estimate(value, error, status, throw=throw, origin=origin, **settings)
 
 
 def _volume(

@@ -6,6 +6,7 @@ import pytest
 from scipy.special import elliprf
 
 import jaxsausage as js
+from jaxsausage._capacity.bounding import bounding_ball
 
 from ..support.assertions import assert_agrees, assert_mean_agrees
 from ..support.shapes import TURN
@@ -129,6 +130,74 @@ def test_many_cubes_make_one():
 )
 def test_walks_in_more_dimensions(dim, truth):
     assert_agrees(js.capacity(hidden_ball(dim), key=3, rtol=3e-3), truth, rtol=3e-3)
+
+
+def custom_ball(dim):
+    return js.CustomShape(lambda x: jnp.linalg.norm(x) - 1, 1, dim, feature_size=1)
+
+
+def moved_union(dim):
+    parts = js.Ball(0.5, dim), js.Box(np.full(dim, 0.1)), js.Ellipsoid(np.full(dim, 0.4))
+    return js.Union(*(x.translated(np.arange(dim)) for x in parts)).scaled(2)
+
+
+@pytest.mark.parametrize(
+    ("build", "dim"),
+    [
+        (hidden_ball, 8),
+        pytest.param(hidden_ball, 12, marks=pytest.mark.slow),
+        pytest.param(custom_ball, 7, marks=pytest.mark.slow),
+        pytest.param(moved_union, 7, marks=pytest.mark.slow),
+    ],
+)
+def test_a_round_shape_needs_few_walks_in_many_dimensions(build, dim):
+    found = js.capacity(build(dim), key=0, rtol=0.01)
+    assert found.settings["walks"] < 5000
+    assert_agrees(found, js.capacity(js.Ball(dim=dim)).value)
+
+
+@pytest.mark.slow
+def test_errors_hold_in_many_dimensions():
+    """Under this noise the ball is an ellipsoid, which most walks miss."""
+    covariance = np.diag(np.linspace(0.6, 1, 8))
+    truth, shape = js.capacity(js.Ball(dim=8), covariance=covariance).value, hidden_ball(8)
+    runs = [js.capacity(shape, key, 0.02, covariance=covariance) for key in range(40)]
+    scores = np.array([(run.value - truth) / run.error for run in runs])
+    assert abs(scores.mean()) < 3 / 40**0.5
+    assert abs(scores.std(ddof=1) - 1) < 3 / 78**0.5
+    assert max(run.settings["walks"] for run in runs) < 20_000
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_launch_sphere_holds_the_shape(seed):
+    rng, dim = np.random.default_rng(seed), 6
+    sizes, turn = (
+        rng.uniform(0.2, 1, (3, dim)),
+        np.linalg.qr(rng.normal(size=(dim, dim)))[0],
+    )
+    beads = js.Balls(rng.normal(size=(2, dim)), sizes[0, :2])
+    parts = js.Ellipsoid(3 * sizes[1]), js.Box(sizes[2]), js.Ball(sizes[0, 2], dim), beads
+    shape = js.Union(*(x.translated(rng.normal(size=dim)).rotated(turn) for x in parts))
+    matrix = jnp.asarray(np.eye(dim) + 0.2 * rng.normal(size=(dim, dim)), float)
+    centre, radius = eqx.filter_jit(bounding_ball)(shape, matrix)
+    directions = rng.normal(size=(20_000, dim))
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    support = jax.jit(jax.vmap(shape.support))(directions @ matrix)
+    assert 0.5 * radius < (support - directions @ centre).max() <= radius
+
+
+@pytest.mark.parametrize(
+    "noise", [{"epsilon": 0.5}, {"kappa": 2e-5}, {"covariance": SKEWED}]
+)
+def test_a_process_gives_its_own_noise(noise):
+    process = js.Diffusion(js.TaylorGreen(), drift=[1, 0, 0], **noise)
+    for shape in js.Ball(2e-5), js.Box([1, 1, 1]):
+        found = js.capacity(shape, 0, 0.05, process=process)
+        assert found == js.capacity(shape, 0, 0.05, **noise)
+    with pytest.raises(ValueError, match=f"process already.*{next(iter(noise))}"):
+        js.capacity(js.Ball(), process=process, **noise)
+    with pytest.raises(ValueError, match="same dim"):
+        js.capacity(js.Ball(dim=4), process=process)
 
 
 @pytest.mark.parametrize("variances", [[2, 0.5, 0.1], [1, 1, 1e-4], [1, 1e-4, 1e-4]])

@@ -9,6 +9,7 @@ import pytest
 
 import jaxsausage as js
 from jaxsausage._core.estimate import make_estimate
+from jaxsausage._core.random import as_key
 
 from ..support.growth import rate
 
@@ -134,7 +135,7 @@ def test_arithmetic_carries_the_spread_of_independent_samples(fn):
         [[2], [3]], [[0.002], [0.006]], (20_000, 2, 1)
     )
     spread = np.std(fn(samples[:, 0], samples[:, 1]), axis=0)
-    result = fn(make_estimate(2, 0.002), make_estimate(3, 0.006))
+    result = fn(*(make_estimate(*x, origin=as_key(x[0])) for x in [(2, 0.002), (3, 0.006)]))
     np.testing.assert_allclose(result.value, fn(2.0, 3.0), rtol=1e-6)
     np.testing.assert_allclose(result.error, spread, rtol=4 / np.sqrt(2 * 20_000))
 
@@ -148,6 +149,59 @@ def test_arithmetic_keeps_caveats_biases_and_derivatives():
     assert slope == pytest.approx(8 * np.pi**2)
     batch = jax.vmap(lambda r: js.capacity(js.Ball(r)))(jnp.array([1.0, 2.0]))
     assert (batch / batch[0])[1].to_dict()["status"] == "successful"
+
+
+def through_json(estimate):
+    return js.Estimate.from_dict(json.loads(json.dumps(estimate.to_dict())))
+
+
+def cubes(key):
+    return js.capacity(js.Box([1, 1, 1]), key=key, rtol=0.05)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: rate(1, 0.25, 1, key=1),
+        lambda: js.effective_diffusivity(js.Diffusion(js.Shear(), 1)),
+        lambda: cubes(0) + cubes(1),
+        lambda: jax.tree.map(lambda *x: jnp.stack(x), cubes(0), cubes(1)),
+        lambda: jax.vmap(lambda r: js.capacity(js.Ball(r), throw=False))(
+            jnp.array([1, -1])
+        ),
+        lambda: js.Estimate(1.25, 0.01, js.Status.biased, {}),
+    ],
+    ids=["rate", "matrix", "two keys", "stack", "failure", "caveat"],
+)
+def test_an_estimate_comes_back_from_json(make):
+    saved = make()
+    loaded = through_json(saved)
+    assert str(loaded) == str(saved)
+    assert json.dumps(loaded.to_dict()) == json.dumps(saved.to_dict())
+    assert loaded.settings == saved.settings
+    assert np.all(loaded.status == saved.status)
+    for other in saved, cubes(0), cubes(2):
+        np.testing.assert_allclose((loaded + other).error, (saved + other).error, 1e-6)
+    assert str(jax.jit(lambda x: 2 * x)(loaded)) == str(2 * saved)
+
+
+def test_a_loaded_rate_stacks_and_its_plan_repeats_it():
+    rates = [through_json(rate(1, 0.25, 1 / x, key=x)) for x in (1, 2)]
+    assert jax.tree.map(lambda *x: jnp.stack(x), *rates).shape == (2,)
+    again = rate(1, 0.25, 1, key=1, plan=rates[0].settings["plan"])
+    assert again.value == pytest.approx(float(rates[0]), rel=1e-4)
+
+
+def test_a_dictionary_with_no_origin_or_with_more_digits_loads():
+    items = {"value": [1.000000001], "error": [3e-9], "status": "biased"}
+    loaded = js.Estimate.from_dict(items | {"settings": {"plan": "Plan(old=1)"}})
+    assert str(loaded[0]) == "1.000000001 ± 0.000000003 (biased)"
+    assert loaded.settings == {"plan": "Plan(old=1)"}
+    for fault, message in [({"status": "fine"}, "'fine'"), ({"error": 1}, "shape")]:
+        with pytest.raises(ValueError, match=message):
+            js.Estimate.from_dict(items | fault)
+    with pytest.raises(ValueError, match="no error and no status"):
+        js.Estimate.from_dict({"value": 1})
 
 
 def test_an_estimate_is_accepted_as_a_number():

@@ -94,7 +94,7 @@ def test_every_public_function_is_listed():
 
 def test_functions_that_step_paths_share_their_arguments():
     shared = taking("solver", "dt", "max_steps", "progress", "throw")
-    assert set(shared) == {*taking("process"), "growth_rate_gradient"}
+    assert set(shared) == {*taking("process"), "growth_rate_gradient"} - {"capacity"}
 
 
 @pytest.fixture(params=["float32", pytest.param("float64", marks=pytest.mark.slow)])
@@ -229,7 +229,7 @@ def remedies(error):
 
 LIMITS = [
     (name, limit)
-    for name in taking("process")
+    for name in taking("process", "solver")
     for limit in parameters(name)
     if limit.startswith("max_") and (name, limit) != ("effective_diffusivity", "max_points")
 ]
@@ -242,7 +242,7 @@ def test_each_limit_refuses_by_its_own_name(name, limit):
     assert remedies(refusal.value) == {limit}
 
 
-@pytest.mark.parametrize("name", taking("process", "rtol", but=["hitting_times"]))
+@pytest.mark.parametrize("name", taking("process", "solver", "rtol", but=["hitting_times"]))
 def test_a_refusal_names_only_arguments_that_the_function_takes(name):
     with pytest.raises(ValueError, match="Ask for less") as refusal:
         call(name, rtol=1e-12)
@@ -291,6 +291,7 @@ def test_with_paths_rtol_bounds_only_the_bias(name):
     "name",
     taking(
         "process",
+        "solver",
         but=["calibrate", "growth_rate", "homogenize", "plan", "sample_paths", "sweep"],
     ),
 )

@@ -90,7 +90,7 @@ def terms(model: Model, rate: Rate, tolerance: Tolerance, budget: Budget) -> Ite
     in_strength = only("flow.amplitude", *noise)
     geometry = only("covariance", *["flow.period"] * bool(flow.axes))
     # A user's flow may do more than stretch when its period changes.
-    taken = either(in_strength, only("covariance", *moving))
+    taken = either(in_strength, only("covariance", "_kappa_mark", *moving))
     taken = either(taken, geometry) if has_free_leaves(flow) else taken
     pattern = jax.tree.map(
         lambda x, y: x and not y and bool(flow.axes), process.varies, taken
