@@ -11,6 +11,7 @@ from .._core.control import at_once
 from .._core.estimate import Estimate, Outcome
 from .._core.functions import lifted
 from .._core.monte_carlo import MAX_BYTES, Budget
+from .._core.origin import SYSTEMATIC
 from .._core.transforms import detached, has_tracers, under_jit_or_vmap
 from .._core.types import KeyLike
 from .._flows.grid import GridFlow
@@ -94,13 +95,14 @@ def effective_diffusivity(
             "effective_diffusivity", rtol, paths, *limits, work=("steps", name)
         )
         stepper = Stepper.of(process, solver, key)
-        return sampled_diffusivity(stepper, horizon, dt, budget).estimate(throw)
+        found = sampled_diffusivity(stepper, horizon, dt, budget)
+        return found.estimate(throw, stepper.key)
     if method != "spectral":
         raise ValueError(f"method = {method!r}. Pass 'spectral' or 'monte-carlo'.")
     _refuse_unused(method, paths=paths, horizon=horizon, dt=dt, solver=solver)
     rtol = _default_rtol(process) if rtol is None else as_setting("rtol", rtol)
     limits = CellLimits(max_points, max_work)
-    return _spectral(process, resolution, rtol, limits).estimate(throw)
+    return _spectral(process, resolution, rtol, limits).estimate(throw, SYSTEMATIC)
 
 
 def _refuse_unused(method: str, **arguments: object) -> None:

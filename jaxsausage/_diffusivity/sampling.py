@@ -15,7 +15,7 @@ from .._flows.base import AbstractFlow
 from .._flows.fourier import known_modes
 from .._flows.grid import GridFlow
 from .._flows.spectral import half_spectrum_modes, half_spectrum_weights
-from .._sde.diffusion import Diffusion
+from .._sde.diffusion import Diffusion, given_noise
 
 Grid: TypeAlias = tuple[int, ...]  # A grid is its number of points along each axis.
 _Shift: TypeAlias = tuple[float, ...]  # Shifts are in units of the grid's spacing.
@@ -125,7 +125,7 @@ def _is_surely_valid(host: Diffusion, waves: Int[np.ndarray, "modes d"]) -> bool
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(host)):
         return False
     if a is None:
-        noisy = host.variance > 0 and (host.epsilon is None or host.epsilon > 0)
+        noisy = all(x > 0 for x in (host.variance, *given_noise(host).values()))
     else:
         noisy = (a == a.T).all() and np.linalg.eigvalsh(a)[0] > 1e-5 * a.max()
     in_band = (abs(waves) <= (flow.bandwidth or np.inf)).all()

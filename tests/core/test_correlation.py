@@ -168,6 +168,9 @@ RUNS = {
     "capacity in a noise": lambda key: js.capacity(
         BALL, covariance=np.eye(3) * drawn(key, 0.01)
     ),
+    "diffusivity": lambda key: js.effective_diffusivity(
+        CELLS, method="monte-carlo", key=key, rtol=0.1
+    )[2, 2],
     "gradient": lambda key: js.growth_rate_gradient(
         lambda r: (CELLS, js.Ball(r)), 1, key=key, rtol=0.1
     ),
@@ -201,3 +204,9 @@ def test_every_result_knows_its_key(name):
     assert found.error > 0
     assert_allclose((found + same).error, 2 * found.error, 1e-3)
     assert_allclose((found + other).error, 2**0.5 * found.error, 1e-3)
+
+
+def test_the_error_of_the_cell_problem_is_systematic():
+    found = js.effective_diffusivity(CELLS)[0, 0]
+    assert_allclose((found + found).error, 2 * found.error, 1e-6)
+    assert_allclose((found + drawn(0, found.error)).error, 2**0.5 * found.error, 1e-6)
