@@ -13,7 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._core.checks import MAX_INPUT_BYTES, as_floats, located, require_concrete, rows_in
+from .._core.checks import (
+    MAX_INPUT_BYTES,
+    as_floats,
+    located,
+    quote,
+    require_concrete,
+    rows_in,
+)
 from .._core.compiling import padded, to_bits
 from .._core.positions import in_float64
 from .._core.printing import call_text
@@ -21,9 +28,9 @@ from .._core.status import warn
 from .._core.transforms import has_tracers, is_abstract
 from .._core.types import Numbers
 from .base import EXACT_REACH, Transformed
-from .nesting import winding_steps
 from .octree import BuildOptions, Level, Octree, Root, end_to_end, subdivide
-from .shells import Faces, Vertices, closed_shells, components, distinct_rows, edge_numbers
+from .shells import Faces, Vertices, components, distinct_rows, edge_numbers
+from .tangles import inside
 from .triangles import JITTER, Triangle, Triangles, crossing
 
 _Corners = Float[np.ndarray, "faces 3 3"]
@@ -41,11 +48,12 @@ _QUANTILE = 1e-3  # This share of a surface's turning may be finer than its feat
 class Mesh(Transformed):
     """The solid that closed triangles bound, or else the triangles themselves, as a sheet.
 
-    Winding is ignored, vertices at one place are merged, and triangles with no area are
-    dropped. Closed surfaces that cross or touch give their union, and those that nest are
-    bodies and cavities in turn. An open surface warns. The cost of a distance grows as the
-    logarithm of the number of triangles. Build it outside `jit`, and pass it in.
-    `max_bytes` and `progress` are as in `Balls`.
+    Vertices at one place are merged, and triangles with no area are dropped. Closed
+    surfaces that cross or touch give their union, and those that nest are bodies and
+    cavities in turn. The winding counts only where bodies share edges, to tell an overlap
+    from a pocket. If it cannot tell, that warns, as does an open surface. The cost of a
+    distance grows as the logarithm of the number of triangles. Build it outside `jit`, and
+    pass it in. `max_bytes` and `progress` are as in `Balls`.
 
     Attributes:
         is_closed: Whether no part of it is a sheet.
@@ -83,6 +91,15 @@ class Mesh(Transformed):
         points = (points - centre) / scale
         surface = _Surface.of(points, faces.reshape(-1, 3))
         self.is_closed = not surface.open_edges
+        if surface.doubt is not None:
+            warn(
+                "The mesh's inside is ambiguous near "
+                f"{quote(np.float32(centre + scale * surface.doubt))}: where bodies share "
+                "edges, their overlap looks like an empty pocket. Volumes may be too "
+                "small. Wind all faces outwards, or give each body its own vertices.",
+                UserWarning,
+                depth=3,
+            )
         if not self.is_closed:
             warn(
                 f"The mesh is open, at {surface.open_edges:,} edges. So each open part is "
@@ -185,25 +202,26 @@ class _Surface(NamedTuple):
     steps: _Steps  # The rise of the winding number behind each face.
     has_cavity: bool
     open_edges: int  # How many edges end a sheet.
+    doubt: Float[np.ndarray, " 3"] | None  # A point that may be inside or outside.
 
     @classmethod
     def of(cls, vertices: Vertices, given: Faces) -> Self:
-        """Return the surface, for `vertices` of about unit size. Winding is ignored."""
-        joined, copies, places = _joined(given, _merged(vertices))
+        """Return the surface, for `vertices` of about unit size."""
+        joined, copies, turns, places = _joined(given, _merged(vertices))
         firsts, groups = distinct_rows(places[joined])
         faces = places[joined[firsts]]
         heights, lengths = _heights(vertices[faces])
         is_wide = heights > _SLIVER * lengths
         if not is_wide.any():
             raise ValueError("faces holds no triangle with an area. Pass at least one.")
-        shells = closed_shells(vertices[places], joined, copies)
-        shells = shells._replace(face=groups[shells.face])
-        steps, has_cavity = winding_steps(vertices[faces], shells)
+        found = inside(vertices[places], joined, copies, turns)
+        steps = np.bincount(groups, found.steps).astype(int)
         # A sliver is spurious, unless it closes a crack.
-        bounding = np.bincount(shells.face, minlength=len(faces)) > 0
+        bounding = np.bincount(groups, found.is_bounding) > 0
         kept = is_wide | bounding & (heights > 1e-14)
         uses = np.bincount(edge_numbers(faces[is_wide & ~bounding]).ravel())
-        return cls(faces[kept], steps[kept], has_cavity, int((uses % 2).sum()) or len(uses))
+        open_edges = int((uses % 2).sum()) or len(uses)
+        return cls(faces[kept], steps[kept], found.has_cavity, open_edges, found.doubt)
 
     def feature_size(self, vertices: Vertices) -> float:
         """Return the least radius of curvature, or less to keep few faces within reach."""
@@ -231,8 +249,8 @@ def _heights(corners: _Corners) -> tuple[np.ndarray, np.ndarray]:
     return np.linalg.norm(np.cross(sides[:, 0], sides[:, 1]), axis=1) / lengths, lengths
 
 
-def _joined(faces: Faces, places: np.ndarray) -> tuple[Faces, np.ndarray, np.ndarray]:
-    """Return distinct sorted faces, their copies, and the place of each vertex they name.
+def _joined(faces: Faces, places: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return distinct sorted faces, their copies and turns, and their vertices' places.
 
     A surface that its own indices close is kept apart from any other that it touches.
     """
@@ -244,9 +262,11 @@ def _joined(faces: Faces, places: np.ndarray) -> tuple[Faces, np.ndarray, np.nda
     edges, own = edge_numbers(distinct), np.arange(len(places))
     own[distinct[(np.bincount(edges.ravel())[edges] % 2).any(1)]] = own[faces[is_flat]] = -1
     named, names = distinct_rows(np.c_[own, places])
-    faces = np.sort(names[faces[~is_flat]], 1)
+    faces = names[faces[~is_flat]]
+    turns, faces = np.sign(faces - np.roll(faces, 1, 1)).sum(1), np.sort(faces, 1)
     firsts, groups = distinct_rows(faces)
-    return faces[firsts], np.bincount(groups), places[named]
+    turns = np.bincount(groups, turns).astype(int)
+    return faces[firsts], np.bincount(groups), turns, places[named]
 
 
 def _merged(vertices: Vertices) -> Int[np.ndarray, " n"]:

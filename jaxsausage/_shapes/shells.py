@@ -8,7 +8,7 @@ import heapq
 import math
 from collections import Counter, defaultdict
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -16,7 +16,7 @@ from jaxtyping import Float, Int
 Vertices = Float[np.ndarray, "n 3"]
 Faces = Int[np.ndarray, "faces 3"]
 
-_SENSES = np.array([1, 1, -1])  # A face with sorted corners runs so along its edges.
+SENSES = np.array([1, 1, -1])  # A face with sorted corners runs so along its edges.
 _UP = np.array([0.5772, 0.3183, 0.7520])  # No ordinary edge is level, or upright, along it.
 _RETRIES = 8  # A shell that gets stuck at a patch is grown again without it.
 _FLUSH = 1e-3  # Faces at an edge lie on each other if their angles differ by less.
@@ -27,23 +27,37 @@ class Shells(NamedTuple):
 
     shell: Int[np.ndarray, " rows"]
     face: Int[np.ndarray, " rows"]
-    sign: Int[np.ndarray, " rows"]  # It is −1 if the face must be turned over.
+    sign: Int[np.ndarray, " rows"]  # It is negative if the face must be turned over.
+
+
+class Patches(NamedTuple):
+    """A row for each face that may be in a shell."""
+
+    face: Int[np.ndarray, " rows"]
+    edges: Int[np.ndarray, "rows 3"]
+    patch: Int[np.ndarray, " rows"]
+    sign: Int[np.ndarray, " rows"]  # It winds the face like the rest of its patch.
+
+    @classmethod
+    def of(cls, faces: Faces) -> Self:
+        """Return the patches of distinct, sorted `faces`, without those of sheets."""
+        kept, edges = np.arange(len(faces)), edge_numbers(faces)
+        while True:  # A patch with a free edge is in no shell, and may leave others free.
+            patches, signs = _patches(edges)
+            is_free = (np.bincount(edges.ravel())[edges] == 1).any(1)
+            is_sheet = np.isin(patches, patches[is_free])
+            if not is_sheet.any():
+                return cls(kept, edges, patches, signs)
+            kept, edges = kept[~is_sheet], edges[~is_sheet]
 
 
 def closed_shells(
-    vertices: Vertices, faces: Faces, copies: Int[np.ndarray, " faces"]
+    vertices: Vertices, faces: Faces, copies: Int[np.ndarray, " faces"], found: Patches
 ) -> Shells:
-    """Return the shells of distinct, sorted `faces`, each of which has so many `copies`."""
+    """Return the shells of sorted `faces`, each of which has so many `copies`."""
     from scipy.sparse import coo_array
 
-    kept, edges = np.arange(len(faces)), edge_numbers(faces)
-    while True:  # A patch with a free edge is in no shell, and may leave others free.
-        patches, signs = _patches(edges)
-        is_free = (np.bincount(edges.ravel())[edges] == 1).any(1)
-        is_sheet = np.isin(patches, patches[is_free])
-        if not is_sheet.any():
-            break
-        kept, edges = kept[~is_sheet], edges[~is_sheet]
+    kept, edges, patches, signs = found
     stock = np.full(patches.max(initial=-1) + 1, copies.max())
     np.minimum.at(stock, patches, copies[kept])
     sewing = _Sewing(*_rims(vertices, faces[kept], edges, patches, signs), stock)
@@ -60,7 +74,7 @@ def _patches(edges: Faces) -> tuple[Int[np.ndarray, " faces"], Int[np.ndarray, "
     order = np.argsort(edges, axis=None)
     a, b = order[np.bincount(edges.ravel())[edges.ravel()[order]] == 2].reshape(-1, 2).T
     # Nodes 2f and 2f + 1 are the two sides of face f.
-    a, b = 2 * (a // 3), 2 * (b // 3) + (_SENSES[a % 3] == _SENSES[b % 3])
+    a, b = 2 * (a // 3), 2 * (b // 3) + (SENSES[a % 3] == SENSES[b % 3])
     sides = components(np.r_[a, a ^ 1], np.r_[b, b ^ 1], 2 * len(edges)).reshape(-1, 2)
     return np.unique(sides.min(1), return_inverse=True)[1], 1 - 2 * sides.argmin(1)
 
@@ -81,7 +95,7 @@ def _rims(
 
     That sign makes the patch face outwards, once all those before it are gone.
     """
-    owners, senses = np.repeat(patches, 3), np.outer(signs, _SENSES).ravel()
+    owners, senses = np.repeat(patches, 3), np.outer(signs, SENSES).ravel()
     groups = distinct_rows(np.c_[owners, edges.ravel()])[1]
     on_rim = np.bincount(groups, senses)[groups] != 0
     slots = np.flatnonzero(np.isin(owners, owners[on_rim]))

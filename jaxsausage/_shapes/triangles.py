@@ -15,13 +15,21 @@ from jaxtyping import Array, Bool, Float, Int32, PyTree
 
 from .._core.arithmetic import cross, dot, minus, norm
 from .._core.compiling import from_bits, take
-from .._core.transforms import detached
+from .._core.transforms import detached, is_abstract
 from .._core.types import Coordinates, Point, Scalar
 from .base import AbstractShape
+from .intersections import is_embedded
 from .octree import Octree, find_leaf
+from .shells import edge_numbers
 
 # A reference point too near the surface moves off centre by this many sides of its leaf.
 JITTER = np.array([0.2718, -0.3142, 0.1618])
+_FLAWS = (
+    "The mesh's vertices were changed after it was built. Build it anew.",
+    "The mesh is open, so it has no exact volume or area. Close its holes.",
+    "The mesh's surfaces cross or touch, so it has no exact volume or area. Merge them "
+    "into one, or estimate the volume by sausage_volume, on a track of one point.",
+)
 
 
 class Triangle(eqx.Module):
@@ -129,6 +137,32 @@ class Triangles(AbstractShape):
     def support(self, direction: Point) -> Scalar:
         return dot(tuple(self.vertices.T), tuple(direction)).max()
 
+    @property
+    def volume(self) -> Scalar:
+        """Return the volume within closed surfaces that neither cross nor touch."""
+        return dot(*self._corners_and_normals()).sum() / 6
+
+    @property
+    def area(self) -> Scalar:
+        """Return the area of closed surfaces that neither cross nor touch."""
+        return norm(self._corners_and_normals()[1]).sum() / 2
+
+    def _corners_and_normals(self) -> tuple[Coordinates, Coordinates]:
+        """Return a corner of each face, and an outward normal of twice its area."""
+        vertices, steps = self.vertices, self.rows[:, 9]
+        known = detached((vertices, self.faces, steps, self.count, self.is_valid()))
+        # The search for crossings is dear, so it waits until it is needed.
+        if is_abstract(known):
+            index = jax.ShapeDtypeStruct((), jnp.int32)
+            flaw = jax.pure_callback(_flaw, index, *known, vmap_method="sequential")
+            vertices = eqx.branched_error_if(vertices, flaw >= 0, flaw, _FLAWS)
+        elif (flaw := _flaw(*known)) >= 0:
+            raise ValueError(_FLAWS[flaw])
+        is_face = jnp.arange(len(steps), dtype=jnp.int32) < self.count
+        signs = jnp.where(is_face, steps, 0).astype(vertices.dtype)
+        a, b, c = map(tuple, take(vertices, self.faces).transpose(1, 2, 0))
+        return a, tuple(signs * x for x in cross(minus(b, a), minus(c, a)))
+
     def feature_size(self) -> Scalar:
         return from_bits(self.feature).astype(self.vertices.dtype)
 
@@ -136,6 +170,19 @@ class Triangles(AbstractShape):
         """Return whether the vertices are unmoved, since the tree cannot follow them."""
         corners = take(self.vertices, self.faces).reshape(-1, 9).astype(jnp.float32)
         return (corners == from_bits(self.rows[:, :9])).all()
+
+
+def _flaw(*arrays: Array) -> np.int32:
+    """Return the index of a mesh's first flaw in `_FLAWS`, or else −1."""
+    vertices, faces, steps, count, is_valid = map(np.asarray, arrays)
+    faces, steps = faces[:count], steps[:count]
+    edges = edge_numbers(faces)
+    if not is_valid:
+        return np.int32(0)
+    if (np.bincount(edges.ravel())[edges[steps == 0]] == 1).any():
+        return np.int32(1)
+    is_exact = (abs(steps) == 1).all() and is_embedded(vertices.astype(float), faces)
+    return np.int32(-1 if is_exact else 2)
 
 
 def moves_indexed_vertices(varies: PyTree) -> bool:

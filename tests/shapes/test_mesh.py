@@ -1,4 +1,5 @@
 import itertools
+import warnings
 
 import equinox as eqx
 import jax
@@ -7,6 +8,8 @@ import pytest
 from scipy.spatial import ConvexHull
 
 import jaxsausage as js
+from jaxsausage._shapes.mesh import _Surface
+from jaxsausage._shapes.triangles import crossing
 
 from ..support.assertions import assert_agrees
 from ..support.growth import CELLS
@@ -60,7 +63,8 @@ def test_a_cube_is_a_box_however_it_is_written(spoil):
 
 @pytest.mark.parametrize(("seed", "share"), [*enumerate([0.1, 0.5, 0.9])])
 def test_the_faces_of_random_voxels_bound_them(seed, share):
-    """They meet at edges and corners, and have cavities."""
+    """They meet at edges and corners, and have cavities, some of which are in doubt."""
+    warnings.filterwarnings("ignore", "The mesh's inside is ambiguous")
     random = np.random.default_rng(seed)
     mask, points = random.random((6, 5, 7)) < share, random.uniform(-1, 7, (4000, 3))
     vertices, faces = faces_of(mask)
@@ -96,7 +100,7 @@ def test_two_closed_surfaces(other, inside, outside):
 
 
 def box_mesh(low, high, random):
-    """Each side is cut along either diagonal."""
+    """It is wound outwards, and each side is cut along either diagonal."""
     sides = (
         [0, 1, 3, 2],
         [4, 6, 7, 5],
@@ -110,16 +114,21 @@ def box_mesh(low, high, random):
     return points, np.r_[sides[:, :3], sides[:, [0, 2, 3]]]
 
 
-def inside(meshes, points, seed=0):
-    """In any order and winding. Odd seeds share vertices, and most turn the mesh."""
+def shuffled(meshes, seed, is_wound):
+    """In any order. Odd seeds share vertices, and most turn the mesh."""
     random, (vertices, faces) = np.random.default_rng(seed), together(*meshes)
     if seed % 2:
         vertices, shared = np.unique(vertices, axis=0, return_inverse=True)
         faces = shared[faces]
     turn = TURN if seed % 3 else np.eye(3)
-    faces = random.permuted(random.permutation(faces), axis=1)
-    mesh = js.Mesh((vertices @ turn.T).astype(np.float32), faces)
-    return np.asarray(distances(mesh, points @ turn.T)) < 0
+    faces = random.permutation(faces)
+    faces = faces if is_wound else random.permuted(faces, axis=1)
+    return (vertices @ turn.T).astype(np.float32), faces, turn
+
+
+def inside(meshes, points, seed=0, is_wound=False):
+    *mesh, turn = shuffled(meshes, seed, is_wound)
+    return np.asarray(distances(js.Mesh(*mesh), points @ turn.T)) < 0
 
 
 def in_boxes(boxes, points):
@@ -128,14 +137,14 @@ def in_boxes(boxes, points):
     return np.asarray(distances(js.Union(*parts), points)) < 0
 
 
-def assert_boxes(boxes, truth, seeds=(0, 1)):
+def assert_boxes(boxes, truth, seeds=(0, 1), is_wound=False):
     """The `truth` is a function of whether each box holds the points."""
     boxes = np.array(boxes, float)
     points = np.random.default_rng(0).uniform(boxes.min(), boxes.max(), (4000, 3))
     held = ((points > boxes[:, :1]) & (points < boxes[:, 1:])).all(2)
     for seed in seeds:
         random = np.random.default_rng(seed)
-        found = inside([box_mesh(*x, random) for x in boxes], points, seed)
+        found = inside([box_mesh(*x, random) for x in boxes], points, seed, is_wound)
         np.testing.assert_array_equal(found, truth(*held))
 
 
@@ -155,6 +164,57 @@ def test_boxes_that_cross_and_touch_are_their_union(seed):
     np.testing.assert_array_equal(found, in_boxes(boxes, points))
 
 
+def cut_box_mesh(low, high, random):
+    """It is wound outwards, and its sides are cut into unit squares."""
+    cells = itertools.product(*map(range, low, high))
+    points, faces = together(*(box_mesh(x, np.add(x, 1), random) for x in cells))
+    is_outer = [(points[faces] == x).all(1).any(1) for x in (low, high)]
+    return points, faces[any_of(*is_outer)]
+
+
+@pytest.mark.parametrize("cases", [5, pytest.param(60, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("is_wound", [False, True])
+@pytest.mark.parametrize(
+    ("kind", "side", "count"),
+    [(box_mesh, 2, 12), (cut_box_mesh, 2, 6), (cut_box_mesh, 3, 3)],
+)
+def test_tangled_boxes_lose_no_overlap_in_silence(kind, side, count, is_wound, cases):
+    """The winding numbers are summed here, since a tree for each would take long."""
+    random = np.random.default_rng([side, count, cases])
+    for _ in range(cases):
+        ends = np.sort(
+            [random.choice(side + 1, 2, replace=False) for _ in range(3 * count)]
+        )
+        boxes, points = ends.reshape(-1, 3, 2).mT, random.uniform(0, side, (300, 3))
+        meshes = [kind(*x, random) for x in boxes]
+        vertices, faces, turn = shuffled(meshes, 2 * random.integers(999) + 1, is_wound)
+        surface = _Surface.of(vertices := vertices.astype(float) / 8, faces)
+        offsets = (points @ turn.T / 8)[:, None, None] - vertices[surface.faces]
+        windings = -crossing(list(offsets.transpose(2, 3, 0, 1)), (4, 0, 0)) @ surface.steps
+        found = windings > 0 if surface.has_cavity else windings != 0
+        truth = ((points > boxes[:, :1]) & (points < boxes[:, 1:])).all(2).any(0)
+        nests = (np.sign(boxes[:, None] - boxes) == [[1], [-1]]).all((2, 3)).any()
+        assert not surface.open_edges
+        assert not is_wound or surface.doubt is None
+        assert nests or surface.doubt is not None or (found == truth).all()
+
+
+def test_the_winding_tells_an_overlap_from_a_pocket():
+    """Two cubes that overlap have the same triangles as two notched ones that touch."""
+    random, boxes = np.random.default_rng(0), [cube(0, 2), cube(1, 3)]
+    meshes, middle = [cut_box_mesh(*x, random) for x in boxes], np.full((1, 3), 1.4)
+    assert inside(meshes, middle, 1, is_wound=True).all()
+    with pytest.warns(UserWarning, match="ambiguous near .* Wind all faces outwards"):
+        inside(meshes, middle, 1)
+    points, faces = together(*meshes)
+    is_buried = (abs(points[faces] - 1.5) < 0.6).all((1, 2))
+    faces[is_buried] = faces[is_buried, ::-1]
+    assert not inside([(points, faces)], middle, 1, is_wound=True).any()
+    hollow = [*meshes, box_mesh(*cube(1.3, 1.7), random)]
+    found = inside(hollow, np.array([[1.4] * 3, [1.1] * 3]), 1, is_wound=True)
+    assert found.tolist() == [False, True]
+
+
 def cube(low, high):
     return [[low] * 3, [high] * 3]
 
@@ -171,6 +231,7 @@ def cube(low, high):
         ([cube(0, 3), cube(1, 2), cube(1, 2)], any_of),
         ([cube(0, 3), cube(0, 3), cube(1, 2), cube(1, 2)], lambda a, _, b, __: a ^ b),
         ([cube(0, 4), cube(1, 3), cube(1, 2)], lambda a, b, c: a ^ b ^ c),
+        ([cube(0, 4), cube(1, 3), [[1, 1, 1], [3, 2, 2]]], lambda a, b, c: a ^ b ^ c),
         ([cube(0, 4), cube(1, 3), cube(2, 5)], lambda a, b, c: a ^ b | c),
         ([cube(0, 5), cube(1, 3), cube(2, 4)], lambda a, b, c: a & ~b & ~c),
         ([cube(0, 4), cube(1, 5), cube(2, 3)], lambda a, b, c: (a | b) & ~c),
@@ -185,6 +246,7 @@ def cube(low, high):
         "a core that fills its mantle",
         "a hollow body twice",
         "resting in a cavity",
+        "wedged in a cavity",
         "reaching into a cavity",
         "cavities that overlap",
         "a cavity in an overlap",
@@ -192,11 +254,14 @@ def cube(low, high):
 )
 def test_bodies_and_cavities(boxes, truth):
     assert_boxes(boxes, truth)
+    assert_boxes(boxes, truth, seeds=[1], is_wound=True)
 
 
 def test_cubes_around_a_missing_one_leave_it_empty():
     lows = [x for x in np.argwhere(np.ones((3, 3, 3))) if (x != 1).any()]
-    assert_boxes([[x, x + 1] for x in lows], any_of)
+    assert_boxes([[x, x + 1] for x in lows], any_of, is_wound=True)
+    with pytest.warns(UserWarning, match="ambiguous"):
+        assert_boxes([[x, x + 1] for x in lows], any_of, seeds=[1])
 
 
 @pytest.mark.parametrize("seed", [0, 1])
@@ -219,9 +284,7 @@ def test_bodies_that_are_cut_where_they_cross():
 
 
 def test_a_lobe_that_is_inside_out_is_solid():
-    points, faces = cube_mesh()
-    points[points[:, 0] > 0, 1] *= -1  # The cube is twisted into a bow tie.
-    found = distances(js.Mesh(points, faces), np.array([[-0.49, 0, 0], [0.49, 0, 0]]))
+    found = distances(js.Mesh(*bow_tie()), np.array([[-0.49, 0, 0], [0.49, 0, 0]]))
     assert (found < 0).all()
 
 
@@ -240,6 +303,49 @@ def test_an_open_mesh_is_a_sheet_and_says_so():
     truth = np.linalg.norm(POINTS - np.clip(POINTS, 0, [1, 1, 0]), axis=1)
     np.testing.assert_allclose(distances(square, POINTS), truth, atol=1e-6)
     assert_agrees(js.capacity(square, 0, 0.005), 2 * np.pi * 0.3668, rtol=0.005)
+
+
+def test_volume_and_area_are_exact():
+    vertices, faces = sphere_mesh(300)
+    hull, mesh = ConvexHull(vertices), js.Mesh(*unshared(vertices + 50, faces))
+    np.testing.assert_allclose([mesh.volume, mesh.area], [hull.volume, hull.area], 1e-5)
+    parts = [*map(cube_mesh, [4, 3, 2, 1]), cube_mesh(1, [2.501, 0, 0])]
+    nested = js.Mesh(*together(*parts)).rotated(TURN).scaled(2)
+    np.testing.assert_allclose([nested.volume, nested.area], [8 * 45, 4 * 186], 1e-5)
+
+
+def test_a_volume_under_jit_and_grad():
+    (points, faces), volume = cube_mesh(), eqx.filter_jit(lambda x: x.volume)
+    assert volume(js.Mesh(*littered(3 * points, faces))) == pytest.approx(27)
+    assert jax.grad(lambda x: js.Mesh(x * points, faces).volume)(2.0) == pytest.approx(12)
+    assert jax.grad(lambda x: js.Mesh(x * points, faces).area)(2.0) == pytest.approx(24)
+    with pytest.raises(RuntimeError, match="cross or touch"):
+        volume(js.Mesh(*together(cube_mesh(), cube_mesh(1, 0.3))))
+
+
+def bow_tie():
+    points, faces = cube_mesh()
+    points[points[:, 0] > 0, 1] *= -1
+    return points, faces
+
+
+@pytest.mark.parametrize(
+    ("mesh", "cause"),
+    [
+        (together(cube_mesh(), cube_mesh(1, 0.999)), "cross or touch"),
+        (together(cube_mesh(), cube_mesh(1, [1, 0, 0])), "cross or touch"),
+        (together(cube_mesh(), cube_mesh(0.2, [0.6, 0.1, 0.2])), "cross or touch"),
+        (together(cube_mesh(), cube_mesh(0.2, [0.4, 0.1, 0.2])), "cross or touch"),
+        (bow_tie(), "cross or touch"),
+        ((cube_mesh()[0], cube_mesh()[1][1:]), "is open"),
+    ],
+)
+def test_an_inexact_volume_or_area_is_refused(mesh, cause):
+    warnings.filterwarnings("ignore", "The mesh is open")
+    shape = js.Mesh(mesh[0] @ TURN.T, mesh[1])
+    for name in ("volume", "area"):
+        with pytest.raises(ValueError, match=cause):
+            getattr(shape, name)
 
 
 def test_a_thin_wire_on_a_large_body_sets_the_feature_size():
@@ -266,6 +372,8 @@ def test_moved_vertices_are_refused_and_not_misread():
     moved = eqx.tree_at(lambda x: x.shape.vertices, mesh, replace_fn=lambda x: 2 * x)
     assert mesh.is_valid()
     assert not moved.is_valid()
+    with pytest.raises(ValueError, match="changed after it was built"):
+        _ = moved.volume
     with pytest.raises(ValueError, match="Build it outside"):
         jax.jit(lambda x: js.Mesh(x, cube_mesh()[1]))(cube_mesh()[0])
 
