@@ -1,6 +1,7 @@
 """Sampled flows, as simulations and files really store them."""
 
 import math
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ import xarray
 from numpy.testing import assert_allclose
 
 import jaxsausage as js
+from jaxsausage._flows.periodicity import one_period
 
 pytestmark = pytest.mark.filterwarnings("error")
 POINTS = np.random.default_rng(0).uniform(-7, 7, (50, 3))
@@ -118,6 +120,35 @@ def test_an_end_that_the_values_cannot_tell():
         js.GridFlow(CELLS, endpoint=True)
     closed = np.pad(CELLS, [(0, 1), (0, 1), (0, 0)], "wrap")
     assert_is(jax.jit(lambda x: js.GridFlow(x, endpoint=True))(closed), js.TaylorGreen())
+
+
+PROFILES = {
+    "clipped": lambda y, a: np.clip(np.cos(y), a**3 - 1, 1 - a**3),
+    "clipped above": lambda y, a: np.minimum(np.cos(y), 1 - a**4),
+    "dead zone": lambda y, a: np.sin(y) - np.clip(np.sin(y), -a / 2, a / 2),
+    "jet in still fluid": lambda y, a: np.exp(-(3 + 30 * a) * (1 + np.cos(y))),
+    "smooth": lambda y, a: np.cos(y) + a * np.cos(2 * y),
+}
+
+
+@pytest.mark.parametrize("spare", [(0, 0), (0, 1), (1, 1), (3, 3)], ids=str)
+@pytest.mark.parametrize("profile", PROFILES)
+def test_one_period_is_found_or_the_doubt_is_named(profile, spare):
+    random = np.random.default_rng([*spare, len(profile)])
+    for size in random.integers(16, 200, 100):
+        y = math.tau * (np.arange(size) + random.choice([0, 0.5, random.normal()])) / size
+        u = np.pad(PROFILES[profile](y, random.uniform(0, 0.9)), spare, "wrap")
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            kept = len(one_period(u[:, None].astype(np.float32), None, np.ones(1, bool)))
+        assert kept == (len(u) if caught else size)
+        assert all("endpoint=" in str(x.message) for x in caught)
+        assert not (caught and profile == "smooth")
+
+
+def test_a_halo_in_still_fluid_is_named():
+    jets = np.where(abs(TICKS - math.pi) < 1.5, np.sin(2 * TICKS), 0)
+    with pytest.warns(UserWarning, match="may be a halo.*endpoint=False"):
+        js.GridFlow.from_xarray(shear(np.arange(38) / 32, np.pad(jets, 3, "wrap")))
 
 
 def with_hole(value):
