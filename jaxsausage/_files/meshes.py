@@ -206,11 +206,17 @@ def _ply_body(elements: _Elements, next_row: Callable[[str], dict]) -> _Polygons
                     raise Fault("a vertex is not finite")
             elif element == "face":
                 faces.append(_corners(row["vertex_indices"], points))
-            elif element == "tristrips":  # Each strip ends at a −1.
-                strips = row["vertex_indices"]
-                triples = zip(strips, strips[1:], strips[2:], strict=False)
-                faces += [_corners(x, points) for x in triples if -1 not in x]
+            elif element == "tristrips":
+                faces += [_corners(x, points) for x in _strips(row["vertex_indices"])]
     return vertices, faces
+
+
+def _strips(indices: Sequence) -> Iterator[tuple]:
+    """Yield the triangles of strips that each end at a −1, all wound one way."""
+    for _, group in itertools.groupby(indices, lambda x: x == -1):
+        strip = [x for x in group if x != -1]
+        for i, (a, b, c) in enumerate(zip(strip, strip[1:], strip[2:], strict=False)):
+            yield (b, a, c) if i % 2 else (a, b, c)
 
 
 @contextlib.contextmanager

@@ -10,7 +10,7 @@ from .text import File, require
 
 
 def triangulate(file: File, vertices: Vertices, polygons: Sequence[Sequence[int]]) -> Faces:
-    """Return the polygons' triangles. A face of one or two corners has none."""
+    """Return the polygons' triangles, wound as they are. A line or a point has none."""
     sizes = np.array([len(x) for x in polygons], int)
     found = [np.zeros((0, 3), int)]
     for size in np.unique(sizes[sizes > 2]):
@@ -18,19 +18,22 @@ def triangulate(file: File, vertices: Vertices, polygons: Sequence[Sequence[int]
         faces = np.array([polygons[i] for i in numbers.tolist()], int)
         fan = np.c_[np.zeros(size - 2, int), 1 : size - 1, 2:size]
         areas = _areas(vertices[faces[:, fan]])
-        normals = areas.sum(1, keepdims=True)
+        normals, totals = areas.sum(1), np.linalg.norm(areas, axis=2).sum(1)
         # A fan from the first corner will do, unless one of its triangles is turned over.
-        is_fan = (np.vecdot(areas + 1e-9 * normals, normals) >= 0).all(1)
+        is_fan = (np.vecdot(areas + 1e-9 * normals[:, None], normals[:, None]) >= 0).all(1)
+        # The halves of a bow tie may cancel, and a line has no area but rounding's.
+        is_fan &= np.linalg.norm(normals, axis=1) >= 1e-6 * totals
+        is_fan |= totals <= 1e-6 * (np.ptp(vertices[faces], axis=1) ** 2).sum(1)
         found.append(faces[is_fan][:, fan].reshape(-1, 3))
         for i in np.flatnonzero(~is_fan):
-            ears = faces[i, _ears(file, vertices[faces[i]], normals[i, 0])]
-            area = abs(_areas(vertices[ears]) @ normals[i, 0]).sum()
-            if not np.isclose(area, (normals[i] ** 2).sum(), rtol=1e-4, atol=0):
+            ears = faces[i, _ears(file, vertices[faces[i]], normals[i])]
+            shares, whole = _areas(vertices[ears]) @ normals[i], normals[i] @ normals[i]
+            if not abs(abs(shares).sum() - whole) < 1e-4 * whole:
                 raise file.error(
                     f"has a polygon that crosses itself, its face {numbers[i] + 1:,}. "
                     "Export the mesh as triangles"
                 )
-            found.append(ears)
+            found.append(np.where(shares[:, None] < 0, ears[:, ::-1], ears))
     return np.concatenate(found)
 
 

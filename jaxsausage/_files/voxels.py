@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._core.checks import located
+from .._core.status import warn
 from .._shapes.voxels import Voxels
 from .text import File, require
 from .voxel_lists import from_rows
@@ -125,4 +126,11 @@ def _from_mask(file: File, array: np.ndarray, *frame: Any) -> Voxels:
         )
     if not array.any():
         raise file.error("holds no shape: its mask is zero everywhere")
+    if 0 < (least := array.min()) < array.max():
+        warn(
+            f"{file.path} holds labels from {least} to {array.max()} and no zero, so it "
+            "was read as a solid box. If a label means empty space, pass booleans to "
+            f"Voxels, such as mask > {least}.",
+            UserWarning,
+        )
     return Voxels(array.astype(bool, copy=False), *frame, **file.options.keywords)

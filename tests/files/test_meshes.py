@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 
 import jaxsausage as js
+from jaxsausage._files.meshes import _strips
+from jaxsausage._files.polygons import triangulate
 
 from ..support.shapes import TURN, cube_mesh, distances
 from .common import assert_same, table
@@ -127,6 +129,15 @@ def test_a_star_plate_has_its_area(read):
     assert 4 * np.mean(distances(shape, grid) < 0) == pytest.approx(0.9, rel=0.01)
 
 
+def test_polygons_and_strips_keep_their_winding():
+    vertices, _ = prism([[2, 1], [1, 1], [1, 2], [0, 2], [0, 0], [2, 0]])
+    for polygon, sense in [(range(6), 1), ([0, 5, 4, 3, 2, 1], -1)]:
+        a, b, c = vertices[triangulate(None, vertices, [polygon]).T]
+        assert np.cross(b - a, c - a)[:, 2].sum() == 6 * sense
+    strips = [0, 1, 2, 3, 4, -1, 5, 6, 7, -1]
+    assert [*_strips(strips)] == [(0, 1, 2), (2, 1, 3), (2, 3, 4), (5, 6, 7)]
+
+
 def test_a_polygon_with_a_slit_to_its_hole(read):
     corners = [[0, 0], [3, 0], [3, 3], [0, 3], [1, 1], [1, 2], [2, 2], [2, 1]]
     with pytest.warns(UserWarning, match="open, at 8 edges"):
@@ -148,6 +159,7 @@ def test_a_polygon_with_a_slit_to_its_hole(read):
         ),
         ("a.obj", OBJ + "surf 0 1 0 1 1 2 3 4", "line 15.*no statement"),
         ("a.obj", obj(*prism([[0, 0], [4, 0], [0, 2], [1, 2]])), "crosses itself"),
+        ("a.obj", obj(*prism([[0, 0], [1, 0], [0, 1], [1, 1]])), "crosses itself"),
     ],
     ids=lambda x: x if isinstance(x, str) and len(x) < 20 else "",
 )

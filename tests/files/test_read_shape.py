@@ -203,3 +203,9 @@ def test_a_missing_extra_gives_the_command(read, monkeypatch, name, module):
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(ImportError, match=re.escape("pip install 'jaxsausage[files]'")):
         read(name, "v 2 0 0\nv 0.5 0.5 0\nv 0 2 0\nv 0 0 0\nf 1 2 3 4")
+
+
+def test_labels_with_no_zero_are_a_box_and_say_so(tmp_path):
+    np.save(tmp_path / "phases.npy", 1 + np.eye(4, dtype=np.uint8).reshape(4, 2, 2))
+    with pytest.warns(UserWarning, match="labels from 1 to 2 and no zero.*mask > 1"):
+        assert_same(js.read_shape(tmp_path / "phases.npy"), js.Voxels(np.ones((4, 2, 2))))
