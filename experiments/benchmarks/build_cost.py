@@ -2,6 +2,7 @@
 
 A mask of 512³ should take under 1 GB and 200,000 triangles under 0.8 GB, in a process that
 holds JAX and the input too. Ten times the input should take at most 12 times as long.
+Only a mask of noise takes more memory.
 """
 
 import multiprocessing
@@ -19,7 +20,7 @@ from .elements import triangles
 
 
 def sphere(count):
-    """Like the next two, it gives a function that builds the shape."""
+    """Like the next three, it gives a function that builds the shape."""
     return triangles(count, None)
 
 
@@ -34,6 +35,12 @@ def gyroid(count):
         return sum(np.sin(25 * x[i]) * np.cos(25 * x[i - 1]) for i in range(3)) > 0
 
     return voxels(count, is_solid)
+
+
+def noise(count):
+    """Half of its voxels are solid, at random. No mask has much more surface."""
+    random = np.random.default_rng(0)
+    return voxels(count, lambda x, y, z: random.random((len(y), len(z))) < 0.5)
 
 
 def voxels(count, is_solid):
@@ -58,7 +65,8 @@ def measure(kind, count):
 
 def main(argv=None):
     args, rows = parser(__doc__).parse_args(argv), []
-    sizes = {ball: 1000} if args.quick else {sphere: 200_000, ball: 512**3, gyroid: 512**3}
+    sizes = {sphere: 200_000} | dict.fromkeys([ball, gyroid, noise], 512**3)
+    sizes = {ball: 1000} if args.quick else sizes
     for kind, size in sizes.items():
         for count in (size,) if args.quick else (size // 10, size):
             with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:

@@ -19,7 +19,7 @@ from tqdm import tqdm
 
 from .._core.arithmetic import norm
 from .._core.checks import within_limit
-from .._core.compiling import from_bits, jit, padded, take, to_bits
+from .._core.compiling import from_bits, kernel_jit, padded, take, to_bits
 from .._core.monte_carlo import progress_bar
 from .._core.status import warn
 from .._core.transforms import detached, is_abstract
@@ -32,7 +32,7 @@ _PAIRS_PER_PART = 200  # With `_LEAST_PAIRS`, it bounds the work of one level.
 _LEAST_PAIRS = 2**19
 _BYTES_PER_PART, _BYTES_PER_PAIR = 4000, 24
 _GROWTH = 6  # Pairs and cells seldom grow by more than this from level to level.
-_CHUNK, _BATCH = 2**13, 2**17  # So many pairs go in a compiled call and a NumPy pass.
+_CHUNK, _BATCH = 2**14, 2**17  # So many pairs go in a compiled call and a NumPy pass.
 _MAX_DEPTH = 18  # Beyond it, float32 cannot place a point in its cell.
 _OVERLAP = 1e-6  # This share of the root's side covers rounding into the next cell.
 
@@ -185,14 +185,21 @@ def _pair_distances(
     return np.concatenate(distances, 1)[:, : len(numbers)]
 
 
-@jit
+@kernel_jit
 def _distances(
     parts: PyTree, numbers: ArrayLike, points: ArrayLike, offsets: ArrayLike
 ) -> Float[Array, "offsets pairs"]:
-    def from_offset(offset: Array) -> Array:
-        return jax.vmap(lambda i, x: pick(parts, i).distance(x + offset))(numbers, points)
+    # With the pairs along the last axis, and gathered before the loop, XLA vectorises it.
+    chosen = eqx.filter_vmap(lambda i: pick(parts, i), out_axes=eqx.if_array(-1))(numbers)
+    columns = jnp.transpose(points)
 
-    return jax.vmap(from_offset)(jnp.asarray(offsets))
+    def from_offset(offset: Array) -> Array:
+        distance = eqx.filter_vmap(
+            lambda part, x: part.distance(x + offset), in_axes=eqx.if_array(-1)
+        )
+        return distance(chosen, columns)
+
+    return jax.lax.map(from_offset, jnp.asarray(offsets))
 
 
 class Octree(eqx.Module):
@@ -250,11 +257,13 @@ class Octree(eqx.Module):
 def end_to_end(pieces: list[np.ndarray]) -> Int[Array, " entries"]:
     """Return the pieces as one table of 2ⁿ entries. The list is emptied, to free them."""
     end = sum(x.size for x in pieces)
-    table = np.zeros(1 << (end - 1).bit_length(), np.int32)
+    table = np.zeros((1 << (end - 1).bit_length()) + 16, np.int32)
+    # On a CPU, JAX keeps an array that is aligned to 64 bytes, and copies any other.
+    table = table[-table.ctypes.data % 64 // 4 :][: len(table) - 16]
     while pieces:
         piece = pieces.pop().ravel()
         table[end - piece.size : end], end = piece, end - piece.size
-    return jnp.asarray(table)
+    return jax.device_put(table)
 
 
 def build_octree(parts: AbstractShape, options: BuildOptions) -> Octree | None:

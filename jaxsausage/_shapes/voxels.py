@@ -15,7 +15,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int, Int32, Shaped
+from jaxtyping import Array, Bool, Float, Int, Int32, Shaped
 
 from .._core.arithmetic import dot, minus, norm
 from .._core.checks import (
@@ -38,8 +38,9 @@ from .octree import BuildOptions, end_to_end
 from .shells import distinct_rows
 
 MAX_SIDE = 2**16  # With so many along an axis, float32 places a point to 1% of a voxel.
-_BYTES_PER_RUN, _BYTES_PER_NODE = 160, 20
+_BYTES_PER_RUN, _BYTES_PER_NODE = 40, 20
 _BATCH = 2**16
+_DIGIT = 2**24  # A count is kept as two digits in this base, since it may overflow int32.
 _BITS = 20  # Each of a cell's three indices takes this many bits of its key.
 _CHILDREN = np.array(list(itertools.product(range(2), repeat=3)))
 _AROUND = np.array(list(itertools.product(range(-1, 2), repeat=3)))
@@ -89,7 +90,9 @@ class Voxels(Transformed):
     def __repr__(self) -> str:
         tree: Any = self.shape
         sizes = {"spacing": self.scale * tree.aspect, "origin": self.shift}
-        return call_text("Voxels", count=tree.count, extent=tree.extent, **sizes)
+        count = tree.counts[0]
+        count = count if is_abstract(count) else int(np.dot(np.int64(count), [_DIGIT, 1]))
+        return call_text("Voxels", count=count, extent=tree.extent, **sizes)
 
 
 class SparseMask(eqx.Module):
@@ -168,7 +171,8 @@ class VoxelTree(AbstractShape):
     # The least index along each axis. The tree counts from one before it.
     low: Int32[Array, " 3"]
     extent: Int32[Array, " 3"]  # The number of voxels along each axis, from there.
-    count: Int32[Array, ""]
+    # The number of voxels, and then of their bare faces across each axis.
+    counts: Int32[Array, "4 2"]
     checksum: Int32[Array, ""]  # A number that tells one set of voxels from another.
     depth: int = eqx.field(static=True)
 
@@ -184,8 +188,10 @@ class VoxelTree(AbstractShape):
         options: BuildOptions,
     ) -> Self:
         depth = int(extent.max() + 1).bit_length()
-        numbers = low, extent, np.diff(runs).sum(), _checksum(runs)
-        extremes = padded(_extremes((runs - [0, 1]).ravel()) + (low - 1))
+        counts = np.transpose(np.divmod(_counts(runs), _DIGIT))
+        numbers = low, extent, counts, _checksum(runs)
+        ends = np.concatenate([_extremes((x - [0, 1]).ravel()) for x in _slabs(runs)])
+        extremes = padded(_indices(_extremes(np.sort(ends))) + (low - 1))
         integers = (jnp.asarray(np.int32(x)) for x in numbers)  # pyright: ignore
         return cls(aspect, _table(runs, depth, options), extremes, *integers, depth=depth)
 
@@ -250,6 +256,20 @@ class VoxelTree(AbstractShape):
         lowest = dot(tuple(self.extremes.T.astype(self.aspect.dtype)), along).max()
         return lowest + sum(jnp.maximum(c, 0) for c in along)
 
+    @property
+    def volume(self) -> Scalar:
+        """Return the volume of the voxels."""
+        return self._counts()[0] * self.aspect.prod()
+
+    @property
+    def area(self) -> Scalar:
+        """Return the area of the voxels' bare faces, those of any cavities included."""
+        return (self._counts()[1:] / self.aspect).sum() * self.aspect.prod()
+
+    def _counts(self) -> Float[Array, " 4"]:
+        high, low = self.counts.T.astype(self.aspect.dtype)
+        return high * _DIGIT + low
+
     def feature_size(self) -> Scalar:
         return self.aspect.min() / EXACT_REACH
 
@@ -266,10 +286,32 @@ def _key(indices: Any) -> _Keys:
     return (i.astype(np.int64) << 2 * _BITS) + (j.astype(np.int64) << _BITS) + k
 
 
+def _indices(keys: _Keys) -> Int[np.ndarray, "cells 3"]:
+    return keys[:, None] >> _BITS * np.arange(3)[::-1] & 2**_BITS - 1
+
+
+def _slabs(runs: _Runs) -> list[_Runs]:
+    """Return batches of whole pairs of layers, so that NumPy's temporaries stay small."""
+    firsts = np.unique(runs[::_BATCH, 0] >> 2 * _BITS + 1) << 2 * _BITS + 1
+    return np.split(runs, np.searchsorted(runs.ravel(), firsts[1:]) // 2)
+
+
+def _counts(runs: _Runs) -> Int[np.ndarray, " 4"]:
+    """Return the number of voxels, and then of their bare faces across each axis."""
+    voxels, joints = 0, np.zeros(3, np.int64)
+    for slab in _slabs(runs):
+        voxels += np.diff(slab).sum()
+        for axis, step in enumerate(_key(np.eye(3, dtype=int))):
+            first, last = np.searchsorted(runs.ravel(), slab.ravel()[[0, -1]] + step) // 2
+            both = _covered(np.r_[slab + step, runs[first : last + 1]], 2)
+            joints[axis] += np.diff(both).sum()
+    return np.r_[voxels, 2 * (voxels - joints)]
+
+
 def _checksum(runs: _Runs) -> int:
     """Return the checksum of the keys of all voxels, by which stored sweeps know them."""
-    checksum, sizes = 0, np.diff(runs)[:, 0]
-    for batch in np.array_split(runs, 1 + sizes.sum() // 2**18):
+    checksum, voxels = 0, sum(np.diff(x).sum() for x in _slabs(runs))
+    for batch in np.array_split(runs, 1 + voxels // _BATCH):
         sizes = batch[:, 1] - batch[:, 0]
         keys = np.repeat(batch[:, 1] - np.cumsum(sizes), sizes) + np.arange(sizes.sum())
         checksum = zlib.crc32(keys.data, checksum)
@@ -285,35 +327,41 @@ def _covered(runs: _Runs, times: int) -> _Runs:
     return np.c_[np.r_[starts[:1], starts[gaps + 1]], np.r_[stops[gaps], stops[-1:]]]
 
 
+def _halved(runs: _Runs, margin: tuple[int, int], times: int) -> _Runs:
+    """Return the runs of cells twice as large, which so many of the `runs` pass through."""
+    digits = _key(np.full(3, 2 ** (_BITS - 1) - 1))
+    return np.concatenate([_covered(x + margin >> 1 & digits, times) for x in _slabs(runs)])
+
+
 def _table(runs: _Runs, depth: int, options: BuildOptions) -> Int32[Array, " entries"]:
     # Each level has the runs of the cells that hold a voxel, and of those that are full.
-    pyramid, halved = [(runs, runs)], _key(np.full(3, 2 ** (_BITS - 1) - 1))
+    pyramid = [(runs, runs)]
     for _ in range(depth - 1):
         held, full = pyramid[-1]
-        held, full = held + np.array([0, 1]), full + np.array([1, 0])
-        pyramid.append((_covered(held >> 1 & halved, 1), _covered(full >> 1 & halved, 4)))
+        pyramid.append((_halved(held, (0, 1), 1), _halved(full, (1, 0), 4)))
     parents, around = np.zeros(1, np.int64), np.array([1 << 13], np.int32)
-    blocks, end = [np.zeros(1, np.int32)], 1
+    blocks, above, end = [np.zeros(1, np.int32)], [], 1
     with options.bar(0, "cells") as bar:
         for shift in reversed(range(depth)):
-            size = (end + 9 * len(parents)) * _BYTES_PER_NODE
+            size = (end + 9 * len(parents)) * _BYTES_PER_NODE + len(runs) * _BYTES_PER_RUN
             options.check(f"{len(runs):,} runs of voxels", size)
             bar.total += len(parents)
             starts, rows, parents, around = _level(parents, around, *pyramid.pop(), shift)
-            if blocks[1:]:
-                children = blocks[-1][:, :8]
-                children[children > 0] = end + 9 * starts
-            blocks.append(rows)
-            end += rows.size
-            bar.update(len(starts))
+            for children in (x[:, :8] for x in above):
+                own, starts = np.split(starts, [(children > 0).sum()])
+                children[children > 0] = end + 9 * own
+            blocks += (above := rows)
+            end += sum(x.size for x in rows)
+            bar.update(bar.total - bar.n)
+    above.clear()  # So each block is freed as it goes into the table.
     return end_to_end(blocks)
 
 
 def _level(
     parents: _Keys, around: _Keys, held: _Runs, full: _Runs, shift: int
-) -> tuple[np.ndarray, ...]:
-    """Return each parent's row, the rows of blocks, and the next `parents` and `around`."""
-    rows, end, found = np.empty(len(parents), np.int32), 0, []
+) -> tuple[np.ndarray, list[np.ndarray], _Keys, _Keys]:
+    """Return each parent's row, batches of rows, and the next `parents` and `around`."""
+    rows, end, blocks, found = np.empty(len(parents), np.int32), 0, [], []
     order = np.argsort(parents).astype(np.int32)
     for batch in np.array_split(order, 1 + len(order) // _BATCH):
         occupied, is_full = _neighbours(parents[batch], held, full)
@@ -323,8 +371,10 @@ def _level(
         kept, groups = (np.arange(len(batch)),) * 2 if shift else distinct_rows(block)
         rows[batch], end = end + groups, end + len(kept)
         keys = 2 * parents[batch, None] + _key(_CHILDREN.T)
-        found.append((block[kept], keys[split], occupied[split]))
-    return rows, *map(np.concatenate, zip(*found, strict=True))
+        blocks.append(block[kept])
+        found.append((keys[split], occupied[split]))
+    parents, around = map(np.concatenate, zip(*found, strict=True))
+    return rows, blocks, parents, around
 
 
 def _neighbours(
@@ -348,11 +398,11 @@ def _in_blocks(edges: _Keys, parents: _Keys) -> Bool[np.ndarray, "64 parents"]:
     return np.stack([x & 1 == 1 for x in passed], 1).reshape(64, len(parents))
 
 
-def _extremes(keys: _Keys) -> Int[np.ndarray, "n 3"]:
+def _extremes(keys: _Keys) -> _Keys:
     """Return the voxels that end their grid lines, since only they can be hull corners."""
     last, keys = 2**_BITS - 1, keys[np.diff(keys, prepend=-1) != 0]
     for _ in range(3):
         is_new = np.diff(keys >> _BITS, prepend=-1, append=-1) != 0
         keys = keys[is_new[:-1] | is_new[1:]]
         keys = np.sort(keys >> _BITS | (keys & last) << 2 * _BITS)
-    return np.stack([keys >> 2 * _BITS, keys >> _BITS & last, keys & last], 1)
+    return keys

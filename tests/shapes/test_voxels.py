@@ -6,6 +6,7 @@ import pytest
 import xarray
 
 import jaxsausage as js
+from jaxsausage._shapes import voxels
 
 from ..support.assertions import assert_agrees
 from ..support.shapes import assert_is_distance, distances, gradients, to_voxels
@@ -50,6 +51,36 @@ def test_a_solid_mask_builds_in_a_few_times_its_memory():
     tracemalloc.stop()
     assert peak < 5 * mask.nbytes
     assert "count=27000000" in repr(shape)
+
+
+@pytest.mark.parametrize("share", [0.01, 0.5])
+def test_a_porous_mask_is_refused_below_the_memory_that_it_takes(share, monkeypatch):
+    monkeypatch.setattr(voxels, "_BATCH", 2**9)  # A small mask then has many batches too.
+    mask = np.random.default_rng(0).random((64, 64, 64)) < share
+    js.Voxels(mask[:1] | True)
+    tracemalloc.start()
+    _, peak = js.Voxels(mask), tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    with pytest.raises(ValueError, match="max_bytes"):
+        js.Voxels(mask, max_bytes=peak)
+    js.Voxels(mask, max_bytes=3 * peak)
+
+
+@pytest.mark.parametrize(("seed", "share"), [*enumerate([0.05, 0.5, 0.95])])
+def test_volume_and_area_count_the_voxels_and_their_bare_faces(seed, share, monkeypatch):
+    mask, spacing = np.random.default_rng(seed).random((13, 9, 11)) < share, [0.5, 2, 3]
+    whole = js.Voxels(mask, spacing)
+    monkeypatch.setattr(voxels, "_BATCH", 16)
+    shape = js.Voxels(mask, spacing)
+    faces = [np.diff(mask, axis=i, prepend=False, append=False).sum() for i in range(3)]
+    truth = 3 * mask.sum(), np.dot(faces, [6, 1.5, 1])
+    found = jax.jit(lambda x: (x.volume, x.area))(shape)
+    np.testing.assert_allclose(found, truth, rtol=1e-6)
+    points = np.random.default_rng(0).uniform(0, [7, 18, 33], (500, 3))
+    np.testing.assert_array_equal(distances(shape, points), distances(whole, points))
+    assert shape.shape.checksum == whole.shape.checksum
+    slopes = jax.grad(lambda x: js.Voxels(mask, x).volume)(np.array(spacing))
+    np.testing.assert_allclose(slopes, truth[0] / np.array(spacing), rtol=1e-5)
 
 
 def test_axes_are_found_by_name():
