@@ -109,11 +109,12 @@ def _repeats(slabs: _Slabs) -> bool | None:
     is_peak = ((slabs[0] == slabs.max(0)) | (slabs[0] == slabs.min(0))).all()
     is_flat = not (steps[:-1].all() and slabs[[0, -1]].any())
     may_match = is_mirrored or is_peak or is_flat
-    if not may_match and seam <= rounding < 0.01 * min(steps[0], steps[-2]):
+    negligible = 0.01 * min(steps[0], steps[-2])
+    if not may_match and seam <= rounding < negligible:
         return True
     if not 1 / _SMOOTHER < (gain := _gain(slabs, 1)) < _SMOOTHER:
         return gain > 1
-    return None if seam <= rounding else False
+    return None if seam <= max(rounding, negligible) else False
 
 
 def _steps(slabs: _Slabs) -> Float[np.ndarray, " n"]:

@@ -145,6 +145,12 @@ def test_one_period_is_found_or_the_doubt_is_named(profile, spare):
         assert not (caught and profile == "smooth")
 
 
+def test_a_rough_end_that_nearly_repeats_is_named():
+    u = np.pad(np.random.default_rng(0).normal(size=32), (0, 1), "wrap")
+    with pytest.warns(UserWarning, match="endpoint=True"):
+        one_period(u[:, None] + 1e-4 * np.eye(33, 1), None, np.ones(1, bool))
+
+
 def test_a_halo_in_still_fluid_is_named():
     jets = np.where(abs(TICKS - math.pi) < 1.5, np.sin(2 * TICKS), 0)
     with pytest.warns(UserWarning, match="may be a halo.*endpoint=False"):
