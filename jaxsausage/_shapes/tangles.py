@@ -54,7 +54,9 @@ def inside(vertices: Vertices, faces: Faces, copies: Indices, turns: Indices) ->
     own = patches.face
     probes = _probed(corners, patches, tangles, shells, found.steps, turns)
 
-    def in_any(owners: Indices, flags: np.ndarray) -> Bool[np.ndarray, " tangles"]:
+    def in_any(
+        owners: Indices, flags: np.ndarray | np.bool
+    ) -> Bool[np.ndarray, " tangles"]:
         return np.bincount(owners, flags, tangles.max() + 1) > 0
 
     def at_edges(counts: np.ndarray) -> Int[np.ndarray, "rows 3"]:

@@ -330,7 +330,8 @@ def _covered(runs: _Runs, times: int) -> _Runs:
 def _halved(runs: _Runs, margin: tuple[int, int], times: int) -> _Runs:
     """Return the runs of cells twice as large, which so many of the `runs` pass through."""
     digits = _key(np.full(3, 2 ** (_BITS - 1) - 1))
-    return np.concatenate([_covered(x + margin >> 1 & digits, times) for x in _slabs(runs)])
+    halves = (np.add(x, margin) >> 1 & digits for x in _slabs(runs))
+    return np.concatenate([_covered(x, times) for x in halves])
 
 
 def _table(runs: _Runs, depth: int, options: BuildOptions) -> Int32[Array, " entries"]:
