@@ -19,7 +19,7 @@ from tqdm import tqdm
 
 from .._core.arithmetic import norm
 from .._core.checks import within_limit
-from .._core.compiling import from_bits, kernel_jit, padded, take, to_bits
+from .._core.compiling import from_bits, jit, kernel_jit, padded, take, to_bits
 from .._core.monte_carlo import progress_bar
 from .._core.status import warn
 from .._core.transforms import detached, is_abstract

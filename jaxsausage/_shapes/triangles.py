@@ -17,7 +17,7 @@ from .._core.arithmetic import cross, dot, minus, norm
 from .._core.compiling import from_bits, take
 from .._core.transforms import detached, is_abstract
 from .._core.types import Coordinates, Point, Scalar
-from .base import AbstractShape
+from .base import AbstractShape, NotExactError
 from .intersections import is_embedded
 from .octree import Octree, find_leaf
 from .shells import edge_numbers
@@ -157,7 +157,7 @@ class Triangles(AbstractShape):
             flaw = jax.pure_callback(_flaw, index, *known, vmap_method="sequential")
             vertices = eqx.branched_error_if(vertices, flaw >= 0, flaw, _FLAWS)
         elif (flaw := _flaw(*known)) >= 0:
-            raise ValueError(_FLAWS[flaw])
+            raise NotExactError(_FLAWS[flaw])
         is_face = jnp.arange(len(steps), dtype=jnp.int32) < self.count
         signs = jnp.where(is_face, steps, 0).astype(vertices.dtype)
         a, b, c = map(tuple, take(vertices, self.faces).transpose(1, 2, 0))
