@@ -1,8 +1,9 @@
 """The cell problem for ā on one grid: where it is solved, and how it is differentiated.
 
 Under `jit` and `vmap` it is compiled, and never calls the host. Otherwise NumPy solves
-it in float64, unless the grid is large and has over two axes. A small grid is solved long
-before XLA could compile its solver, and a planar one has a sparse LU.
+it in float64, unless the grid is large and has over two Fourier axes. A small grid is solved
+long before XLA could compile its solver, and a planar one has a sparse LU. The derivative
+across a short panel in time would magnify the rounding of float32.
 """
 
 import functools
@@ -25,8 +26,11 @@ from .._core.status import has_failed
 from .._core.transforms import detached, has_tracers, under_jit_or_vmap
 from .._core.types import Matrix
 from .._sde.diffusion import Diffusion
+from .advection import Advection, Fields
 from .cost import survey_of
-from .sampling import Advection, Cell, Domain, Fields, Grid, sample_cell, sample_on_host
+from .panels import Panels
+from .probes import partition_of
+from .sampling import Cell, Domain, Grid, Sampler, sample_cell
 from .solvers import (
     MAX_ITERATIONS,
     Solution,
@@ -104,16 +108,23 @@ def solve_cell_problem(
     higher derivatives, and `iterations` those of conjugate gradients.
     """
     traced, planar = has_tracers(process), len(Domain.of(process.flow).axes) in (1, 2)
-    if under_jit_or_vmap(process, rtol) or (traced and not planar):
-        return _solve_traced(process, resolution, _as_float(rtol), iterations)
+    sampler = None if under_jit_or_vmap(process, rtol) else Sampler(detached(process))
+    partition = sampler.partition if sampler else partition_of(process.flow)
+    if sampler is None or (traced and not planar and partition is None):
+        panels = partition and partition.panels(resolution[-1])
+        return _solve_traced(process, resolution, panels, _as_float(rtol), iterations)
     rtol = float(detached(rtol))
-    with np.errstate(all="ignore"):  # The status reports what NumPy would warn of.
-        cell = sample_on_host(detached(process), resolution)
-        value, error, status = _solve(cell, rtol, iterations)
-        value, error = jax.device_put((_as_float(value), _as_float(error)))
+    value, error, status = solve_sampled(sampler, resolution, rtol, iterations)
     if traced:
         value += _change(process, grid=resolution, rtol=rtol, max_work=max_work)
     return value, error, status
+
+
+@np.errstate(all="ignore")  # The status reports what NumPy would warn of.
+def solve_sampled(sampler: Sampler, grid: Grid, rtol: float, iterations: int) -> Solution:
+    """Return the same for a process that is not traced."""
+    value, error, status = _solve(sampler.cell(grid), rtol, iterations)
+    return *jax.device_put((_as_float(value), _as_float(error))), status
 
 
 def _as_float(x: ArrayLike) -> ArrayLike:
@@ -123,7 +134,7 @@ def _as_float(x: ArrayLike) -> ArrayLike:
 
 @remembered
 def _solve(cell: Cell, rtol: float, iterations: int) -> Solution:
-    if len(cell.axes) > 2 and math.prod(cell.grid) > _HOST_POINTS:
+    if len(cell.axes) > 2 and cell.panels is None and math.prod(cell.grid) > _HOST_POINTS:
         return _solve_compiled(cell, _as_float(rtol), MAX_ITERATIONS)
     solve = functools.partial(solve_on_host, rtol=rtol, iterations=iterations)
     return bounded_solution(cell, rtol, solve)
@@ -137,9 +148,13 @@ def _solve_compiled(cell: Cell, rtol: ArrayLike, iterations: Any) -> Solution:
 
 @jit
 def _solve_traced(
-    process: Diffusion, grid: Grid, rtol: ArrayLike, iterations: Any = MAX_ITERATIONS
+    process: Diffusion,
+    grid: Grid,
+    panels: Panels | None,
+    rtol: ArrayLike,
+    iterations: Any = MAX_ITERATIONS,
 ) -> Solution:
-    return _solve_compiled(sample_cell(process, grid), rtol, iterations)
+    return _solve_compiled(sample_cell(process, grid, panels), rtol, iterations)
 
 
 @eqx.filter_custom_jvp
@@ -153,15 +168,18 @@ def _change_jvp(
     primals: tuple[Diffusion], tangents: PyTree, *, grid: Grid, rtol: float, max_work: float
 ) -> tuple[Matrix, Matrix]:
     (process,) = primals
+    sampler = Sampler(detached(process))
+    panels = sampler.partition and sampler.partition.panels(grid[-1])
+    mesh = {"grid": grid, "panels": panels}
     if has_tracers(process):  # A higher derivative, for which the fields must move too.
-        work = survey_of(detached(process), grid).iterative_work(grid)
+        work = survey_of(sampler, grid).iterative_work(grid)
         request = f"A higher derivative of ā, with resolution = {grid},"
         within_limit(request, work, "points × iterations", "max_work", max_work)
-        value = functools.partial(_with_moving_fields, grid=grid, rtol=_as_float(rtol))
+        value = functools.partial(_with_moving_fields, **mesh, rtol=_as_float(rtol))
     else:
         with np.errstate(all="ignore"):
-            w = _field(sample_on_host(process, grid), rtol)
-        value = functools.partial(_with_fixed_field, grid=grid, w=w)
+            w = _field(sampler.cell(grid), rtol)
+        value = functools.partial(_with_fixed_field, **mesh, w=w)
     zero = _change(process, grid=grid, rtol=rtol, max_work=max_work)
     return zero, eqx.filter_jvp(value, primals, tangents)[1]
 
@@ -174,11 +192,15 @@ def _field(cell: Cell, rtol: float) -> Fields:
 
 
 @jit
-def _with_fixed_field(process: Diffusion, grid: Grid, w: Fields) -> Matrix:
-    cell = sample_cell(process, grid)
+def _with_fixed_field(
+    process: Diffusion, grid: Grid, panels: Panels | None, w: Fields
+) -> Matrix:
+    cell = sample_cell(process, grid, panels)
     return stationary_value(cell, Advection(cell), w)
 
 
-def _with_moving_fields(process: Diffusion, grid: Grid, rtol: ArrayLike) -> Matrix:
-    value, _, status = _solve_traced(process, grid, rtol)
+def _with_moving_fields(
+    process: Diffusion, grid: Grid, panels: Panels | None, rtol: ArrayLike
+) -> Matrix:
+    value, _, status = _solve_traced(process, grid, panels, rtol)
     return value * jnp.where(has_failed(status), jnp.nan, 1.0)

@@ -6,8 +6,8 @@ from typing import NamedTuple, Self
 import numpy as np
 from jaxtyping import Complex, Int
 
-from .._sde.diffusion import Diffusion
-from .sampling import Advection, Grid, inner, sample_on_host
+from .advection import Advection, inner
+from .sampling import Grid, Sampler
 
 # The mesh has this many nodes per mode. More cost the LU more than they save GMRES.
 MESH_RATIO = 1.2
@@ -16,6 +16,7 @@ MAX_GMRES_ITERATIONS = 200
 
 _MAX_MODES = 24
 _NEGLIGIBLE = 0.1  # A preconditioner may leave out a part of K with this norm.
+_DENSE = 128  # With so many instants, the panels' dense basis doubles an iteration's time.
 _IMPORT = 1e6  # This much work takes as long as importing SciPy's sparse solvers.
 
 
@@ -43,6 +44,7 @@ class Survey(NamedTuple):
     layers: tuple[float, ...]
     stencil: SparseModes | None  # The modes of a planar flow, if they are few.
     is_planar: bool = False  # Whether the grid has just two axes, both of space.
+    has_panels: bool = False
 
     @classmethod
     def of(cls, advect: Advection) -> Self:
@@ -53,17 +55,23 @@ class Survey(NamedTuple):
         squares = sum(r * m[0] ** 2 for r, m in zip(rates, advect.modes, strict=False))
         squares = np.broadcast_to(squares, power.shape)
         least = squares[(power > 1e-6 * power.max()) & (squares > 0)].min(initial=np.inf)
-        energy = np.mean((advect.velocity.T**2 / rates).sum(-1))
+        energies = (advect.velocity.T**2 / rates).sum(-1).T[None]
+        energy = np.mean(advect.weights * energies)
+        has_panels = advect.cell.panels is not None
         if not (np.isfinite(energy) and np.isfinite(least)):
-            return cls(0.0, (0.0,) * len(rates), None)
-        layers = math.tau * (energy * least) ** 0.25 / np.sqrt(rates)
+            return cls(0.0, (0.0,) * len(rates), None, has_panels=has_panels)
+        # A kick thins the layers by how far it moves the fluid, whatever its peak speed.
+        in_space = energies.mean(tuple(range(1, 1 + len(rates))), keepdims=True)
+        speed = np.mean(advect.weights * np.sqrt(in_space))
+        layers = math.tau * (speed**2 * least) ** 0.25 / np.sqrt(rates)
         is_planar = len(rates) == len(advect.grid) == 2
         stencil = _stencil(advect, spectrum) if is_planar else None
-        return cls(math.sqrt(energy / least), tuple(layers), stencil, is_planar)
+        return cls(math.sqrt(energy / least), tuple(layers), stencil, is_planar, has_panels)
 
     def iterative_work(self, grid: Grid) -> float:
         """Return the work of conjugate gradients, the only solver that can be compiled."""
-        return _points(grid) * (10 + 3 * self.peclet)
+        in_time = 1 + self.has_panels * grid[-1] / _DENSE
+        return _points(grid) * in_time * (10 + 3 * self.peclet)
 
     def work(self, grid: Grid) -> float:
         """Return the work of the better solver. An LU is charged for its memory too."""
@@ -92,10 +100,10 @@ class Survey(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def survey_of(process: Diffusion, grid: Grid) -> Survey:
-    """Return the sizes of a process that is not traced, as they appear on a grid."""
+def survey_of(sampler: Sampler, grid: Grid) -> Survey:
+    """Return the sizes of a process, as they appear on a grid."""
     # The shifted grid is used if there is one, since no wave of the flow vanishes on it.
-    return Survey.of(Advection(sample_on_host(process, grid), -1))
+    return Survey.of(Advection(sampler.cell(grid), -1))
 
 
 def _points(grid: Grid) -> float:

@@ -14,8 +14,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
+from .advection import Advection
 from .cost import MAX_MESH, MESH_RATIO, SparseModes
-from .sampling import Advection
 
 _Fields: TypeAlias = Complex[np.ndarray, "c m n"]
 # An inverse applies (I − K)⁻¹ for "N", and its transpose (I + K)⁻¹ for "T".

@@ -14,9 +14,10 @@ from .._core.status import Status, has_failed, has_status
 from .._core.transforms import detached, namespace, on_host, under_jit_or_vmap
 from .._flows.base import AbstractFlow
 from .._sde.diffusion import Diffusion
-from .cell_problem import solve_cell_problem
+from .cell_problem import solve_cell_problem, solve_sampled
 from .cost import Survey, survey_of
-from .sampling import Domain, Grid
+from .panels import MAX_INSTANTS
+from .sampling import Domain, Grid, Sampler, may_hide_features
 from .solvers import MAX_ITERATIONS, ROUNDING, Solution
 
 MAX_POINTS, MAX_WORK = 2**22, 1e10
@@ -31,6 +32,10 @@ class CellLimits(NamedTuple):
 
 _ROUGH, _FINE = CellLimits(2**14, 4e6), CellLimits(2**15, 1e8)
 _AT_REST = Survey(0.0, (), None)
+_UNRESOLVED_SHARE = 0.01  # Unresolved energy above this share of the error may explain it.
+_JUMP = (
+    1e-7  # Only a jump leaves so much of the energy in the finest modes that are probed.
+)
 
 
 def as_resolution(resolution: int | Sequence[int], flow: AbstractFlow) -> Grid:
@@ -58,11 +63,12 @@ def rough_diffusivity(
     flow, axes = process.flow, len(Domain.of(process.flow).axes)
     if under_jit_or_vmap(process):
         return on_one_grid(process, rtol, static_grid or _coarse_grid(flow))
-    first, start = _first_points(flow), _rough_grid(flow, 1)
-    resolution, (value, error, status) = _refine(process, start, rtol, _ROUGH, rough=True)
+    sampler, first = Sampler(process), _first_points(flow)
+    start = _for_panels(sampler, _rough_grid(flow, 1))
+    resolution, (value, error, status) = _refine(sampler, start, rtol, _ROUGH, rough=True)
     solved = has_status(status, Status.successful)
     if not solved and flow.axes:
-        guess = 1.5 * _guess(flow, survey_of(process, start), rtol)
+        guess = 1.5 * _guess(flow, survey_of(sampler, start), rtol)
         most = (MAX_POINTS / 4) ** (1 / axes)
         wanted = np.max([guess, first, np.add(resolution, 1)], 0)
         resolution = _on_ladder(flow, np.minimum(wanted, most))
@@ -136,9 +142,10 @@ def refine(process: Diffusion, rtol: float, limits: CellLimits) -> tuple[Grid, S
 
     It ends at `rtol`, at the limits, or where rounding keeps the error from falling.
     """
-    resolution = _on_ladder(process.flow, _first_points(process.flow))
+    sampler = Sampler(process)
+    resolution = _for_panels(sampler, _first_points(process.flow))
     check_grid_cost(resolution, limits)
-    return _refine(process, resolution, rtol, limits, rough=False)
+    return _refine(sampler, resolution, rtol, limits, rough=False)
 
 
 def _first_points(flow: AbstractFlow) -> np.ndarray:
@@ -148,10 +155,17 @@ def _first_points(flow: AbstractFlow) -> np.ndarray:
     return domain.with_time(points)
 
 
+def _for_panels(sampler: Sampler, points: np.ndarray | Grid) -> Grid:
+    """Return a grid of at least these `points`, with instants enough for every panel."""
+    instants = max(points[-1], sampler.partition.least_instants if sampler.partition else 0)
+    return _on_ladder(sampler.process.flow, np.append(points[:-1], instants))
+
+
 def _refine(
-    process: Diffusion, start: Grid, rtol: float, limits: CellLimits, *, rough: bool
+    sampler: Sampler, start: Grid, rtol: float, limits: CellLimits, *, rough: bool
 ) -> tuple[Grid, Solution]:
-    flow, resolution, previous, setbacks = process.flow, start, math.inf, 0
+    process, flow = sampler.process, sampler.process.flow
+    resolution, previous, setbacks, survey = start, math.inf, 0, None
     floor = 2 * ROUNDING * float(jnp.finfo(jnp.result_type(float)).eps)
     target = max(rtol, floor)
     while True:
@@ -159,7 +173,7 @@ def _refine(
         is_brief = rough and not process.is_steady
         brief = int(2 * limits.max_work / math.prod(resolution))
         iterations = brief if is_brief else MAX_ITERATIONS
-        solution = solve_cell_problem(process, resolution, rtol, iterations=iterations)
+        solution = solve_sampled(sampler, resolution, float(rtol), iterations)
         value, error, status = solution
         ratio = relative_error(*on_host((value, error))) / target
         # Well above rounding, aliasing can raise the error once before it falls again.
@@ -167,21 +181,62 @@ def _refine(
         stalled = setbacks >= (1 if ratio * target < 10 * floor else 2)
         if not ratio > 1 or stalled or has_status(status, Status.invalid_input):
             return resolution, solution
-        survey = survey_of(process, start)
+        survey = survey or survey_of(sampler, start)
         guess = _on_ladder(flow, _guess(flow, survey, target))
         if not rough:
             check_grid_cost(guess, limits, survey)
-        finer = _on_ladder(flow, np.maximum(np.add(resolution, 1), guess))
+        wanted, narrow = _finer(sampler, resolution, ratio * target)
+        finer = _on_ladder(flow, np.maximum(wanted, guess))
         # A rough solve's grid goes into a plan, so it must be cheap under `jit` too.
         work = survey.iterative_work(finer) if rough else survey.work(finer)
-        if math.prod(finer) > limits.max_points or work > limits.max_work:
+        is_beyond = math.prod(finer) > limits.max_points or work > limits.max_work
+        if is_beyond and narrow and has_failed(status) and not rough:
+            check_grid_cost(finer, limits, survey, narrow)
+        if is_beyond or (sampler.partition and finer[-1] > MAX_INSTANTS):
+            return resolution, solution
+        if not has_failed(status) and _is_hopeless(sampler, resolution, ratio, limits):
             return resolution, solution
         resolution, previous = finer, ratio
 
 
-def check_grid_cost(grid: Grid, limits: CellLimits, survey: Survey = _AT_REST) -> None:
+def _finer(sampler: Sampler, grid: Grid, error: float) -> tuple[np.ndarray, list[int]]:
+    """Return the next grid's points, and the axes along which the flow is too narrow.
+
+    While the flow's own unresolved energy can explain the `error`, only those axes grow.
+    """
+    wanted, narrow = np.array(grid), []
+    if may_hide_features(sampler.process.flow, grid):
+        for axis, tail in sampler.tails.items():
+            needed = 2 * np.count_nonzero(tail > _UNRESOLVED_SHARE * min(error, 1))
+            if needed > grid[axis]:
+                wanted[axis] = min(needed, 4 * grid[axis])
+                narrow.append(axis)
+    return wanted if narrow else wanted + 1, narrow
+
+
+def _is_hopeless(sampler: Sampler, grid: Grid, ratio: float, limits: CellLimits) -> bool:
+    """Return whether a costly grid could not cut its error by `ratio` within the limits.
+
+    Across a jump in space the error falls no faster than the grid's spacing.
+    """
+    points, flow = math.prod(grid), sampler.process.flow
+    if points < limits.max_points / 64 or not may_hide_features(flow, grid):
+        return False
+    jumps = sum(tail[len(tail) // 2] > _JUMP for tail in sampler.tails.values())
+    return points * float(ratio) ** jumps > limits.max_points
+
+
+def check_grid_cost(
+    grid: Grid, limits: CellLimits, survey: Survey = _AT_REST, narrow: Sequence[int] = ()
+) -> None:
     request = f"The cell problem, with resolution = {grid},"
-    if survey.peclet:
+    if narrow:
+        places = " and ".join(map(str, narrow))
+        request = (
+            f"The flow has a jump or a narrow feature along axis {places} of the grid. "
+            f"Smooth or widen it, or pass method='monte-carlo'. {request}"
+        )
+    elif survey.peclet:
         request += f" at a Péclet number of {survey.peclet:.2g},"
     points, work = math.prod(map(float, grid)), survey.work(grid)
     within_limit(request, points, "grid points", "max_points", limits.max_points)

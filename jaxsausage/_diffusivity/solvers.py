@@ -11,7 +11,6 @@ sides are then summed over the whole grid. Their gap holds the error of the band
 square of the solver's residual, so no solver need say whether it converged.
 """
 
-import math
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -24,8 +23,10 @@ from jaxtyping import Array, ArrayLike, Float
 from .._core.status import Status, first_failure
 from .._core.transforms import detached
 from .._core.types import Matrix
+from .advection import Advection, Fields, diagonal, inner
 from .cost import MAX_GMRES_ITERATIONS, Survey
-from .sampling import Advection, Cell, Fields, diagonal, inner
+from .lattice import Missed
+from .sampling import Cell
 
 Pair: TypeAlias = tuple[Fields, Fields]  # w and z.
 
@@ -183,14 +184,37 @@ def _error(cell: Cell, advect: Advection, w: Fields, z: Fields) -> Float[Array, 
     if len(cell.samples) == 1:
         return _gap(advect, w, z)
     # Aliasing would deceive bounds taken on the same points, so they use a shifted grid.
-    shift = np.divide(cell.shifts[1], cell.grid)
-    waves = zip(cell.axes, advect.modes, strict=True)
-    turns = (np.exp(1j * math.tau * m * shift[axis]) for axis, m in waves)
-    phase = math.prod(map(advect.xp.asarray, turns))
-    shifted = Advection(detached(cell), 1)
+    phase, shifted = advect.shift_factors(1), Advection(detached(cell), 1)
     # The grids are compared mode by mode, so that no difference cancels another.
     aliasing = _totals(abs(_terms(advect, w) - _terms(shifted, phase * w)))
-    return _gap(shifted, phase * w, phase * z) + _ALIASING * aliasing
+    error = _gap(shifted, phase * w, phase * z) + _ALIASING * aliasing
+    return error if cell.missed is None else error + _of_missed(cell.missed, shifted, w, z)
+
+
+def _of_missed(missed: Missed, advect: Advection, w: Fields, z: Fields) -> Array:
+    """Return the error from the part r of the flow that even the shifted grid lacks.
+
+    Beyond the band, r adds its square to the gap. Within it, whatever the lattice got wrong
+    moves both bounds by 2⟨r φ − ψ r·∇φ⟩, where φ = D^(−½) w and ψ = D^(−½) z.
+    """
+    xp, rates = advect.xp, [row[i] for i, row in enumerate(advect.rates)]
+
+    def sizes(v: Array) -> tuple[Array, Array]:
+        velocity, forces = advect.in_units(v)
+        return xp.sqrt(sum(u**2 / r for u, r in zip(velocity, rates, strict=True))), forces
+
+    def norms(fields: Fields, factors: Any = 1) -> Array:
+        return xp.sqrt(_totals(factors**2 * inner(fields, fields)))
+
+    # This is the most that D⁻¹ can be beyond the band.
+    reach = (advect.smoothing**2 * (1 - advect.band.real)).max()
+    for rate, limit in zip(rates, advect.limits, strict=False):
+        reach = xp.maximum(reach, 1 / (rate * (limit + 1) ** 2))
+    speed, forces = sizes(missed.rms)
+    beyond = reach * ((forces + speed * norms(z)) ** 2 + (speed * norms(w)) ** 2)
+    speed, forces = sizes(missed.doubt)
+    phi, psi = (norms(x, advect.smoothing) for x in (w, z))
+    return beyond + 2 * (forces * phi + speed * psi * norms(w))
 
 
 def _gap(advect: Advection, w: Fields, z: Fields) -> Float[Array, " c"]:

@@ -1,5 +1,9 @@
 """Fourier modes of real fields. Those of a grid are laid out as `rfftn` gives them."""
 
+import math
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact, Int
 
@@ -16,6 +20,14 @@ def half_spectrum_modes(grid: tuple[int, ...]) -> tuple[np.ndarray, ...]:
 def half_spectrum_weights(grid: tuple[int, ...]) -> np.ndarray:
     """Return 2 for the modes that also stand for their conjugates, and 1 for the rest."""
     return np.where(2 * half_spectrum_modes(grid)[-1] % grid[-1] == 0, 1.0, 2.0)
+
+
+def shift_factors(
+    xp: Any, grid: tuple[int, ...], shift: Sequence[float]
+) -> Complex[Array, "..."]:
+    """Return the factor on each mode that a `shift`, in periods along each axis, gives."""
+    waves = zip(half_spectrum_modes(grid), shift, strict=True)
+    return math.prod(xp.asarray(np.exp(1j * math.tau * m * x)) for m, x in waves)  # pyright: ignore
 
 
 def transverse(k: Float[Array, "*n d"], vectors: Inexact[Array, "*n d"]) -> Array:

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import jaxsausage as js
 from jaxsausage._diffusivity.cell_problem import solve_cell_problem
 from jaxsausage._diffusivity.resolution import as_resolution
-from jaxsausage._diffusivity.sampling import sample_on_host
+from jaxsausage._diffusivity.sampling import Sampler
 
 from ..support.flows import random_samples
 
@@ -40,7 +40,7 @@ FLOWS = {
 def test_samples_are_the_velocity_at_the_points(name):
     flow = FLOWS[name]()
     grid = as_resolution((5, 8, 6), flow)
-    cell = sample_on_host(js.Diffusion(flow, 1), grid)
+    cell = Sampler(js.Diffusion(flow, 1)).cell(grid)
     indices = np.moveaxis(np.indices(grid), 0, -1)
     points = [(indices + shift) / grid * np.asarray(flow.period) for shift in cell.shifts]
     truth = np.moveaxis(flow(np.float32(points)), -1, 1)

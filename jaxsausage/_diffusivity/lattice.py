@@ -1,0 +1,133 @@
+"""Checking a grid against the flow itself, at the points of a rank-one lattice.
+
+Point j of such a lattice is j g/M modulo 1. All M points differ along every axis, so they
+meet a jet or a kick of width 1/M, which would pass between the points of any grid that
+could be afforded. On the lattice the mode k is the wave k·g of j. So one FFT of length M
+takes a grid's Fourier series to all those points, and another brings back what it missed.
+"""
+
+import math
+from typing import Any, NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from .._core.types import Point
+from .._flows.spectral import half_spectrum_modes, half_spectrum_weights, shift_factors
+from .panels import Panels, interpolation
+
+POINTS = 2**15
+OVERSAMPLING = 2  # The lattice is at least so much finer than the grid along any one axis.
+
+_LEAST_PER_PANEL = 2**12
+_MULTIPLIER = 17797  # Its powers make a good g for every M that is a power of two.
+_OFFSET = 0.37  # This keeps the points off the round fractions at which flows jump.
+_ERRORS = 3  # A mean over the lattice is trusted to so many standard errors.
+
+
+class Missed(NamedTuple):
+    """How much of each component of v a grid lacks."""
+
+    rms: Point  # The rms difference between v and the grid's interpolant.
+    doubt: Point  # How far the lattice's own means of v may be off.
+
+
+class Lattice(NamedTuple):
+    """A lattice in the `dim` axes of a grid. With panels in time, each has a copy."""
+
+    size: int
+    dim: int
+
+    @classmethod
+    def of(cls, grid: tuple[int, ...], panels: Panels | None) -> Self:
+        share = POINTS if panels is None else POINTS / (len(panels.edges) - 1)
+        least = max(share, _LEAST_PER_PANEL, OVERSAMPLING * max(grid))
+        return cls(2 ** math.ceil(math.log2(least)), len(grid))
+
+    @property
+    def _generator(self) -> list[int]:
+        return [pow(_MULTIPLIER, axis, self.size) for axis in range(self.dim)]
+
+    def fractions(self, xp: Any, panels: Panels | None) -> Float[Array, "dim points"]:
+        """Return the points, as fractions of each period."""
+        steps = [self._steps(xp, axis) for axis in range(self.dim)]
+        if panels is not None:
+            starts, widths = panels.edges[:-1, None], xp.diff(panels.edges)[:, None]
+            steps = [x[None] for x in steps]
+            steps = xp.broadcast_arrays(*steps[:-1], starts + widths * steps[-1])
+        return xp.stack(steps).reshape(self.dim, -1)
+
+    def _steps(self, xp: Any, axis: int) -> Float[Array, " size"]:
+        # Unsigned integers wrap at a multiple of the size.
+        index = xp.arange(self.size, dtype=np.uint32) * np.uint32(self._generator[axis])
+        return ((index % self.size).astype(float) + _OFFSET) / self.size
+
+    def corrected(
+        self,
+        samples: Float[Array, "d ..."],
+        truth: Float[Array, "d points"],
+        shift: tuple[float, ...],
+        panels: Panels | None,
+    ) -> tuple[Float[Array, "d ..."], Missed]:
+        """Return the flow on a shifted grid, with the modes that its `samples` missed.
+
+        `truth` is the flow at the lattice's points. With `panels`, time is not shifted.
+        """
+        xp, shape = samples.__array_namespace__(), samples.shape
+        if panels is None:
+            widths, values = xp.ones(1), samples[:, None, None]
+            between = np.ones((1, 1))
+        else:
+            widths = xp.diff(panels.edges)
+            values = samples.reshape(*shape[:-1], len(widths), -1)
+            values = xp.moveaxis(values, (-2, -1), (1, 2))
+            between = interpolation(values.shape[2], self._steps(np, self.dim - 1))
+        # The axes are now the component, the panel, its instant, and the periodic ones.
+        periodic = [axis for axis, n in enumerate(values.shape[3:]) if n > 1] or [0]
+        grid = tuple(values.shape[3 + axis] for axis in periodic)
+        axes = tuple(range(3, 3 + len(grid)))
+        batch, modes = values.shape[:3], half_spectrum_modes(grid)
+        spectrum = xp.fft.rfftn(values.reshape(*batch, *grid), axes=axes, norm="forward")
+
+        pairs = zip(modes, periodic, strict=True)
+        waves = (m.astype(int) * self._generator[axis] % self.size for m, axis in pairs)
+        waves = (sum(xp.asarray(m, np.int32) for m in waves) % self.size).ravel()  # pyright: ignore
+        offset = shift_factors(xp, grid, [_OFFSET / self.size] * len(grid))
+        factors = offset * xp.asarray(half_spectrum_weights(grid), offset.dtype)
+        terms = spectrum.reshape(*batch, -1) * factors.reshape(1, 1, 1, -1)
+        series = xp.fft.ifft(_binned(terms, waves, self.size), norm="forward").real
+        between = xp.asarray(between[None, None], series.dtype)
+        residual = truth.reshape(*batch[:2], -1) - (series * between).sum(2)
+
+        adjoint = between / between.mean(-1, keepdims=True)
+        lacking = xp.fft.fft(residual[:, :, None] * adjoint, norm="forward")[..., waves]
+        spectrum += lacking.reshape(spectrum.shape) * offset.conj()[None, None, None]
+        turns = [shift[axis] / n for axis, n in zip(periodic, grid, strict=True)]
+        spectrum *= shift_factors(xp, grid, turns)[None, None, None]
+        shifted = xp.fft.irfftn(spectrum, grid, axes, "forward")
+
+        squares = (residual**2).mean(2) * widths[None]
+        doubt = _ERRORS * xp.sqrt((squares * widths[None]).sum(1) / self.size)
+        if panels is not None:
+            shifted = xp.moveaxis(shifted, (1, 2), (-2, -1))
+            doubt += _of_rounded_phases(samples, panels)
+        return shifted.reshape(shape), Missed(xp.sqrt(squares.sum(1)), doubt)
+
+
+def _binned(terms: Array, bins: Array, size: int) -> Complex[Array, "... size"]:
+    """Return the sum of the `terms` in each bin, along their last axis."""
+    if not isinstance(terms, np.ndarray):
+        return jnp.zeros((*terms.shape[:-1], size), terms.dtype).at[..., bins].add(terms)
+    sums = np.zeros((*terms.shape[:-1], size), terms.dtype)
+    for row in np.ndindex(terms.shape[:-1]):
+        np.add.at(sums[row], bins, terms[row])
+    return sums  # pyright: ignore
+
+
+def _of_rounded_phases(samples: Float[Array, "d ..."], panels: Panels) -> Point:
+    """Return how far the mean of v may be off, since floats blur when it changes."""
+    xp = samples.__array_namespace__()
+    changes = xp.diff(samples.reshape(len(samples), -1, len(panels.phases)))
+    blur = float(jnp.finfo(jnp.result_type(float)).eps) / 2 * panels.phases[None, 1:]
+    return (xp.sqrt((changes**2).mean(1)) * blur).sum(1)

@@ -1,0 +1,85 @@
+"""A flow at points of any kind, and what lines of close points show of its features."""
+
+import functools
+
+import equinox as eqx
+import jax
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._core.transforms import detached, is_abstract
+from .._flows.base import AbstractFlow
+from .._flows.functions import UnsteadyFlow
+from .._flows.oscillating import Oscillating
+from .panels import Partition, find_partition
+
+_AT_ONCE = 2**14
+_LINES, _POINTS_ON_A_LINE = 8, 2**13
+
+
+def velocities(flow: AbstractFlow, fractions: Float[Array, "dim n"]) -> Float[Array, "d n"]:
+    """Return the flow at `fractions` of its periods. Any last row is the phase in time."""
+
+    def at(x: Array) -> Array:
+        return flow.velocity_at(x[: flow.dim] * flow.period, x[-1])
+
+    if fractions.shape[1] <= 4 * _AT_ONCE:
+        return jax.vmap(at, 1, 1)(fractions)
+    return jax.lax.map(jax.checkpoint(at), fractions.T, batch_size=4 * _AT_ONCE).T  # pyright: ignore
+
+
+_velocities = eqx.filter_jit(velocities)
+
+
+def velocities_on_host(
+    flow: AbstractFlow, fractions: Float[np.ndarray, "dim n"]
+) -> Float[np.ndarray, "d n"]:
+    """Return the same in float64. All numbers of points share one compiled function."""
+    dim, count = fractions.shape
+    padded = np.zeros((dim, count + -count % _AT_ONCE), jnp.result_type(float))
+    padded[:, :count] = fractions
+    with jax.core.eval_context():
+        parts = [
+            _velocities(flow, x) for x in np.split(padded, padded.shape[1] // _AT_ONCE, 1)
+        ]
+    return np.concatenate(parts, 1)[:, :count].astype(float)
+
+
+def _along(
+    flow: AbstractFlow, axis: int, seed: int, places: Float[np.ndarray, " n"]
+) -> Float[np.ndarray, " n"]:
+    """Return a random sum of the flow's components over a few lines along an `axis`."""
+    random, dim = np.random.default_rng(seed), flow.dim + (flow.turn_rate is not None)
+    starts = random.random((dim, _LINES, 1)).astype(jnp.result_type(float))
+    fractions = np.repeat(starts, len(places), 2)
+    fractions[axis] = places
+    values = velocities_on_host(flow, fractions.reshape(dim, -1)).reshape(-1, len(places))
+    return np.einsum("i,ij", random.normal(size=len(values)), values)
+
+
+@np.errstate(all="ignore")
+def tail(flow: AbstractFlow, axis: int) -> Float[np.ndarray, " modes"]:
+    """Return about the share of the flow's energy from each mode on, along an `axis`."""
+    places = (np.arange(_POINTS_ON_A_LINE) + 0.5) / _POINTS_ON_A_LINE
+    energies = abs(np.fft.rfft(_along(flow, axis, 0, places))) ** 2
+    return energies[::-1].cumsum()[::-1] / energies.sum()
+
+
+@np.errstate(all="ignore")
+def partition_of(flow: AbstractFlow) -> Partition | None:
+    """Return where to cut the flow's period in time into panels, if any would help.
+
+    That does not depend on an `UnsteadyFlow`'s amplitude or periods. So it is found even
+    under `jit`, unless the function's own parameters are traced.
+    """
+    if flow.turn_rate is None or not flow.axes or isinstance(flow, Oscillating):
+        return None
+    if isinstance(flow, UnsteadyFlow):
+        ones = [np.ones(shape, jnp.result_type(float)) for shape in ((), (), flow.dim)]
+        flow = eqx.tree_at(lambda f: [f.amplitude, f.time_period, f.period], flow, ones)
+    if is_abstract(flow):
+        return None
+    in_time = functools.partial(_along, detached(flow), flow.dim)
+    return find_partition(functools.partial(in_time, 0), functools.partial(in_time, 1))
