@@ -114,16 +114,16 @@ def solve_cell_problem(
         panels = partition and partition.panels(resolution[-1])
         return _solve_traced(process, resolution, panels, _as_float(rtol), iterations)
     rtol = float(detached(rtol))
-    value, error, status = solve_sampled(sampler, resolution, rtol, iterations)
+    value, error, status = solve_sampled(sampler.cell(resolution), rtol, iterations)
     if traced:
         value += _change(process, grid=resolution, rtol=rtol, max_work=max_work)
     return value, error, status
 
 
 @np.errstate(all="ignore")  # The status reports what NumPy would warn of.
-def solve_sampled(sampler: Sampler, grid: Grid, rtol: float, iterations: int) -> Solution:
-    """Return the same for a process that is not traced."""
-    value, error, status = _solve(sampler.cell(grid), rtol, iterations)
+def solve_sampled(cell: Cell, rtol: float, iterations: int) -> Solution:
+    """Return the same for a cell that is not traced."""
+    value, error, status = _solve(cell, rtol, iterations)
     return *jax.device_put((_as_float(value), _as_float(error))), status
 
 
@@ -172,7 +172,7 @@ def _change_jvp(
     panels = sampler.partition and sampler.partition.panels(grid[-1])
     mesh = {"grid": grid, "panels": panels}
     if has_tracers(process):  # A higher derivative, for which the fields must move too.
-        work = survey_of(sampler, grid).iterative_work(grid)
+        work = survey_of(sampler.cell(grid)).iterative_work(grid)
         request = f"A higher derivative of ā, with resolution = {grid},"
         within_limit(request, work, "points × iterations", "max_work", max_work)
         value = functools.partial(_with_moving_fields, **mesh, rtol=_as_float(rtol))

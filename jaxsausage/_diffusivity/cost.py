@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Complex, Int
 
 from .advection import Advection, inner
-from .sampling import Grid, Sampler
+from .sampling import Cell, Grid
 
 # The mesh has this many nodes per mode. More cost the LU more than they save GMRES.
 MESH_RATIO = 1.2
@@ -100,10 +100,10 @@ class Survey(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def survey_of(sampler: Sampler, grid: Grid) -> Survey:
-    """Return the sizes of a process, as they appear on a grid."""
+def survey_of(cell: Cell) -> Survey:
+    """Return the sizes of a cell that is not traced."""
     # The shifted grid is used if there is one, since no wave of the flow vanishes on it.
-    return Survey.of(Advection(sampler.cell(grid), -1))
+    return Survey.of(Advection(cell, -1))
 
 
 def _points(grid: Grid) -> float:

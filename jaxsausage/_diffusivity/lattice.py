@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float, Int
 
 from .._core.types import Point
 from .._flows.spectral import half_spectrum_modes, half_spectrum_weights, shift_factors
@@ -38,12 +38,13 @@ class Lattice(NamedTuple):
 
     size: int
     dim: int
+    has_panels: bool
 
     @classmethod
     def of(cls, grid: tuple[int, ...], panels: Panels | None) -> Self:
         share = POINTS if panels is None else POINTS / (len(panels.edges) - 1)
         least = max(share, _LEAST_PER_PANEL, OVERSAMPLING * max(grid))
-        return cls(2 ** math.ceil(math.log2(least)), len(grid))
+        return cls(2 ** math.ceil(math.log2(least)), len(grid), panels is not None)
 
     @property
     def _generator(self) -> list[int]:
@@ -61,7 +62,7 @@ class Lattice(NamedTuple):
     def _steps(self, xp: Any, axis: int) -> Float[Array, " size"]:
         # Unsigned integers wrap at a multiple of the size.
         index = xp.arange(self.size, dtype=np.uint32) * np.uint32(self._generator[axis])
-        return ((index % self.size).astype(float) + _OFFSET) / self.size
+        return ((index & (self.size - 1)).astype(float) + _OFFSET) / self.size
 
     def corrected(
         self,
@@ -96,12 +97,12 @@ class Lattice(NamedTuple):
         offset = shift_factors(xp, grid, [_OFFSET / self.size] * len(grid))
         factors = offset * xp.asarray(half_spectrum_weights(grid), offset.dtype)
         terms = spectrum.reshape(*batch, -1) * factors.reshape(1, 1, 1, -1)
-        series = xp.fft.ifft(_binned(terms, waves, self.size), norm="forward").real
+        series = _summed(terms, waves, self.size)
         between = xp.asarray(between[None, None], series.dtype)
         residual = truth.reshape(*batch[:2], -1) - (series * between).sum(2)
 
         adjoint = between / between.mean(-1, keepdims=True)
-        lacking = xp.fft.fft(residual[:, :, None] * adjoint, norm="forward")[..., waves]
+        lacking = _coefficients(residual[:, :, None] * adjoint, waves)
         spectrum += lacking.reshape(spectrum.shape) * offset.conj()[None, None, None]
         turns = [shift[axis] / n for axis, n in zip(periodic, grid, strict=True)]
         spectrum *= shift_factors(xp, grid, turns)[None, None, None]
@@ -115,14 +116,37 @@ class Lattice(NamedTuple):
         return shifted.reshape(shape), Missed(xp.sqrt(squares.sum(1)), doubt)
 
 
-def _binned(terms: Array, bins: Array, size: int) -> Complex[Array, "... size"]:
-    """Return the sum of the `terms` in each bin, along their last axis."""
-    if not isinstance(terms, np.ndarray):
-        return jnp.zeros((*terms.shape[:-1], size), terms.dtype).at[..., bins].add(terms)
-    sums = np.zeros((*terms.shape[:-1], size), terms.dtype)
-    for row in np.ndindex(terms.shape[:-1]):
-        np.add.at(sums[row], bins, terms[row])
-    return sums  # pyright: ignore
+def _summed(
+    terms: Complex[Array, "*batch modes"], waves: Int[Array, " modes"], size: int
+) -> Float[Array, "*batch size"]:
+    """Return the real part of Σ term · exp(2πi wave j/size), for each j."""
+    xp, bins = terms.__array_namespace__(), _folded(waves, size)
+    # The inverse FFT counts a bin twice, unless it is its own conjugate.
+    halves = xp.where(bins % (size // 2) == 0, 1, 0.5).astype(terms.dtype)
+    terms = _conjugated(terms, waves != bins) * halves[None, None, None]
+    sums = xp.zeros((*terms.shape[:-1], size // 2 + 1), terms.dtype)
+    if xp is np:
+        for row in np.ndindex(terms.shape[:-1]):
+            np.add.at(sums[row], bins, terms[row])
+    else:
+        sums = sums.at[..., bins].add(terms)
+    return xp.fft.irfft(sums, norm="forward")
+
+
+def _coefficients(
+    values: Float[Array, "*batch size"], waves: Int[Array, " modes"]
+) -> Complex[Array, "*batch modes"]:
+    """Return the mean of value · exp(−2πi wave j/size) over j, for each wave."""
+    xp, bins = values.__array_namespace__(), _folded(waves, values.shape[-1])
+    return _conjugated(xp.fft.rfft(values, norm="forward")[..., bins], waves != bins)
+
+
+def _folded(waves: Int[Array, " modes"], size: int) -> Int[Array, " modes"]:
+    return size // 2 - abs(size // 2 - waves)
+
+
+def _conjugated(terms: Array, where: Bool[Array, " modes"]) -> Array:
+    return terms.__array_namespace__().where(where[None, None, None], terms.conj(), terms)
 
 
 def _of_rounded_phases(samples: Float[Array, "d ..."], panels: Panels) -> Point:

@@ -21,7 +21,7 @@ Edges: TypeAlias = Float[np.ndarray, " edges"]  # They are phases, from 0 to 1.
 MAX_INSTANTS = 2048  # The basis is dense, so it takes a time of their cube to build.
 
 _LEAST_ORDER = 4  # A panel needs so many instants.
-_SCAN = 2**15  # A pulse that passes between so many instants is not found.
+_SCAN = 2**14  # A pulse that passes between so many instants is not found.
 _DEGREE, _TOLERANCE = 16, 1e-4  # A panel's polynomial fits the flow so closely.
 _MAX_PANELS = 128
 _HARMONICS = 8  # So many harmonics of a Fourier series cost as much as one panel.

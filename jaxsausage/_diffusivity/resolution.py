@@ -17,7 +17,7 @@ from .._sde.diffusion import Diffusion
 from .cell_problem import solve_cell_problem, solve_sampled
 from .cost import Survey, survey_of
 from .panels import MAX_INSTANTS
-from .sampling import Domain, Grid, Sampler, may_hide_features
+from .sampling import Cell, Domain, Grid, Sampler
 from .solvers import MAX_ITERATIONS, ROUNDING, Solution
 
 MAX_POINTS, MAX_WORK = 2**22, 1e10
@@ -68,7 +68,7 @@ def rough_diffusivity(
     resolution, (value, error, status) = _refine(sampler, start, rtol, _ROUGH, rough=True)
     solved = has_status(status, Status.successful)
     if not solved and flow.axes:
-        guess = 1.5 * _guess(flow, survey_of(sampler, start), rtol)
+        guess = 1.5 * _guess(flow, survey_of(sampler.cell(start)), rtol)
         most = (MAX_POINTS / 4) ** (1 / axes)
         wanted = np.max([guess, first, np.add(resolution, 1)], 0)
         resolution = _on_ladder(flow, np.minimum(wanted, most))
@@ -173,7 +173,8 @@ def _refine(
         is_brief = rough and not process.is_steady
         brief = int(2 * limits.max_work / math.prod(resolution))
         iterations = brief if is_brief else MAX_ITERATIONS
-        solution = solve_sampled(sampler, resolution, float(rtol), iterations)
+        cell = sampler.cell(resolution)
+        solution = solve_sampled(cell, float(rtol), iterations)
         value, error, status = solution
         ratio = relative_error(*on_host((value, error))) / target
         # Well above rounding, aliasing can raise the error once before it falls again.
@@ -181,11 +182,11 @@ def _refine(
         stalled = setbacks >= (1 if ratio * target < 10 * floor else 2)
         if not ratio > 1 or stalled or has_status(status, Status.invalid_input):
             return resolution, solution
-        survey = survey or survey_of(sampler, start)
+        survey = survey or survey_of(cell)
         guess = _on_ladder(flow, _guess(flow, survey, target))
         if not rough:
             check_grid_cost(guess, limits, survey)
-        wanted, narrow = _finer(sampler, resolution, ratio * target)
+        wanted, narrow = _finer(sampler, cell, resolution, ratio * target)
         finer = _on_ladder(flow, np.maximum(wanted, guess))
         # A rough solve's grid goes into a plan, so it must be cheap under `jit` too.
         work = survey.iterative_work(finer) if rough else survey.work(finer)
@@ -194,33 +195,36 @@ def _refine(
             check_grid_cost(finer, limits, survey, narrow)
         if is_beyond or (sampler.partition and finer[-1] > MAX_INSTANTS):
             return resolution, solution
-        if not has_failed(status) and _is_hopeless(sampler, resolution, ratio, limits):
+        if not has_failed(status) and _is_hopeless(sampler, cell, ratio, limits):
             return resolution, solution
         resolution, previous = finer, ratio
 
 
-def _finer(sampler: Sampler, grid: Grid, error: float) -> tuple[np.ndarray, list[int]]:
+def _finer(
+    sampler: Sampler, cell: Cell, grid: Grid, error: float
+) -> tuple[np.ndarray, list[int]]:
     """Return the next grid's points, and the axes along which the flow is too narrow.
 
     While the flow's own unresolved energy can explain the `error`, only those axes grow.
     """
     wanted, narrow = np.array(grid), []
-    if may_hide_features(sampler.process.flow, grid):
+    negligible = _UNRESOLVED_SHARE * min(error, 1)
+    if cell.missed_share() > negligible:
         for axis, tail in sampler.tails.items():
-            needed = 2 * np.count_nonzero(tail > _UNRESOLVED_SHARE * min(error, 1))
+            needed = 2 * np.count_nonzero(tail > negligible)
             if needed > grid[axis]:
                 wanted[axis] = min(needed, 4 * grid[axis])
                 narrow.append(axis)
     return wanted if narrow else wanted + 1, narrow
 
 
-def _is_hopeless(sampler: Sampler, grid: Grid, ratio: float, limits: CellLimits) -> bool:
+def _is_hopeless(sampler: Sampler, cell: Cell, ratio: float, limits: CellLimits) -> bool:
     """Return whether a costly grid could not cut its error by `ratio` within the limits.
 
     Across a jump in space the error falls no faster than the grid's spacing.
     """
-    points, flow = math.prod(grid), sampler.process.flow
-    if points < limits.max_points / 64 or not may_hide_features(flow, grid):
+    points = math.prod(cell.grid)
+    if points < limits.max_points / 64 or not cell.missed_share() > 0:
         return False
     jumps = sum(tail[len(tail) // 2] > _JUMP for tail in sampler.tails.values())
     return points * float(ratio) ** jumps > limits.max_points

@@ -80,6 +80,11 @@ class Cell(eqx.Module):
     def grid(self) -> Grid:
         return self.samples[0].shape[1:]
 
+    def missed_share(self) -> float:
+        """Return about the share of the flow's energy that the grid was seen to lack."""
+        lacking = 0.0 if self.missed is None else float(np.sum(self.missed.rms**2))
+        return lacking and lacking / (lacking + float(np.mean(self.samples[0] ** 2)))
+
 
 def sample_cell(process: Diffusion, grid: Grid, panels: Panels | None = None) -> Cell:
     """Return the cell in JAX, so that it can be compiled and differentiated."""
@@ -89,7 +94,7 @@ def sample_cell(process: Diffusion, grid: Grid, panels: Panels | None = None) ->
     else:
         fractions = _fractions(jnp, grid, shifts[0], panels)
         samples = [velocities(flow, fractions).reshape(flow.dim, *grid[:-1], -1)]
-    if may_hide_features(flow, grid):
+    if _may_hide_features(flow, grid):
         lattice = Lattice.of(grid, panels)
         truth = velocities(detached(flow), lattice.fractions(jnp, panels))
         shifted, missed = lattice.corrected(detached(samples[0]), truth, shifts[1], panels)
@@ -107,6 +112,7 @@ class Sampler:
         self.process, self._host = process, jax.tree.map(_in_float64, process)
         self._modes = known_modes(self._host.flow)
         self.partition = partition_of(process.flow)
+        self._truths: dict[Lattice, Float[np.ndarray, "d points"]] = {}
 
     @functools.cached_property
     def _is_valid(self) -> Bool[np.ndarray, ""]:
@@ -119,14 +125,18 @@ class Sampler:
         flow, axes = self.process.flow, Domain.of(self.process.flow).axes
         return {i: tail(flow, i) for i in (axes if self.partition is None else flow.axes)}
 
+    @np.errstate(all="ignore")  # The status reports what NumPy would warn of.
     def cell(self, grid: Grid) -> Cell:
         """Return the cell in NumPy and float64, compiling as little as the flow allows."""
         host, shifts, missed = self._host, _shifts(self._host.flow, grid), None
         panels = self.partition and self.partition.panels(grid[-1])
         samples = [self._on_grid(grid, shifts[0], panels)]
-        if may_hide_features(host.flow, grid):
+        if _may_hide_features(host.flow, grid):
             lattice = Lattice.of(grid, panels)
-            truth = velocities_on_host(self.process.flow, lattice.fractions(np, panels))
+            if lattice not in self._truths:
+                fractions = lattice.fractions(np, panels)
+                self._truths = {lattice: velocities_on_host(self.process.flow, fractions)}
+            truth = self._truths[lattice]
             shifted, missed = lattice.corrected(samples[0], truth, shifts[1], panels)  # pyright: ignore
             samples.append(shifted)  # pyright: ignore
         else:
@@ -161,7 +171,7 @@ def _cell(
     return Cell(noise, flow.period, tuple(samples), missed, is_valid, *motion, *layout)  # pyright: ignore
 
 
-def may_hide_features(flow: AbstractFlow, grid: Grid) -> bool:
+def _may_hide_features(flow: AbstractFlow, grid: Grid) -> bool:
     """Return whether the flow may be too narrow anywhere for two shifted grids to see."""
     while isinstance(flow, Oscillating | Perturbed):
         flow = flow.flow
