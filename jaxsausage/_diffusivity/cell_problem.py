@@ -29,7 +29,7 @@ from .._sde.diffusion import Diffusion
 from .advection import Advection, Fields
 from .cost import survey_of
 from .panels import Panels
-from .probes import partition_of
+from .probes import partition_of, warn_if_a_switch_moves
 from .sampling import Cell, Domain, Grid, Sampler, sample_cell
 from .solvers import (
     MAX_ITERATIONS,
@@ -116,6 +116,8 @@ def solve_cell_problem(
     rtol = float(detached(rtol))
     value, error, status = solve_sampled(sampler.cell(resolution), rtol, iterations)
     if traced:
+        if partition is not None:
+            warn_if_a_switch_moves(process.flow, partition)
         value += _change(process, grid=resolution, rtol=rtol, max_work=max_work)
     return value, error, status
 

@@ -9,7 +9,6 @@ takes a grid's Fourier series to all those points, and another brings back what 
 import math
 from typing import Any, NamedTuple, Self
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
@@ -17,9 +16,8 @@ from .._core.types import Point
 from .._flows.spectral import half_spectrum_modes, half_spectrum_weights, shift_factors
 from .panels import Panels, interpolation
 
-POINTS = 2**15
-OVERSAMPLING = 2  # The lattice is at least so much finer than the grid along any one axis.
-
+_POINTS = 2**15
+_OVERSAMPLING = 2  # The lattice is at least so much finer than the grid along any one axis.
 _LEAST_PER_PANEL = 2**12
 _MULTIPLIER = 17797  # Its powers make a good g for every M that is a power of two.
 _OFFSET = 0.37  # This keeps the points off the round fractions at which flows jump.
@@ -38,13 +36,12 @@ class Lattice(NamedTuple):
 
     size: int
     dim: int
-    has_panels: bool
 
     @classmethod
     def of(cls, grid: tuple[int, ...], panels: Panels | None) -> Self:
-        share = POINTS if panels is None else POINTS / (len(panels.edges) - 1)
-        least = max(share, _LEAST_PER_PANEL, OVERSAMPLING * max(grid))
-        return cls(2 ** math.ceil(math.log2(least)), len(grid), panels is not None)
+        share = _POINTS if panels is None else _POINTS / (len(panels.edges) - 1)
+        least = max(share, _LEAST_PER_PANEL, _OVERSAMPLING * max(grid))
+        return cls(2 ** math.ceil(math.log2(least)), len(grid))
 
     @property
     def _generator(self) -> list[int]:
@@ -112,7 +109,7 @@ class Lattice(NamedTuple):
         doubt = _ERRORS * xp.sqrt((squares * widths[None]).sum(1) / self.size)
         if panels is not None:
             shifted = xp.moveaxis(shifted, (1, 2), (-2, -1))
-            doubt += _of_rounded_phases(samples, panels)
+            doubt += panels.rounding_of_mean(samples)
         return shifted.reshape(shape), Missed(xp.sqrt(squares.sum(1)), doubt)
 
 
@@ -147,11 +144,3 @@ def _folded(waves: Int[Array, " modes"], size: int) -> Int[Array, " modes"]:
 
 def _conjugated(terms: Array, where: Bool[Array, " modes"]) -> Array:
     return terms.__array_namespace__().where(where[None, None, None], terms.conj(), terms)
-
-
-def _of_rounded_phases(samples: Float[Array, "d ..."], panels: Panels) -> Point:
-    """Return how far the mean of v may be off, since floats blur when it changes."""
-    xp = samples.__array_namespace__()
-    changes = xp.diff(samples.reshape(len(samples), -1, len(panels.phases)))
-    blur = float(jnp.finfo(jnp.result_type(float)).eps) / 2 * panels.phases[None, 1:]
-    return (xp.sqrt((changes**2).mean(1)) * blur).sum(1)

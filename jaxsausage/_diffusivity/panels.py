@@ -7,12 +7,14 @@ makes ∂ₜ diagonal, as Fourier modes do, and so the same solvers and bounds s
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple, Self, TypeAlias
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Array, Complex, Float
 from numpy.polynomial import chebyshev, legendre
+
+from .._core.types import Point
 
 # A signal gives one number of the flow at each of some phases.
 Signal: TypeAlias = Callable[[Float[np.ndarray, " n"]], Float[np.ndarray, " n"]]
@@ -22,8 +24,10 @@ MAX_INSTANTS = 2048  # The basis is dense, so it takes a time of their cube to b
 
 _LEAST_ORDER = 4  # A panel needs so many instants.
 _SCAN = 2**14  # A pulse that passes between so many instants is not found.
-_DEGREE, _TOLERANCE = 16, 1e-4  # A panel's polynomial fits the flow so closely.
+_DEGREE = 16  # A panel ends where a polynomial of this degree no longer fits the flow.
+_ROUGHLY = 0.01
 _MAX_PANELS = 128
+_SLIVER = 32  # A panel is wider than so many times the blur of a phase.
 _HARMONICS = 8  # So many harmonics of a Fourier series cost as much as one panel.
 
 
@@ -68,6 +72,12 @@ class Panels(NamedTuple):
         derivative = (basis.conj().T @ derivative @ basis).T
         return cls(edges, phases.ravel(), roots**2, *transforms, derivative, band)
 
+    def rounding_of_mean(self, samples: Float[Array, "d ..."]) -> Point:
+        """Return how far the mean of v may be off, since floats blur when it changes."""
+        xp = samples.__array_namespace__()
+        changes = xp.diff(samples.reshape(len(samples), -1, len(self.phases)))
+        return _eps() / 2 * (xp.sqrt((changes**2).mean(1)) * self.phases[None, 1:]).sum(1)
+
 
 class Partition(NamedTuple):
     """Where a flow's period is cut, and the degree of the polynomials that then fit it."""
@@ -79,11 +89,15 @@ class Partition(NamedTuple):
     def least_instants(self) -> int:
         return min((len(self.edges) - 1) * (self.degree + 6), MAX_INSTANTS)
 
+    def suits(self, signal: Signal) -> bool:
+        """Return whether the panels roughly fit another `signal` too."""
+        return _Scan.of(signal).fits_all(self.edges, tolerance=_ROUGHLY)
+
     def panels(self, instants: int) -> Panels | None:
         """Return panels that share so many `instants`, unless they are too few or many."""
         order = instants // (len(self.edges) - 1)
-        suits = order >= _LEAST_ORDER and instants <= MAX_INSTANTS
-        return Panels.of(self.edges, order) if suits else None
+        is_usable = order >= _LEAST_ORDER and instants <= MAX_INSTANTS
+        return Panels.of(self.edges, order) if is_usable else None
 
 
 def interpolation(order: int, at: Float[np.ndarray, " n"]) -> Float[np.ndarray, "order n"]:
@@ -95,9 +109,18 @@ def _legendre_fit(order: int) -> Float[np.ndarray, "degrees instants"]:
     return np.linalg.inv(legendre.legvander(legendre.leggauss(order)[0], order - 1))
 
 
+def _eps() -> float:
+    return float(jnp.finfo(jnp.result_type(float)).eps)
+
+
 def _blur() -> float:
     """Return the distance within which two phases cannot be told apart."""
-    return max(2 * float(jnp.finfo(jnp.result_type(float)).eps), 1e-13)
+    return max(2 * _eps(), 1e-13)
+
+
+def _tolerance() -> float:
+    """Return how closely a panel's polynomial must fit, which also places a corner."""
+    return 1e-4 if _eps() > 1e-10 else 1e-7
 
 
 def find_partition(signal: Signal, witness: Signal) -> Partition | None:
@@ -119,13 +142,11 @@ def find_partition(signal: Signal, witness: Signal) -> Partition | None:
         edges.append(scan.reach(edges[-1]))
     edges = np.array(edges)
     # Two jumps that are meant to coincide may leave a sliver between them.
-    edges = np.append(edges[:-1][np.diff(edges) > 32 * _blur()], 1.0)
-    edges[0], other = 0, _Scan.of(witness)
-    spans = np.c_[edges[:-1] + 32 * _blur(), edges[1:] - 32 * _blur()]
-    if not all(other.fits(*span, tolerance=100 * _TOLERANCE) for span in spans):
-        return None
-    degrees = (n for n in (1, 4, 8) if all(scan.fits(*span, degree=n) for span in spans))
-    return Partition(edges, next(degrees, _DEGREE))
+    edges = np.append(edges[:-1][np.diff(edges) > _SLIVER * _blur()], 1.0)
+    edges[0] = 0
+    degree = next((n for n in (1, 4, 8) if scan.fits_all(edges, degree=n)), _DEGREE)
+    partition = Partition(edges, degree)
+    return partition if partition.suits(witness) else None
 
 
 class _Scan(NamedTuple):
@@ -147,8 +168,7 @@ class _Scan(NamedTuple):
         low = start = edge + _blur()
         if self.fits(start, high := 1 - _blur()):
             return 1.0
-        while high - low > _blur() / 64:
-            middle = (low + high) / 2
+        while high - low > _eps() / 16 * high and low < (middle := (low + high) / 2) < high:
             low, high = (middle, high) if self.fits(start, middle) else (low, middle)
         return high
 
@@ -158,7 +178,7 @@ class _Scan(NamedTuple):
         end: float,
         *,
         degree: int = _DEGREE,
-        tolerance: float = _TOLERANCE,
+        tolerance: float | None = None,
     ) -> bool:
         """Return whether one polynomial follows the signal from `start` to `end`."""
         if not end > start:
@@ -166,7 +186,7 @@ class _Scan(NamedTuple):
         nodes, width = chebyshev.chebpts2(2 * degree + 1), end - start
         values = self.signal(start + width * (nodes + 1) / 2)
         polynomial = chebyshev.chebfit(nodes[::2], values[::2], degree)
-        allowed = tolerance * (self.size + abs(values).max())
+        allowed = (tolerance or _tolerance()) * (self.size + abs(values).max())
         allowed += 4 * _blur() / width * np.ptp(values)  # The phases are rounded.
         within = slice(*np.searchsorted(self.phases, [start, end]))
         scanned = 2 * (self.phases[within] - start) / width - 1, self.values[within]
@@ -174,3 +194,9 @@ class _Scan(NamedTuple):
             chebyshev.chebval(x, polynomial) - y for x, y in [(nodes, values), scanned]
         )
         return all((abs(miss) <= allowed).all() for miss in misses)
+
+    def fits_all(self, edges: Edges, **settings: Any) -> bool:
+        spans = zip(
+            edges[:-1] + _SLIVER * _blur(), edges[1:] - _SLIVER * _blur(), strict=True
+        )
+        return all(self.fits(*span, **settings) for span in spans)

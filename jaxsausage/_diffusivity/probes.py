@@ -1,6 +1,7 @@
 """A flow at points of any kind, and what lines of close points show of its features."""
 
 import functools
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core.transforms import detached, is_abstract
+from .._core.status import warn
+from .._core.transforms import detached, has_tracers, is_abstract
 from .._flows.base import AbstractFlow
 from .._flows.functions import UnsteadyFlow
 from .._flows.oscillating import Oscillating
@@ -17,6 +19,7 @@ from .panels import Partition, find_partition
 
 _AT_ONCE = 2**14
 _LINES, _POINTS_ON_A_LINE = 8, 2**13
+_NUDGE = 1e-3  # A parameter is changed by this share, to see what it moves.
 
 
 def velocities(flow: AbstractFlow, fractions: Float[Array, "dim n"]) -> Float[Array, "d n"]:
@@ -76,10 +79,36 @@ def partition_of(flow: AbstractFlow) -> Partition | None:
     """
     if flow.turn_rate is None or not flow.axes or isinstance(flow, Oscillating):
         return None
-    if isinstance(flow, UnsteadyFlow):
-        ones = [np.ones(shape, jnp.result_type(float)) for shape in ((), (), flow.dim)]
-        flow = eqx.tree_at(lambda f: [f.amplitude, f.time_period, f.period], flow, ones)
-    if is_abstract(flow):
+    if is_abstract(flow := _in_own_units(flow)):
         return None
     in_time = functools.partial(_along, detached(flow), flow.dim)
     return find_partition(functools.partial(in_time, 0), functools.partial(in_time, 1))
+
+
+def warn_if_a_switch_moves(flow: AbstractFlow, partition: Partition) -> None:
+    """Warn if what is being differentiated moves a jump, since JAX sees no slope in that."""
+    if not has_tracers(flow := _in_own_units(flow)):
+        return
+    random = np.random.default_rng(0)
+
+    def nudged(leaf: Any) -> Any:
+        if not has_tracers(leaf):
+            return leaf
+        nudge = _NUDGE * random.uniform(1, 2)
+        return jnp.where((value := detached(leaf)) == 0, nudge, value * (1 + nudge))
+
+    if not partition.suits(
+        functools.partial(_along, jax.tree.map(nudged, flow), flow.dim, 0)
+    ):
+        warn(
+            "This derivative of ā leaves out any change in the phases at which the flow "
+            "jumps, and they depend on what is being differentiated. Take differences of ā, "
+            "or smooth each switch with jnp.tanh."
+        )
+
+
+def _in_own_units(flow: AbstractFlow) -> AbstractFlow:
+    if not isinstance(flow, UnsteadyFlow):
+        return flow
+    ones = [np.ones(shape, jnp.result_type(float)) for shape in ((), (), flow.dim)]
+    return eqx.tree_at(lambda f: [f.amplitude, f.time_period, f.period], flow, ones)

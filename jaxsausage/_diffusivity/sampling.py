@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple, Self, TypeAlias
 
 import equinox as eqx
@@ -112,7 +112,7 @@ class Sampler:
         self.process, self._host = process, jax.tree.map(_in_float64, process)
         self._modes = known_modes(self._host.flow)
         self.partition = partition_of(process.flow)
-        self._truths: dict[Lattice, Float[np.ndarray, "d points"]] = {}
+        self._truths: dict[Hashable, Float[np.ndarray, "d points"]] = {}
 
     @functools.cached_property
     def _is_valid(self) -> Bool[np.ndarray, ""]:
@@ -133,10 +133,10 @@ class Sampler:
         samples = [self._on_grid(grid, shifts[0], panels)]
         if _may_hide_features(host.flow, grid):
             lattice = Lattice.of(grid, panels)
-            if lattice not in self._truths:
+            if (key := (lattice, panels is None)) not in self._truths:
                 fractions = lattice.fractions(np, panels)
-                self._truths = {lattice: velocities_on_host(self.process.flow, fractions)}
-            truth = self._truths[lattice]
+                self._truths = {key: velocities_on_host(self.process.flow, fractions)}
+            truth = self._truths[key]
             shifted, missed = lattice.corrected(samples[0], truth, shifts[1], panels)  # pyright: ignore
             samples.append(shifted)  # pyright: ignore
         else:

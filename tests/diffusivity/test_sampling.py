@@ -44,7 +44,9 @@ def test_samples_are_the_velocity_at_the_points(name):
     indices = np.moveaxis(np.indices(grid), 0, -1)
     points = [(indices + shift) / grid * np.asarray(flow.period) for shift in cell.shifts]
     truth = np.moveaxis(flow(np.float32(points)), -1, 1)
-    assert_allclose(cell.samples, truth, atol=2e-5)
+    # After a check on the lattice, the shifted grid holds only the modes that it resolves.
+    count = None if cell.missed is None else 1
+    assert_allclose(cell.samples[:count], truth[:count], atol=2e-5)
 
 
 def test_a_bad_value_that_skips_the_constructor_is_reported():
