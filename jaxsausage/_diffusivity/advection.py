@@ -29,6 +29,7 @@ class Advection:
         uniform: The part of K that U and ∂ₜ make, which is diagonal in the band, or `None`.
         limits: The highest mode of the unknowns along each axis.
         band: 1 for the modes within those limits, and 0 for the rest.
+        bands: The same for the limit along each axis alone.
         into: The factors from `Fields` f to the Fourier coefficients of D^(−½) f.
         out_of: The factors from the Fourier coefficients of g to the `Fields` D^(−½) g.
         forcing: b.
@@ -46,12 +47,13 @@ class Advection:
         spectral = np.promote_types(v.dtype, np.complex64)
         self.limits, self.weights = cell.limits, 1.0
         edges = zip(modes, self.limits, strict=False)
-        self.band = math.prod(xp.asarray(abs(m) <= limit, spectral) for m, limit in edges)
+        self.bands = [xp.asarray(abs(m) <= limit, spectral) for m, limit in edges]
         if panels is not None:
             in_time = (1,) * len(self.grid) + (-1,)
             modes.append(diagonal(panels.derivative).imag.reshape(in_time))
-            self.band = self.band * panels.band.astype(spectral).reshape(in_time)
+            self.bands.append(panels.band.astype(spectral).reshape(in_time))
             self.weights = (panels.weights * len(panels.weights)).reshape(in_time)
+        self.band = math.prod(self.bands)
         v = v.reshape(len(v), *self.grid)
         wavenumber = math.tau / cell.period
         rates = cell.noise * wavenumber[:, None] * wavenumber[None, :] / 2

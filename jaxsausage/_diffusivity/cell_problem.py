@@ -34,6 +34,7 @@ from .sampling import Cell, Domain, Grid, Sampler, sample_cell
 from .solvers import (
     MAX_ITERATIONS,
     Solution,
+    Spills,
     bounded_solution,
     solve_implicitly,
     solve_on_host,
@@ -114,7 +115,7 @@ def solve_cell_problem(
         panels = partition and partition.panels(resolution[-1])
         return _solve_traced(process, resolution, panels, _as_float(rtol), iterations)
     rtol = float(detached(rtol))
-    value, error, status = solve_sampled(sampler.cell(resolution), rtol, iterations)
+    (value, error, status), _ = solve_sampled(sampler.cell(resolution), rtol, iterations)
     if traced:
         if partition is not None:
             warn_if_a_switch_moves(process.flow, partition)
@@ -123,10 +124,10 @@ def solve_cell_problem(
 
 
 @np.errstate(all="ignore")  # The status reports what NumPy would warn of.
-def solve_sampled(cell: Cell, rtol: float, iterations: int) -> Solution:
-    """Return the same for a cell that is not traced."""
-    value, error, status = _solve(cell, rtol, iterations)
-    return *jax.device_put((_as_float(value), _as_float(error))), status
+def solve_sampled(cell: Cell, rtol: float, iterations: int) -> tuple[Solution, Spills]:
+    """Return the same for a cell that is not traced, and where its error lies."""
+    (value, error, status), spills = _solve(cell, rtol, iterations)
+    return (*jax.device_put((_as_float(value), _as_float(error))), status), spills
 
 
 def _as_float(x: ArrayLike) -> ArrayLike:
@@ -135,7 +136,7 @@ def _as_float(x: ArrayLike) -> ArrayLike:
 
 
 @remembered
-def _solve(cell: Cell, rtol: float, iterations: int) -> Solution:
+def _solve(cell: Cell, rtol: float, iterations: int) -> tuple[Solution, Spills]:
     if len(cell.axes) > 2 and cell.panels is None and math.prod(cell.grid) > _HOST_POINTS:
         return _solve_compiled(cell, _as_float(rtol), MAX_ITERATIONS)
     solve = functools.partial(solve_on_host, rtol=rtol, iterations=iterations)
@@ -143,7 +144,9 @@ def _solve(cell: Cell, rtol: float, iterations: int) -> Solution:
 
 
 @jit
-def _solve_compiled(cell: Cell, rtol: ArrayLike, iterations: Any) -> Solution:
+def _solve_compiled(
+    cell: Cell, rtol: ArrayLike, iterations: Any
+) -> tuple[Solution, Spills]:
     solve = functools.partial(solve_implicitly, rtol=rtol, iterations=iterations)
     return bounded_solution(cell, rtol, solve)
 
@@ -156,7 +159,7 @@ def _solve_traced(
     rtol: ArrayLike,
     iterations: Any = MAX_ITERATIONS,
 ) -> Solution:
-    return _solve_compiled(sample_cell(process, grid, panels), rtol, iterations)
+    return _solve_compiled(sample_cell(process, grid, panels), rtol, iterations)[0]
 
 
 @eqx.filter_custom_jvp

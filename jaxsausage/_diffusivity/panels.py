@@ -123,12 +123,10 @@ def _tolerance() -> float:
     return 1e-4 if _eps() > 1e-10 else 1e-7
 
 
-def find_partition(signal: Signal, witness: Signal) -> Partition | None:
+def find_partition(signal: Signal) -> Partition | None:
     """Return a partition that suits the `signal`, or `None` if harmonics do better.
 
     Each panel is as long as a polynomial can follow the signal, so one ends at each jump.
-    The panels must fit a `witness` from other places too. They will not if what is sudden
-    at one place is only a narrow feature that passes by.
     """
     scan = _Scan.of(signal)
     amplitudes = abs(np.fft.rfft(scan.values, norm="forward"))
@@ -145,8 +143,7 @@ def find_partition(signal: Signal, witness: Signal) -> Partition | None:
     edges = np.append(edges[:-1][np.diff(edges) > _SLIVER * _blur()], 1.0)
     edges[0] = 0
     degree = next((n for n in (1, 4, 8) if scan.fits_all(edges, degree=n)), _DEGREE)
-    partition = Partition(edges, degree)
-    return partition if partition.suits(witness) else None
+    return Partition(edges, degree)
 
 
 class _Scan(NamedTuple):

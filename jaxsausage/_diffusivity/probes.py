@@ -1,7 +1,6 @@
 """A flow at points of any kind, and what lines of close points show of its features."""
 
-import functools
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -15,10 +14,12 @@ from .._core.transforms import detached, has_tracers, is_abstract
 from .._flows.base import AbstractFlow
 from .._flows.functions import UnsteadyFlow
 from .._flows.oscillating import Oscillating
+from .lattice import Lattice
 from .panels import Partition, find_partition
 
 _AT_ONCE = 2**14
 _LINES, _POINTS_ON_A_LINE = 8, 2**13
+_RANKS = np.array([0, 3, 15])  # Lines run through the points of these ranks in speed.
 _NUDGE = 1e-3  # A parameter is changed by this share, to see what it moves.
 
 
@@ -50,24 +51,39 @@ def velocities_on_host(
     return np.concatenate(parts, 1)[:, :count].astype(float)
 
 
-def _along(
-    flow: AbstractFlow, axis: int, seed: int, places: Float[np.ndarray, " n"]
-) -> Float[np.ndarray, " n"]:
-    """Return a random sum of the flow's components over a few lines along an `axis`."""
-    random, dim = np.random.default_rng(seed), flow.dim + (flow.turn_rate is not None)
-    starts = random.random((dim, _LINES, 1)).astype(jnp.result_type(float))
-    fractions = np.repeat(starts, len(places), 2)
-    fractions[axis] = places
-    values = velocities_on_host(flow, fractions.reshape(dim, -1)).reshape(-1, len(places))
-    return np.einsum("i,ij", random.normal(size=len(values)), values)
+class Lines(NamedTuple):
+    """A few points of a flow's cell, through which lines may run along any axis."""
 
+    flow: AbstractFlow
+    starts: Float[np.ndarray, "dim lines"]
+    weights: Float[np.ndarray, "d lines"]
 
-@np.errstate(all="ignore")
-def tail(flow: AbstractFlow, axis: int) -> Float[np.ndarray, " modes"]:
-    """Return about the share of the flow's energy from each mode on, along an `axis`."""
-    places = (np.arange(_POINTS_ON_A_LINE) + 0.5) / _POINTS_ON_A_LINE
-    energies = abs(np.fft.rfft(_along(flow, axis, 0, places))) ** 2
-    return energies[::-1].cumsum()[::-1] / energies.sum()
+    @classmethod
+    def of(cls, flow: AbstractFlow, seed: int = 0) -> Self:
+        """Return random points, and some of the fastest, which lie in any jet or kick."""
+        random, dim = np.random.default_rng(seed), flow.dim + (flow.turn_rate is not None)
+        starts = Lattice(_AT_ONCE, dim).fractions(np, None)
+        speeds = (velocities_on_host(flow, starts) ** 2).sum(0)
+        fastest = np.argsort(-speeds)[_RANKS + seed]
+        starts = np.c_[starts[:, fastest], random.random((dim, _LINES - len(fastest)))]
+        return cls(flow, starts, random.normal(size=(flow.dim, _LINES)))
+
+    def along(self, axis: int, places: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
+        """Return a random sum of the flow's components over the lines along an `axis`."""
+        fractions = np.repeat(self.starts[..., None], len(places), 2)
+        fractions[axis] = places
+        values = velocities_on_host(self.flow, fractions.reshape(len(fractions), -1))
+        return np.einsum("ij,ijk", self.weights, values.reshape(*self.weights.shape, -1))
+
+    def in_time(self, phases: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
+        return self.along(self.flow.dim, phases)
+
+    @np.errstate(all="ignore")
+    def tail(self, axis: int) -> Float[np.ndarray, " modes"]:
+        """Return about the share of the energy from each mode on, along an `axis`."""
+        places = (np.arange(_POINTS_ON_A_LINE) + 0.5) / _POINTS_ON_A_LINE
+        energies = abs(np.fft.rfft(self.along(axis, places))) ** 2
+        return energies[::-1].cumsum()[::-1] / energies.sum()
 
 
 @np.errstate(all="ignore")
@@ -81,8 +97,9 @@ def partition_of(flow: AbstractFlow) -> Partition | None:
         return None
     if is_abstract(flow := _in_own_units(flow)):
         return None
-    in_time = functools.partial(_along, detached(flow), flow.dim)
-    return find_partition(functools.partial(in_time, 0), functools.partial(in_time, 1))
+    partition = find_partition(Lines.of(flow := detached(flow)).in_time)
+    # Other lines disagree if what is sudden at one place is a narrow feature passing by.
+    return partition if partition and partition.suits(Lines.of(flow, 1).in_time) else None
 
 
 def warn_if_a_switch_moves(flow: AbstractFlow, partition: Partition) -> None:
@@ -97,9 +114,7 @@ def warn_if_a_switch_moves(flow: AbstractFlow, partition: Partition) -> None:
         nudge = _NUDGE * random.uniform(1, 2)
         return jnp.where((value := detached(leaf)) == 0, nudge, value * (1 + nudge))
 
-    if not partition.suits(
-        functools.partial(_along, jax.tree.map(nudged, flow), flow.dim, 0)
-    ):
+    if not partition.suits(Lines.of(jax.tree.map(nudged, flow)).in_time):
         warn(
             "This derivative of ā leaves out any change in the phases at which the flow "
             "jumps, and they depend on what is being differentiated. Take differences of ā, "

@@ -18,7 +18,7 @@ from .cell_problem import solve_cell_problem, solve_sampled
 from .cost import Survey, survey_of
 from .panels import MAX_INSTANTS
 from .sampling import Cell, Domain, Grid, Sampler
-from .solvers import MAX_ITERATIONS, ROUNDING, Solution
+from .solvers import MAX_ITERATIONS, ROUNDING, Solution, Spills
 
 MAX_POINTS, MAX_WORK = 2**22, 1e10
 
@@ -174,7 +174,7 @@ def _refine(
         brief = int(2 * limits.max_work / math.prod(resolution))
         iterations = brief if is_brief else MAX_ITERATIONS
         cell = sampler.cell(resolution)
-        solution = solve_sampled(cell, float(rtol), iterations)
+        solution, spills = solve_sampled(cell, float(rtol), iterations)
         value, error, status = solution
         ratio = relative_error(*on_host((value, error))) / target
         # Well above rounding, aliasing can raise the error once before it falls again.
@@ -186,13 +186,17 @@ def _refine(
         guess = _on_ladder(flow, _guess(flow, survey, target))
         if not rough:
             check_grid_cost(guess, limits, survey)
-        wanted, narrow = _finer(sampler, cell, resolution, ratio * target)
+        wanted = np.array(resolution)
+        if narrow := _for_the_flow(sampler, cell, ratio * target):
+            wanted[list(narrow)] = list(narrow.values())
+        else:
+            wanted[_for_the_fields(cell, spills, target)] += 1
         finer = _on_ladder(flow, np.maximum(wanted, guess))
         # A rough solve's grid goes into a plan, so it must be cheap under `jit` too.
         work = survey.iterative_work(finer) if rough else survey.work(finer)
         is_beyond = math.prod(finer) > limits.max_points or work > limits.max_work
         if is_beyond and narrow and has_failed(status) and not rough:
-            check_grid_cost(finer, limits, survey, narrow)
+            check_grid_cost(finer, limits, survey, list(narrow))
         if is_beyond or (sampler.partition and finer[-1] > MAX_INSTANTS):
             return resolution, solution
         if not has_failed(status) and _is_hopeless(sampler, cell, ratio, limits):
@@ -200,22 +204,24 @@ def _refine(
         resolution, previous = finer, ratio
 
 
-def _finer(
-    sampler: Sampler, cell: Cell, grid: Grid, error: float
-) -> tuple[np.ndarray, list[int]]:
-    """Return the next grid's points, and the axes along which the flow is too narrow.
-
-    While the flow's own unresolved energy can explain the `error`, only those axes grow.
-    """
-    wanted, narrow = np.array(grid), []
+def _for_the_flow(sampler: Sampler, cell: Cell, error: float) -> dict[int, int]:
+    """Return more points for each axis whose unresolved energy may explain the `error`."""
     negligible = _UNRESOLVED_SHARE * min(error, 1)
-    if cell.missed_share() > negligible:
-        for axis, tail in sampler.tails.items():
-            needed = 2 * np.count_nonzero(tail > negligible)
-            if needed > grid[axis]:
-                wanted[axis] = min(needed, 4 * grid[axis])
-                narrow.append(axis)
-    return wanted if narrow else wanted + 1, narrow
+    if not cell.missed_share() > negligible:
+        return {}
+    needed = {i: 2 * np.count_nonzero(x > negligible) for i, x in sampler.tails.items()}
+    return {i: min(n, 4 * cell.grid[i]) for i, n in needed.items() if n > cell.grid[i]}  # pyright: ignore
+
+
+def _for_the_fields(cell: Cell, spills: Spills, target: float) -> list[int]:
+    """Return the axes along which the solution needs more points.
+
+    A jet or a kick needs many along one axis, which the others then should not follow.
+    """
+    if cell.missed is None:
+        return list(cell.axes)
+    is_settled = np.less(spills, min(target / 10, float(spills.max()) / 100))
+    return np.compress(~is_settled, cell.axes).tolist()
 
 
 def _is_hopeless(sampler: Sampler, cell: Cell, ratio: float, limits: CellLimits) -> bool:

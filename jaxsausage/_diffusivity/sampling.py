@@ -21,7 +21,7 @@ from .._flows.perturbed import Perturbed
 from .._sde.diffusion import Diffusion
 from .lattice import Lattice, Missed
 from .panels import Panels
-from .probes import partition_of, tail, velocities, velocities_on_host
+from .probes import Lines, partition_of, velocities, velocities_on_host
 
 Grid: TypeAlias = tuple[int, ...]  # A grid is its number of points along each axis.
 _Shift: TypeAlias = tuple[float, ...]  # Shifts are in units of the grid's spacing.
@@ -123,7 +123,8 @@ class Sampler:
     def tails(self) -> dict[int, Float[np.ndarray, " modes"]]:
         """Return the share of the flow's energy beyond each mode, along each Fourier axis."""
         flow, axes = self.process.flow, Domain.of(self.process.flow).axes
-        return {i: tail(flow, i) for i in (axes if self.partition is None else flow.axes)}
+        lines = Lines.of(flow)
+        return {i: lines.tail(i) for i in (axes if self.partition is None else flow.axes)}
 
     @np.errstate(all="ignore")  # The status reports what NumPy would warn of.
     def cell(self, grid: Grid) -> Cell:

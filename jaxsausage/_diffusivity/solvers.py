@@ -35,6 +35,8 @@ _SHARE = 0.01  # Of rtol. A solver's cost grows only as its logarithm.
 _BASIS_BYTES = 2**30  # For GMRES.
 
 Solution: TypeAlias = tuple[Matrix, Matrix, Status]  # The second matrix bounds ā's error.
+# The relative error from the modes beyond the band, along each of the cell's axes.
+Spills: TypeAlias = Float[Array, " axes"]
 
 ROUNDING = 64  # The error is at least this many units of the last place.
 _ALIASING = 1.5  # Two grids may alias alike, so their difference gets this margin.
@@ -135,15 +137,18 @@ def _preconditioned_gmres(advect: Advection, survey: Survey, tolerance: float) -
 
 def bounded_solution(
     cell: Cell, rtol: ArrayLike, solve: Callable[[Advection], Pair]
-) -> Solution:
+) -> tuple[Solution, Spills]:
     """Return ā at the fields that `solve` finds, with the bounds' gap as its error."""
     xp = cell.noise.__array_namespace__()
     value, gap = cell.noise, xp.zeros_like(cell.period)
+    parts = gap[None]
     if cell.axes:
         advect = Advection(cell)
         w, z = solve(advect)
         value = stationary_value(cell, advect, w)
-        gap = xp.pad(detached(_error(cell, advect, w, z)), (0, 1))[_rows(cell)]
+        errors = detached(_errors(cell, advect, w, z))
+        errors = xp.pad(errors, [(0, 0), (0, 1)])[:, _rows(cell)]
+        gap, parts = errors[0], errors[1:]
     variances, floats = diagonal(cell.noise), jnp.finfo(jnp.result_type(float))
     size = diagonal(value) / variances
     gap = gap + ROUNDING * float(floats.eps) * size
@@ -155,7 +160,7 @@ def bounded_solution(
         (relative > _UNRESOLVED, Status.not_converged),
         (relative > rtol, Status.short_of_rtol),
     )
-    return value, xp.outer(root, root), status
+    return (value, xp.outer(root, root), status), (parts / size[None]).max(1)
 
 
 def stationary_value(cell: Cell, advect: Advection, w: Fields) -> Matrix:
@@ -179,16 +184,19 @@ def _rows(cell: Cell) -> np.ndarray:
     return rows
 
 
-def _error(cell: Cell, advect: Advection, w: Fields, z: Fields) -> Float[Array, " c"]:
-    """Return the error of āᵢᵢ/aᵢᵢ, for each axis that is moved."""
+def _errors(
+    cell: Cell, advect: Advection, w: Fields, z: Fields
+) -> Float[Array, "1+axes c"]:
+    """Return the error of āᵢᵢ/aᵢᵢ for each moved axis i, and then the parts of its gap."""
     if len(cell.samples) == 1:
-        return _gap(advect, w, z)
+        return advect.xp.stack(_gaps(advect, w, z))
     # Aliasing would deceive bounds taken on the same points, so they use a shifted grid.
     phase, shifted = advect.shift_factors(1), Advection(detached(cell), 1)
     # The grids are compared mode by mode, so that no difference cancels another.
     aliasing = _totals(abs(_terms(advect, w) - _terms(shifted, phase * w)))
-    error = _gap(shifted, phase * w, phase * z) + _ALIASING * aliasing
-    return error if cell.missed is None else error + _of_missed(cell.missed, shifted, w, z)
+    gap, *parts = _gaps(shifted, phase * w, phase * z)
+    missed = 0 if cell.missed is None else _of_missed(cell.missed, shifted, w, z)
+    return advect.xp.stack([gap + _ALIASING * aliasing + missed, *parts])
 
 
 def _of_missed(missed: Missed, advect: Advection, w: Fields, z: Fields) -> Array:
@@ -217,10 +225,12 @@ def _of_missed(missed: Missed, advect: Advection, w: Fields, z: Fields) -> Array
     return beyond + 2 * (forces * phi + speed * psi * norms(w))
 
 
-def _gap(advect: Advection, w: Fields, z: Fields) -> Float[Array, " c"]:
-    """Return the gap between the bounds as a sum of squares, so that nothing cancels."""
+def _gaps(advect: Advection, w: Fields, z: Fields) -> list[Float[Array, " c"]]:
+    """Return the gap between the bounds, and its part beyond the band along each axis."""
     residual, mismatch = advect.forcing - w - advect.transposed(z), z - advect(w)
-    return _totals(inner(residual, residual) + inner(mismatch, mismatch))
+    # It is a sum of squares, so that nothing cancels.
+    squares = inner(residual, residual) + inner(mismatch, mismatch)
+    return [_totals(squares), *(_totals(squares * (1 - x.real)) for x in advect.bands)]
 
 
 def _terms(advect: Advection, w: Fields) -> Array:

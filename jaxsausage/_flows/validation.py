@@ -119,16 +119,16 @@ def find_dependence(field: Field, period: Point) -> Bool[Array, " d"]:
     parameter's derivative would. Other values of it show through a comparison.
     """
     x = points(period)
-    values = jax.vmap(field)(x)
+    # The points themselves are in the batch, since a second compilation of the field may
+    # round differently, and a narrow jet magnifies that.
+    replacements = jnp.stack([x, jnp.full_like(x, jnp.nan), x[::-1]])
 
-    def changes(replacement: Array, is_axis: Array) -> Array:
-        others = jax.vmap(field)(jnp.where(is_axis[None], replacement, x))
-        # Two compilations of one formula may round differently.
-        return ~(abs(others - values) <= _ROUNDING * abs(values).max()).all()
+    def changes(is_axis: Array) -> Array:
+        moved = jnp.where(is_axis[None, None], replacements, x[None])
+        values = jax.vmap(jax.vmap(field))(moved)
+        return ~(abs(values[1:] - values[:1]) <= _ROUNDING * abs(values[0]).max()).all()
 
-    replacements = jnp.stack([jnp.full_like(x, jnp.nan), x[::-1]])
-    over_axes = jax.vmap(changes, (None, 0))
-    return jax.vmap(over_axes, (0, None))(replacements, jnp.eye(len(period)) > 0).any(0)
+    return jax.vmap(changes)(jnp.eye(len(period)) > 0)
 
 
 def differs(field: Field, other: Field, period: Point) -> Bool[Array, ""]:

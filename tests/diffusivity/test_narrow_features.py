@@ -221,6 +221,15 @@ def test_jets_that_sway():
     assert_honest(js.effective_diffusivity(js.Diffusion(flow, kappa=0.125)), truth, 3e-5)
 
 
+@slow
+def test_a_jet_that_travels_depends_on_one_axis():
+    flow = js.UnsteadyFlow(lambda x, t: [jets(x[1] - t, jnp, 0.02), 0, 0])
+    assert flow.axes == (1,)
+    steady = steady_shear(lambda y, xp: jets(y, xp, 0.02))
+    truth = js.effective_diffusivity(js.Diffusion(steady, 0.5, drift=[0, -1])).value[0, 0]
+    assert_honest(js.effective_diffusivity(js.Diffusion(flow, 0.5), rtol=1e-3), truth, 1e-3)
+
+
 class ObliqueJets(js.AbstractFlow):
     amplitude: jax.Array
     period: jax.Array
