@@ -50,7 +50,7 @@ class Advection:
         self.bands = [xp.asarray(abs(m) <= limit, spectral) for m, limit in edges]
         if panels is not None:
             in_time = (1,) * len(self.grid) + (-1,)
-            modes.append(diagonal(panels.derivative).imag.reshape(in_time))
+            modes.append(diagonal(xp.asarray(panels.derivative)).imag.reshape(in_time))
             self.bands.append(panels.band.astype(spectral).reshape(in_time))
             self.weights = (panels.weights * len(panels.weights)).reshape(in_time)
         self.band = math.prod(self.bands)
@@ -88,18 +88,18 @@ class Advection:
                 )
 
     def _widened(self, factors: Array | np.ndarray) -> Array:
-        """Return factors over the periodic axes, with axes for components and for panels."""
+        """Return factors over the periodic axes, with axes for components and panels."""
         return factors.reshape(1, *factors.shape, *[1] * (self.cell.panels is not None))  # pyright: ignore
 
     def in_units(self, v: Float[Array, "d ..."]) -> tuple[Array, Array]:
-        """Return the components of `v` that advect and those that force, as pure numbers."""
+        """Return the components of `v` that advect and that force, as pure numbers."""
         return tuple(
             self.xp.stack([v[i] * unit for i, unit in units.items()])
             for units in (self._speed_units, self._force_units)
         )  # pyright: ignore
 
     def shift_factors(self, sample: int) -> Array:
-        """Return the factors that take `Fields` from the first sample's grid to another's."""
+        """Return the factors that take `Fields` from the first grid to a shifted one."""
         shifts = zip(self.cell.axes, self._periodic, strict=False)
         turns = [self.cell.shifts[sample][axis] / points for axis, points in shifts]
         return self._widened(shift_factors(self.xp, self._periodic, turns))

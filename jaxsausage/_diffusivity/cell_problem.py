@@ -1,9 +1,9 @@
 """The cell problem for ā on one grid: where it is solved, and how it is differentiated.
 
 Under `jit` and `vmap` it is compiled, and never calls the host. Otherwise NumPy solves
-it in float64, unless the grid is large and has over two Fourier axes. A small grid is solved
-long before XLA could compile its solver, and a planar one has a sparse LU. The derivative
-across a short panel in time would magnify the rounding of float32.
+it in float64, unless the grid is large, has over two axes and has no panels in time. A
+small grid is solved long before XLA could compile its solver, a planar one has a sparse LU,
+and the derivative across a short panel would magnify the rounding of float32.
 """
 
 import functools

@@ -47,7 +47,7 @@ class Lattice(NamedTuple):
     def _generator(self) -> list[int]:
         return [pow(_MULTIPLIER, axis, self.size) for axis in range(self.dim)]
 
-    def fractions(self, xp: Any, panels: Panels | None) -> Float[Array, "dim points"]:
+    def fractions(self, xp: Any, panels: Panels | None) -> Float[Any, "dim points"]:
         """Return the points, as fractions of each period."""
         steps = [self._steps(xp, axis) for axis in range(self.dim)]
         if panels is not None:
@@ -56,7 +56,7 @@ class Lattice(NamedTuple):
             steps = xp.broadcast_arrays(*steps[:-1], starts + widths * steps[-1])
         return xp.stack(steps).reshape(self.dim, -1)
 
-    def _steps(self, xp: Any, axis: int) -> Float[Array, " size"]:
+    def _steps(self, xp: Any, axis: int) -> Float[Any, " size"]:
         # Unsigned integers wrap at a multiple of the size.
         index = xp.arange(self.size, dtype=np.uint32) * np.uint32(self._generator[axis])
         return ((index & (self.size - 1)).astype(float) + _OFFSET) / self.size

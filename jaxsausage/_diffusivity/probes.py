@@ -23,7 +23,7 @@ _RANKS = np.array([0, 3, 15])  # Lines run through the points of these ranks in 
 _NUDGE = 1e-3  # A parameter is changed by this share, to see what it moves.
 
 
-def velocities(flow: AbstractFlow, fractions: Float[Array, "dim n"]) -> Float[Array, "d n"]:
+def velocities(flow: AbstractFlow, fractions: Float[Any, "dim n"]) -> Float[Array, "d n"]:
     """Return the flow at `fractions` of its periods. Any last row is the phase in time."""
 
     def at(x: Array) -> Array:
@@ -103,7 +103,7 @@ def partition_of(flow: AbstractFlow) -> Partition | None:
 
 
 def warn_if_a_switch_moves(flow: AbstractFlow, partition: Partition) -> None:
-    """Warn if what is being differentiated moves a jump, since JAX sees no slope in that."""
+    """Warn if what is being differentiated moves a jump, in which JAX sees no slope."""
     if not has_tracers(flow := _in_own_units(flow)):
         return
     random = np.random.default_rng(0)
@@ -117,8 +117,8 @@ def warn_if_a_switch_moves(flow: AbstractFlow, partition: Partition) -> None:
     if not partition.suits(Lines.of(jax.tree.map(nudged, flow)).in_time):
         warn(
             "This derivative of ā leaves out any change in the phases at which the flow "
-            "jumps, and they depend on what is being differentiated. Take differences of ā, "
-            "or smooth each switch with jnp.tanh."
+            "jumps, and they depend on what is being differentiated. Take differences of "
+            "ā, or smooth each switch with jnp.tanh."
         )
 
 

@@ -196,7 +196,8 @@ def _refine(
         work = survey.iterative_work(finer) if rough else survey.work(finer)
         is_beyond = math.prod(finer) > limits.max_points or work > limits.max_work
         if is_beyond and narrow and has_failed(status) and not rough:
-            check_grid_cost(finer, limits, survey, list(narrow))
+            names = ["time" if i == flow.dim else f"axis {i}" for i in narrow]
+            check_grid_cost(finer, limits, survey, " and ".join(names))
         if is_beyond or (sampler.partition and finer[-1] > MAX_INSTANTS):
             return resolution, solution
         if not has_failed(status) and _is_hopeless(sampler, cell, ratio, limits):
@@ -237,13 +238,12 @@ def _is_hopeless(sampler: Sampler, cell: Cell, ratio: float, limits: CellLimits)
 
 
 def check_grid_cost(
-    grid: Grid, limits: CellLimits, survey: Survey = _AT_REST, narrow: Sequence[int] = ()
+    grid: Grid, limits: CellLimits, survey: Survey = _AT_REST, narrow: str = ""
 ) -> None:
     request = f"The cell problem, with resolution = {grid},"
     if narrow:
-        places = " and ".join(map(str, narrow))
         request = (
-            f"The flow has a jump or a narrow feature along axis {places} of the grid. "
+            f"The flow has a jump or a narrow feature along {narrow}. "
             f"Smooth or widen it, or pass method='monte-carlo'. {request}"
         )
     elif survey.peclet:

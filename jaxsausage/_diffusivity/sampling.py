@@ -121,7 +121,7 @@ class Sampler:
 
     @functools.cached_property
     def tails(self) -> dict[int, Float[np.ndarray, " modes"]]:
-        """Return the share of the flow's energy beyond each mode, along each Fourier axis."""
+        """Return the share of the energy beyond each mode, along each Fourier axis."""
         flow, axes = self.process.flow, Domain.of(self.process.flow).axes
         lines = Lines.of(flow)
         return {i: lines.tail(i) for i in (axes if self.partition is None else flow.axes)}
@@ -183,7 +183,7 @@ def _may_hide_features(flow: AbstractFlow, grid: Grid) -> bool:
 
 def _fractions(
     xp: Any, grid: Grid, shift: _Shift, panels: Panels | None
-) -> Float[Array, "dim points"]:
+) -> Float[Any, "dim points"]:
     """Return the grid's points, as fractions of each period."""
     lines = [(xp.arange(n, dtype=float) + x) / n for n, x in zip(grid, shift, strict=True)]
     lines = lines if panels is None else [*lines[:-1], panels.phases]

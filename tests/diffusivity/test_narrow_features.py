@@ -18,7 +18,7 @@ slow = pytest.mark.slow
 
 
 def assert_honest(estimate, truth, rtol):
-    """The first entries of the diagonal are within their errors, and those within `rtol`."""
+    """The diagonal's first entries are within their errors, and those within `rtol`."""
     truth = np.atleast_1d(truth)
     value, error = (np.diag(x)[: len(truth)] for x in (estimate.value, estimate.error))
     assert np.all(
@@ -90,7 +90,7 @@ def blinking(duty):
 def blinking_diffusivity(duty, kappa, top):
     """Return ā₁₁ and ā₂₂ from the exact exponentials of two Fourier–Galerkin matrices."""
     k = np.arange(-top, top + 1)
-    same, sine = np.eye(len(k)), (np.eye(len(k), k=-1) - np.eye(len(k), k=1)) / 2j
+    sine = (np.eye(len(k), k=-1) - np.eye(len(k), k=1)) / 2j
     slope, size = np.diag(1j * k), len(k) ** 2
     damping = -kappa * np.diag(np.add.outer(k**2, k**2).ravel() + 0.0)
     damping[size // 2, size // 2] = -1  # The mean is never forced.
