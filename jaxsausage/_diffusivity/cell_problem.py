@@ -29,7 +29,7 @@ from .._sde.diffusion import Diffusion
 from .advection import Advection, Fields
 from .cost import survey_of
 from .panels import Panels
-from .probes import partition_of, warn_if_a_switch_moves
+from .probes import warn_if_a_switch_moves
 from .sampling import Cell, Domain, Grid, Sampler, sample_cell
 from .solvers import (
     MAX_ITERATIONS,
@@ -100,19 +100,20 @@ def solve_cell_problem(
     rtol: ArrayLike = 1e-3,
     max_work: float = math.inf,
     iterations: Any = MAX_ITERATIONS,
+    panels: Panels | None = None,
 ) -> Solution:
     """Return ā, a bound on its error, and a status. It can be traced and differentiated.
 
     `resolution` has the grid's points along each axis, and 1 where the flow does not
     depend on the axis. A grid too coarse for `rtol` gives `Status.short_of_rtol`, and one
     that is far too coarse gives `Status.not_converged`. `max_work` limits the solves for
-    higher derivatives, and `iterations` those of conjugate gradients.
+    higher derivatives, and `iterations` those of conjugate gradients. A traced call cannot
+    find its own `panels` in time.
     """
     traced, planar = has_tracers(process), len(Domain.of(process.flow).axes) in (1, 2)
     sampler = None if under_jit_or_vmap(process, rtol) else Sampler(detached(process))
-    partition = sampler.partition if sampler else partition_of(process.flow)
+    partition = sampler and sampler.partition
     if sampler is None or (traced and not planar and partition is None):
-        panels = partition and partition.panels(resolution[-1])
         return _solve_traced(process, resolution, panels, _as_float(rtol), iterations)
     rtol = float(detached(rtol))
     (value, error, status), _ = solve_sampled(sampler.cell(resolution), rtol, iterations)

@@ -20,6 +20,7 @@ from .._sde.diffusion import Diffusion, check_process
 from .._sde.stepper import Stepper
 from .cell_problem import solve_cell_problem
 from .displacement import sampled_diffusivity
+from .probes import partition_of
 from .resolution import (
     MAX_POINTS,
     MAX_WORK,
@@ -147,7 +148,13 @@ def _spectral(
         require_concrete("The cell problem", remedy, process)
         resolution, solution = refine(detached(process), rtol, limits)
     if solution is None or has_tracers(process):
-        solution = at_once(solve_cell_problem)(process, resolution, rtol, limits.max_work)
+        # Within `at_once` every array is traced, so the flow's switches are found first.
+        partition = partition_of(process.flow) if under_jit_or_vmap(process) else None
+        panels, solve = (
+            partition and partition.panels(resolution[-1]),
+            at_once(solve_cell_problem),
+        )
+        solution = solve(process, resolution, rtol, limits.max_work, panels=panels)
     return _outcome(resolution, solution, rtol)
 
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._core.compiling import jit
 from .._core.status import warn
 from .._core.transforms import detached, has_tracers, is_abstract
 from .._flows.base import AbstractFlow
@@ -34,7 +35,7 @@ def velocities(flow: AbstractFlow, fractions: Float[Any, "dim n"]) -> Float[Arra
     return jax.lax.map(jax.checkpoint(at), fractions.T, batch_size=4 * _AT_ONCE).T  # pyright: ignore
 
 
-_velocities = eqx.filter_jit(velocities)
+_velocities = jit(velocities)
 
 
 def velocities_on_host(

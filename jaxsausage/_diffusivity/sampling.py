@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
+from .._core.compiling import jit
 from .._core.transforms import detached
 from .._core.types import Matrix, Point, Scalar
 from .._flows.base import AbstractFlow
@@ -18,7 +19,7 @@ from .._flows.fourier import known_modes
 from .._flows.grid import GridFlow
 from .._flows.oscillating import Oscillating
 from .._flows.perturbed import Perturbed
-from .._sde.diffusion import Diffusion
+from .._sde.diffusion import Diffusion, given_noise
 from .lattice import Lattice, Missed
 from .panels import Panels
 from .probes import Lines, partition_of, velocities, velocities_on_host
@@ -194,7 +195,7 @@ def _in_float64(leaf: object) -> object:
     return np.asarray(leaf, float) if eqx.is_inexact_array(leaf) else jax.device_get(leaf)
 
 
-_is_valid = eqx.filter_jit(Diffusion.is_valid)  # All grids share this one compiled check.
+_is_valid = jit(Diffusion.is_valid)  # All grids share this one compiled check.
 
 
 def _is_surely_valid(host: Diffusion, waves: Int[np.ndarray, "modes d"]) -> bool:
@@ -219,7 +220,7 @@ def _synthesised(
     spectrum = np.zeros((len(grid), *grid), complex)
     terms = vectors.T * np.exp(1j * math.tau * (waves @ np.divide(shift, grid)))
     np.add.at(spectrum, (slice(None), *(waves % grid).T), terms)  # pyright: ignore
-    axes = [1 + axis for axis, points in enumerate(grid) if points > 1]
+    axes = [1 + axis for axis, points in enumerate(grid) if points > 1] or [1]
     return np.fft.ifftn(spectrum, axes=axes, norm="forward").real.copy()
 
 

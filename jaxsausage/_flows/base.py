@@ -23,6 +23,7 @@ from .validation import Field
 
 _POINTS_AT_ONCE = 2**16
 _SPEED_MARGIN = 1.1
+_VISITS = 8  # An unsteady flow is sampled at so many phases at each point.
 
 # A shear is constant along its own direction, so that one Euler step solves it
 # exactly. It gives `None` for each axis that it does not move.
@@ -236,12 +237,29 @@ def _unsteady_scales(flow: AbstractFlow) -> FlowScales:
     (slopes, rates), values = jax.vmap(field)(points, phases)
     spacing = validation.POINTS ** (-1 / (flow.dim + 1)) / 2
     peaks = abs(values) + spacing * (abs(slopes) * flow.period[None, None]).sum(2)
-    other_phases = jnp.arange(len(phases), dtype=phases.dtype) / len(phases)
-    others = jax.vmap(flow.velocity_at)(points, other_phases)
-    rate, change = map(validation.mean_square, (rates, others - values))
+    # Many more phases, with no slopes, find a brief kick.
+    more = validation.phases((_VISITS + 1) * len(points))[len(points) :]
+    more = more.reshape(len(points), _VISITS).T
+    others = jax.vmap(jax.vmap(flow.velocity_at), (None, 0))(points, more)
+    changes = (others - values[None]).reshape(-1, flow.dim)
+    others = others.reshape(-1, flow.dim)
+    scales = _scales(flow, others, slopes, jnp.concatenate([peaks, abs(others)]))
+    rate, change = map(validation.mean_square, (rates, changes))
     # Poincaré's inequality in time covers a field that changes in jumps.
-    rate = jnp.maximum(rate, change / 2 * math.tau**2) * flow.turn_rate**2  # pyright: ignore
-    return _scales(flow, values, slopes, peaks)._replace(mean_square_rate=rate)
+    rate = jnp.maximum(rate, change / 2 * math.tau**2)
+    rate = jnp.maximum(rate, scales.mean_square_speed * _suddenness(others, changes))
+    return scales._replace(mean_square_rate=rate * flow.turn_rate**2)  # pyright: ignore
+
+
+def _suddenness(values: Array, changes: Array) -> Scalar:
+    """Return the squared rate, per period, at which a kick comes and goes.
+
+    A step across a jump J errs by about J dt, which counts against the path's travel ∫|v|.
+    """
+    values, changes = jax.lax.stop_gradient((values, changes))
+    speed = jnp.linalg.norm(values, axis=1).mean()
+    squares = ((changes / jnp.where(speed > 0, speed, 1)) ** 2).sum(1)
+    return (squares**2).sum() / jnp.maximum(squares.sum(), 1)
 
 
 class AbstractShearSum(AbstractFlow):

@@ -2,6 +2,7 @@
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -14,9 +15,15 @@ from jaxsausage._diffusivity.sampling import Sampler
 from ..support.flows import random_samples
 
 
-class DoubledShear(js.Shear):
+class DoubledShear(js.AbstractFlow):
+    amplitude: float = 1.0
+    period: tuple = (2 * np.pi,) * 3
+
+    axes = (1,)
+
     def velocity(self, x):
-        return 2 * super().velocity(x)
+        speed = 2 * self.amplitude * jnp.sin(2 * np.pi * x[1] / self.period[1])
+        return jnp.array([speed, 0, 0])
 
 
 def stretched(flow):
