@@ -130,8 +130,7 @@ def workers(kernel: Callable, report: _Report = None) -> Iterator[Callable]:
     for device in worker_devices():
         placed = arrays if device is None else jax.device_put(arrays, device)
         idle.put(eqx.combine(placed, static))
-    contexts = [(context, context.value) for context in _CONTEXTS]
-    contexts.append((target, platform()))
+    contexts = [(target, platform()), *((context, context.value) for context in _CONTEXTS)]
 
     def run(index: Any) -> PyTree:
         def advance(done: float) -> None:
