@@ -104,13 +104,17 @@ class DrawnNoise(diffrax.AbstractTerm):
         return scale_noise(vf, control)
 
 
-class _OneStep(diffrax.AbstractPath):
+class _OneStep(diffrax.AbstractBrownianPath):
     """A Brownian path of which one step is known. If strict, it is NaN over other times."""
 
     increment: diffrax.AbstractBrownianIncrement
     t0: Any
     t1: Any
     is_strict: Any
+
+    @property
+    def levy_area(self) -> type:  # pyright: ignore
+        return type(self.increment)
 
     def evaluate(self, t0: Any, t1: Any = None, left: bool = True, use_levy: bool = False):
         gap = abs(t0 - self.t0) + (jnp.inf if t1 is None else abs(t1 - self.t1))

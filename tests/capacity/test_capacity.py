@@ -318,3 +318,11 @@ def test_bad_requests_are_refused():
     ]:
         with pytest.raises(ValueError, match=message):
             js.capacity(shape, **options)
+
+
+def test_a_process_whose_noise_was_made_invalid_is_refused():
+    process = eqx.tree_at(
+        lambda p: p.epsilon, js.Diffusion(js.Still(), 1.0), jnp.array(-1.0)
+    )
+    with pytest.raises(ValueError, match="positive"):
+        js.capacity(js.Ball(), process=process)

@@ -179,7 +179,8 @@ INVALID = {
 
 def invalid_models(name):
     has_shape = name not in ("effective_diffusivity", "sample_paths")
-    used = ["process"] * ("process" in parameters(name)) + ["shape"] * has_shape
+    has_process = "process" in parameters(name) and name != "capacity"
+    used = ["process"] * has_process + ["shape"] * has_shape
     return [{part: x} for part in used for x in INVALID[part]]
 
 

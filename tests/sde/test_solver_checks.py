@@ -123,12 +123,13 @@ def test_a_solvers_failure_is_reported():
         js.sample_paths(CELLS, key=0, horizon=4, dt=0.1, solver=Failing())
 
 
-class Recorded(diffrax.AbstractPath):
+class Recorded(diffrax.AbstractBrownianPath):
     """A Brownian path that is known at the ends of its steps."""
 
     values: jax.Array
     t0 = 0
     t1 = 1
+    levy_area = diffrax.BrownianIncrement
 
     def evaluate(self, t0, t1=None, left=True, **options):
         first, last = (jnp.round(t * (len(self.values) - 1)).astype(int) for t in (t0, t1))
@@ -165,3 +166,12 @@ def test_a_path_is_that_of_diffeqsolve_on_the_same_noise(solver):
     terms = js.sde_terms(process, Recorded(still))
     theirs = eqx.filter_jit(diffrax.diffeqsolve)(terms, solver, 0, 1, 1 / 80, start).ys[0]
     np.testing.assert_allclose(ours, theirs, atol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [diffrax.ShARK, diffrax.ItoMilstein, js.Splitting])
+def test_a_subclass_takes_on_arrays_the_steps_of_its_parent(kind):
+    class Own(kind):
+        pass
+
+    np.testing.assert_allclose(sample(Own()), sample(kind()), atol=1e-5)
