@@ -42,9 +42,7 @@ def main(argv=None):
         return js.growth_rate(process(amplitude), js.Ball(radius), key=args.seed, rtol=rtol)
 
     def diffusivity(amplitude):
-        return jax.tree.map(
-            lambda x: x[0, 0] if x.ndim else x, js.effective_diffusivity(process(amplitude))
-        )
+        return js.effective_diffusivity(process(amplitude))[0, 0]
 
     figure = Figure(figsize=(12, 3.6), layout="constrained")
     axes = figure.subplots(1, 3)

@@ -62,11 +62,8 @@ class Settings(Mapping[str, Any]):
         return new
 
     def tree_flatten(self) -> tuple[tuple, tuple]:
-        # A count of steps may be too large for JAX's integers.
-        numbers = jax.tree.map(
-            lambda x: float(x) if isinstance(x, int) and x >= 2**31 else x, self._numbers
-        )
-        return (self._bias, self._found, numbers), (self._layout, self._has_bias)
+        found, numbers = jax.tree.map(_as_leaf, (self._found, self._numbers))
+        return (self._bias, found, numbers), (self._layout, self._has_bias)
 
     @classmethod
     def tree_unflatten(cls, structure: tuple, leaves: tuple) -> Self:
@@ -97,6 +94,34 @@ class Settings(Mapping[str, Any]):
 
     def __repr__(self) -> str:
         return repr({name: self[name] for name in (*self, "bias") if name in self})
+
+
+class _Scalar:
+    """A number that `eqx.filter_jit` holds static, but that a map may take for an array."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or name in ("aval", "dtype"):  # JAX must see a plain one.
+            raise AttributeError(name)
+        return getattr(np.asarray(self), name)
+
+    def __getitem__(self, index: Any) -> Any:
+        return np.asarray(self)[index]
+
+
+class _Float(float, _Scalar):
+    pass
+
+
+class _Integer(int, _Scalar):
+    pass
+
+
+def _as_leaf(x: Any) -> Any:
+    if (
+        type(x) is int and x < 2**31
+    ):  # A count of steps may be too large for JAX's integers.
+        return _Integer(x)
+    return _Float(x) if type(x) in (int, float) else x
 
 
 def _is_number(x: object) -> bool:

@@ -231,3 +231,18 @@ def test_models_and_statuses_print_their_values():
     )
     assert repr(js.Status.successful).endswith("Status<successful>")
     assert js.Status[js.Status.successful] == ""
+
+
+def test_a_map_may_take_every_leaf_for_an_array():
+    process = js.Diffusion(js.Shear(), epsilon=0.5)
+    matrix = js.effective_diffusivity(process)
+    entry = jax.tree.map(lambda x: x[0, 0] if x.ndim else x, matrix)
+    assert entry.value == pytest.approx(8.25, 1e-4)
+    assert entry.settings["resolution"] == matrix.settings["resolution"]
+    assert jax.tree.map(lambda x: x[None].reshape(1, *x.shape), matrix).shape == (1, 3, 3)
+
+    @eqx.filter_jit
+    def again(found):
+        return js.effective_diffusivity(process, **found.settings).value
+
+    np.testing.assert_allclose(again(matrix), matrix.value, atol=1e-4)
