@@ -4,7 +4,6 @@ Their numbers are leaves, so that `jit` may find them, and so that results which
 them can be stacked. Names and strings belong to the tree's structure.
 """
 
-import copy
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, Self
 
@@ -50,16 +49,18 @@ class Settings(Mapping[str, Any]):
         layout, numbers = [], []
         for name, value in sorted(items.items()):
             own, rest = eqx.partition(value, _is_number)
-            leaves, structure = jax.tree.flatten(rest)
-            layout.append((name, tuple(leaves), structure))
+            layout.append(_entry(name, rest))
             numbers.append(own)
         found = sum(has_tracers(x) << i for i, x in enumerate(numbers))
         return cls(tuple(layout), False, None, found, numbers)
 
     def with_bias(self, bias: Any, is_measured: bool) -> Self:
-        new = copy.copy(self)
-        new._bias, new._has_bias = bias, is_measured
-        return new
+        return type(self)(self._layout, is_measured, bias, self._found, self._numbers)
+
+    def __reduce__(self) -> tuple:
+        # The structure of an Equinox module does not survive pickling, but the module does.
+        rests = {name: structure.unflatten(xs) for name, xs, structure in self._layout}
+        return _unpickled, (rests, self._has_bias, self._bias, self._found, self._numbers)
 
     def tree_flatten(self) -> tuple[tuple, tuple]:
         found, numbers = jax.tree.map(_as_leaf, (self._found, self._numbers))
@@ -94,6 +95,15 @@ class Settings(Mapping[str, Any]):
 
     def __repr__(self) -> str:
         return repr({name: self[name] for name in (*self, "bias") if name in self})
+
+
+def _entry(name: str, rest: PyTree) -> tuple:
+    leaves, structure = jax.tree.flatten(rest)
+    return name, tuple(leaves), structure
+
+
+def _unpickled(rests: dict[str, PyTree], *others: Any) -> Settings:
+    return Settings(tuple(_entry(*item) for item in rests.items()), *others)
 
 
 class _Scalar:

@@ -65,8 +65,8 @@ class Status(eqx.Enumeration, metaclass=_Messages):
         "The solve did not converge. If it was the cell problem, its grid is too coarse "
         "for this Péclet number, or for a jet, a kick or a switch of the flow. Call it "
         "outside jit and vmap with no resolution, and the grid follows the flow. Inside "
-        "them, pass that call's settings['resolution'], and close over a flow that "
-        "switches in time. If it was a walk on spheres, check the shape's distance."
+        "them it is static: pass that call's settings['resolution'], and close over a flow "
+        "that switches in time. If it was a walk on spheres, check the shape's distance."
     )
     table_full = (
         "A table of sites filled up, and could not grow. Under jit or vmap its memory is "

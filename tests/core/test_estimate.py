@@ -1,4 +1,6 @@
+import copy
 import json
+import pickle
 import re
 
 import equinox as eqx
@@ -246,3 +248,11 @@ def test_a_map_may_take_every_leaf_for_an_array():
         return js.effective_diffusivity(process, **found.settings).value
 
     np.testing.assert_allclose(again(matrix), matrix.value, atol=1e-4)
+
+
+def test_an_estimate_comes_back_whole_from_a_worker():
+    own = rate(1, 0.25, 1)
+    for sent in (pickle.loads(pickle.dumps(own)), copy.deepcopy(own)):
+        assert sent == own
+        assert sent.settings["plan"] == own.settings["plan"]
+        assert jax.tree.map(lambda *x: jnp.stack(x), sent, own).shape == (2,)
