@@ -38,6 +38,10 @@ class AbstractExtensible(AbstractModel):
             ):
                 setattr(cls, name, _from_trace(cls, name))
 
+    def __check_init__(self):
+        # Equinox expects every field to be set, and does not set this one itself.
+        vars(self).setdefault("_traces", ())
+
     @property
     def _is_sealed(self) -> bool:
         return bool(self._traces)  # The methods were traced with the leaves that it has.

@@ -270,6 +270,11 @@ def test_models_stack_and_copy():
         assert other(POINT)[0] == pytest.approx(float(speeds[1]), 1e-6)
 
 
+def test_a_built_in_model_keeps_its_structure_when_pickled():
+    union = js.Union(js.Ball(), js.Box([1, 2, 3]))
+    assert eqx.tree_equal(pickle.loads(pickle.dumps(union)), union)
+
+
 def test_a_union_keeps_the_functions_of_its_parts():
     radius = np.float32([0.5])
     part = js.CustomShape(lambda x: jnp.linalg.norm(x) - radius[0], 1.0)
