@@ -52,8 +52,6 @@ class CustomShape(AbstractShape):
     feature: Scalar
     dim: int = eqx.field(static=True)
 
-    _has_shortcuts = False
-
     def __init__(
         self,
         distance: Distance,
