@@ -111,10 +111,7 @@ class _OneStep(diffrax.AbstractBrownianPath):
     t0: Any
     t1: Any
     is_strict: Any
-
-    @property
-    def levy_area(self) -> type:  # pyright: ignore
-        return type(self.increment)
+    levy_area: type = eqx.field(static=True)  # pyright: ignore
 
     def evaluate(self, t0: Any, t1: Any = None, left: bool = True, use_levy: bool = False):
         gap = abs(t0 - self.t0) + (jnp.inf if t1 is None else abs(t1 - self.t1))
@@ -130,7 +127,8 @@ def drawn_noise(
     is_strict: Any = True,
 ) -> diffrax.ControlTerm:
     """Return the noise of `sde_terms`, on arrays, for the one step that begins at `t0`."""
-    path = _OneStep(increment, t0, t0 + increment.dt, is_strict)
+    known = {"increment": increment, "levy_area": type(increment), "is_strict": is_strict}
+    path = _OneStep(t0=t0, t1=t0 + increment.dt, **known)
     return _AdditiveNoise(eqx.Partial(_constant, sigma), path)
 
 
