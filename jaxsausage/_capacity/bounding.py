@@ -16,13 +16,11 @@ from jaxtyping import Array
 from .._core.arithmetic import norm
 from .._core.types import Matrix, Point, Scalar, ScalarLike
 from .._shapes.base import AbstractShape, Transformed
-from .._shapes.custom import CustomShape
+from .._shapes.custom import SLACK, CustomShape
 from .._shapes.ellipsoid import Ellipsoid
 from .._shapes.octree import each
 from .._shapes.solids import Ball, Bead
 from .._shapes.unions import Balls, Union
-
-_SLACK = 1.0001  # A `CustomShape` may exceed its bounding radius by this factor.
 
 
 def bounding_ball(shape: AbstractShape, matrix: Matrix) -> tuple[Point, Scalar]:
@@ -61,7 +59,7 @@ def _reach(shape: AbstractShape, matrix: Matrix, point: Point) -> Scalar:
     if type(shape) is Ball:
         return _reach_of_ball(shape.radius, matrix, point)
     if type(shape) is CustomShape:
-        return _reach_of_ball(_SLACK * shape.bounding_radius, matrix, point)
+        return _reach_of_ball((1 + SLACK) * shape.bounding_radius, matrix, point)
     if type(shape) is Ellipsoid:
         return _reach_of_ball(1.0, matrix * shape.semi_axes[None], point)
     high, low = (jax.vmap(lambda u: shape.support(u))(x) for x in (matrix, -matrix))

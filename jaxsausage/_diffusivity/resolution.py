@@ -33,9 +33,8 @@ class CellLimits(NamedTuple):
 _ROUGH, _FINE = CellLimits(2**14, 4e6), CellLimits(2**15, 1e8)
 _AT_REST = Survey(0.0, (), None)
 _UNRESOLVED_SHARE = 0.01  # Unresolved energy above this share of the error may explain it.
-_JUMP = (
-    1e-7  # Only a jump leaves so much of the energy in the finest modes that are probed.
-)
+# Only a jump leaves so much of the energy in the finest modes that are probed.
+_JUMP = 1e-7
 
 
 def as_resolution(resolution: int | Sequence[int], flow: AbstractFlow) -> Grid:

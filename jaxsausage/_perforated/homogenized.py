@@ -31,6 +31,7 @@ from .._growth.growth_rate import growth_rate
 from .._growth.plan import Plan, diffusivity_rtol
 from .._sde.diffusion import Diffusion, as_covariance, as_velocity, is_covariance
 from .._sde.whitening import mixing_time
+from .._shapes.solids import unit_ball_volume
 from .checks import InitialData, as_box, check_initial_data, evaluate
 from .obstacles import Obstacles, check_poisson
 
@@ -364,4 +365,4 @@ def _volume_of_equal_capacity(gamma: float, a: np.ndarray) -> float:
     """Return the volume of the set of capacity γ that is a ball to the diffusivity."""
     half, stretch = len(a) / 2, math.sqrt(np.linalg.det(a))
     square_radius = (gamma / stretch / unit_ball_capacity(len(a))) ** (1 / (half - 1))
-    return stretch * (math.pi * square_radius) ** half / math.gamma(half + 1)
+    return stretch * unit_ball_volume(len(a)) * square_radius**half

@@ -27,6 +27,7 @@ from .._sde.discretisation import as_array
 from .._sde.extrapolation import Mean
 from .._sde.step_size import step_reach
 from .._sde.stepper import Stepper
+from .._shapes.solids import unit_ball_volume
 from .checks import InitialData, evaluate
 
 _DECADES = 6  # Probe distances span this many decades below a path's greatest range.
@@ -125,7 +126,7 @@ def _probes(centres: Array, key: PRNGKeyArray, index: Array) -> tuple[Array, Arr
     points = centres[number % count] + length[..., None] * direction
     squares = ((points[:, :, None] - centres[None, None]) ** 2).sum(-1)
     logs = jnp.maximum(jnp.log(squares) / 2, -span)
-    sphere = 2 * math.pi ** (dim / 2) / math.gamma(dim / 2)
+    sphere = dim * unit_ball_volume(dim)
     total = logsumexp(-dim * logs, -1, where=logs < 1e-5)
     return points, total - math.log(count * span * sphere), -jnp.log(-jnp.log(ndtr(v)))
 

@@ -20,7 +20,7 @@ from .._core.transforms import detached, is_abstract
 from .._core.types import Numbers, Point, Scalar
 from .base import EXACT_REACH, TOLERANCE, AbstractShape, Distance, Points, points_at, probe
 
-_SLACK = 1e-4  # Rounding may exceed the bounding radius by this share.
+SLACK = 1e-4  # Rounding may exceed the bounding radius by this share.
 _POINTS = 4096
 _HALVINGS = 16
 _MOVES = 4
@@ -86,7 +86,7 @@ class CustomShape(AbstractShape):
         far = 4 * direction / jnp.where(size > 0, size, 1)
         gap = _in_units(*detached((self._function, self.bounding_radius)))(detached(far))
         bound = (1 + 4**2 - ((1 - TOLERANCE) * gap) ** 2) / (2 * 4)
-        return size * self.bounding_radius * jnp.minimum(bound, 1 + _SLACK)
+        return size * self.bounding_radius * jnp.minimum(bound, 1 + SLACK)
 
     def feature_size(self) -> Scalar:
         return self.feature
@@ -95,7 +95,7 @@ class CustomShape(AbstractShape):
         distance = _in_units(*detached((self._function, self.bounding_radius)))
         *_, feet = probe(distance, _far_points(self.dim, 64))
         positive = (self.bounding_radius > 0) & (self.feature > 0)
-        return all_finite(self) & positive & (norm(tuple(feet.T)).max() <= 1 + _SLACK)
+        return all_finite(self) & positive & (norm(tuple(feet.T)).max() <= 1 + SLACK)
 
 
 @eqx.filter_custom_jvp
@@ -154,7 +154,7 @@ def _validate(
     defect = jnp.where(gap > 1e-3 * jnp.maximum(extent, 1e-3), defect, 0)
     finite = jnp.all(jnp.isfinite(gap) & (jnp.isfinite(slope) | (gap < 1e-4)))
     found = _Diagnostics(finite, defect.max(), points[defect.argmax()], extent)
-    passed = finite & (found.defect <= TOLERANCE) & (extent > 0) & (extent <= 1 + _SLACK)
+    passed = finite & (found.defect <= TOLERANCE) & (extent > 0) & (extent <= 1 + SLACK)
     return found, jnp.where(passed, feature * radius if given is None else given, jnp.nan)
 
 
@@ -164,7 +164,7 @@ def _refuse_if_faulty(found: _Diagnostics, radius: float) -> None:
             "distance or its gradient is NaN or infinite at some points. Return a finite "
             "number everywhere, and guard each sqrt and division."
         )
-    if found.extent > 1 + _SLACK:
+    if found.extent > 1 + SLACK:
         raise ValueError(
             f"bounding_radius = {radius:.4g}, but the set reaches at least "
             f"{found.extent * radius:.4g} from the origin. Pass a radius that holds it all."
