@@ -150,31 +150,47 @@ def by_recipe(quick):
     return Case(lambda seed: recipe.growth_rate(seed, EPSILON, 1.0, **sizes), true_rate(1))
 
 
-def volume(by_tree, steps, samples, quick):
+def sausages(quick, steps=10**6, samples=10**4, horizon=1e4, paths=1):
+    """Some paths and offsets, by default at the paper's settings."""
+    horizon, steps, samples = (1e2, 10**4, 100) if quick else (horizon, steps, samples)
+    sizes = {"horizon": horizon, "dt": horizon / steps, "paths": paths}
+    offsets = np.random.default_rng(0).uniform(-0.5, 0.5, (samples, 3)).astype(np.float32)
+    return np.asarray(js.sample_paths(taylor_green(), key=0, **sizes).xs), offsets
+
+
+def volume(method, quick, levels=4, shuffled=False, radius=1.0, **sizes):
     from .peers import kdtree
 
-    horizon, steps, samples = (1e2, 10**4, 100) if quick else (1e4, steps, samples)
-    paths = js.sample_paths(taylor_green(), key=0, horizon=horizon, dt=horizon / steps)
-    points = np.asarray(paths.xs[0])
-    offsets = np.random.default_rng(0).uniform(-0.5, 0.5, (samples, 3)).astype(np.float32)
+    (points,), offsets = sausages(quick, **sizes)
+    points = np.random.default_rng(0).permutation(points) if shuffled else points
+    if method == "cKDTree":
+        peer = functools.partial(kdtree.volume, points, radius, offsets, levels)
+        return Case(lambda _: (peer(), None), sampled=False)
 
-    def call(_):
-        if by_tree:
-            return kdtree.volume(points, 1.0, offsets), None
-        result = js.sausage_volume(points, js.Ball(), offsets=offsets)
-        return result.value, result.error
+    def ours(points):
+        found = js.sausage_volume(points, js.Ball(radius), levels=levels, offsets=offsets)
+        return found.value, found.error
 
-    return Case(call, sampled=False)
+    ours = jax.jit(ours) if method == "under jit" else ours
+    return Case(lambda _: ours(points), sampled=False)
+
+
+def many_volumes(batched, quick):
+    paths, offsets = sausages(quick, paths=12)
+
+    def one(points):
+        return js.sausage_volume(points, js.Ball(), offsets=offsets).value
+
+    each = jax.jit(jax.vmap(one)) if batched else lambda xs: np.stack([*map(one, xs)])
+    return Case(lambda _: (each(paths).mean(), None), sampled=False)
 
 
 def counted_volume(batch, quick):
     """The mean volume of a `batch` of the paper's sausages, whose truth is a k-d tree's."""
     from .peers import kdtree
 
-    horizon, samples = (1e2, 100) if quick else (1e4, 10**4)
-    paths = js.sample_paths(taylor_green(), key=0, horizon=horizon, dt=0.01, paths=batch).xs
-    offsets = np.random.default_rng(0).uniform(-0.5, 0.5, (samples, 3)).astype(np.float32)
-    truth = np.mean([kdtree.volume(x, 1.0, offsets) for x in np.asarray(paths)])
+    paths, offsets = sausages(quick, paths=batch)
+    truth = np.mean([kdtree.volume(x, 1.0, offsets) for x in paths])
     volumes = jax.vmap(lambda x: js.sausage_volume(x, js.Ball(), offsets=offsets).value)
     return Case(lambda _: (volumes(paths).mean(), None), truth, sampled=False)
 
@@ -366,8 +382,15 @@ STUDY, FIRST = "64 unlike problems to 1%", "one problem to 1%"
 TUNED = "jit(vmap) with compiler_options"
 COEFFICIENTS = "102 Fourier coefficients, after plan"
 NEEDLE, BOTH = "a needle to 1%", "value_and_grad of γ and ā"
+PAPERS_VOLUME, BATCH = "volume, N = 1e6, J = 1e4", "volumes of 12 paths"
 VOLUMES = {
-    f"volume, N = 1e{n}, J = 1e{j}": (10**n, 10**j) for n, j in [(6, 4), (7, 4), (6, 5)]
+    PAPERS_VOLUME: {},
+    "volume, N = 1e7, J = 1e4": {"steps": 10**7},
+    "volume, N = 1e6, J = 1e5": {"samples": 10**5},
+    "volume, m = 5": {"levels": 5},
+    "volume, shuffled points": {"shuffled": True},
+    "volume, N = 1e4 up to T = 100": {"steps": 10**4, "horizon": 100},
+    "volume, r = 10": {"radius": 10.0},
 }
 # task: (ε, about the fewest modes with which the sparse LU is right to 1e-4)
 PECLET = {f"ā to 1e-4, ε = {x[0]}": x for x in [(0.03, 128), (0.02, 188)]}
@@ -406,8 +429,17 @@ add(f"{SCRIPT}: print γ", script, _SCRIPT + "print(rate(1.0))", true_rate(1))
 code = _SCRIPT + "print(jax.grad(rate)(1.0))"
 add(f"{SCRIPT}: print ∂γ/∂A", script, code, known.BY_AMPLITUDE)
 for task, sizes in VOLUMES.items():
-    add(f"{task}: sausage_volume", volume, False, *sizes)
-    add(f"{task}: cKDTree", volume, True, *sizes, to=PEERS)
+    add(f"{task}: sausage_volume", functools.partial(volume, **sizes), "eager")
+    if task == PAPERS_VOLUME:
+        add(f"{task}: under jit", volume, "under jit")
+    add(f"{task}: cKDTree", functools.partial(volume, **sizes), "cKDTree", to=PEERS)
+add(
+    "volume, N = 1e7, J = 1e5: sausage_volume",
+    functools.partial(volume, steps=10**7, samples=10**5),
+    "eager",
+)
+add(f"{BATCH}: a Python loop", many_volumes, False)
+add(f"{BATCH}: jit(vmap)", many_volumes, True)
 add("ā to 1e-8: effective_diffusivity", diffusivity, EPSILON, 1e-8, to=COMPARED)
 add("ā to 1e-8: sparse LU", sparse_diffusivity, EPSILON, 28, to=PEERS)
 for task, (epsilon, cutoff) in PECLET.items():

@@ -3,12 +3,14 @@
 from typing import Literal, NamedTuple
 
 from .cases import (
+    BATCH,
     BOTH,
     C_RUNS,
     COEFFICIENTS,
     FIRST,
     LARGE,
     NEEDLE,
+    PAPERS_VOLUME,
     PECLET,
     SCRIPT,
     SHAPES,
@@ -48,8 +50,11 @@ RATIOS = [
     _within("ā to 1e-8", "effective_diffusivity", "sparse LU", "warm"),
     _within(SCRIPT, "print γ", "import jax", "warm", 3.5),
     _within(SCRIPT, "print ∂γ/∂A", "import jax", "warm", 5),
-    *(_within(x, "sausage_volume", "cKDTree", "warm") for x in VOLUMES),
-    _within(next(iter(VOLUMES)), "sausage_volume", "cKDTree", "first"),
+    *(_within(x, "sausage_volume", "cKDTree", "cpu") for x in VOLUMES),
+    _within(PAPERS_VOLUME, "sausage_volume", "cKDTree", "warm"),
+    _within(PAPERS_VOLUME, "sausage_volume", "cKDTree", "first"),
+    _within(PAPERS_VOLUME, "under jit", "sausage_volume", "first"),
+    _within(BATCH, "jit(vmap)", "a Python loop", "cpu", 1.3),
     _within(COEFFICIENTS, "γ and its gradient", "γ", "warm", 4),
     _within(NEEDLE, "jax.grad in its radius", "γ", "warm", 20),
     _within(BOTH, "jit", "eager", "first", 1.5),

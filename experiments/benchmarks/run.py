@@ -166,6 +166,7 @@ def comparison(name, ours, other):
         "First ratio": f"{ours.first / other.first:.2f}",
         "Warm (s)": f"{figure(ours.warm)} / {figure(other.warm)}",
         "Warm ratio": f"{ours.warm / other.warm:.2f}",
+        "CPU ratio": f"{ours.cpu / other.cpu:.2f}",
         "At equal error": f"{ours.scaled / other.scaled:.2f}" if other.scaled else "",
         "Memory ratio": f"{ours.memory / other.memory:.2f}",
         "Values differ by": f"{share(gap)} ± {share(error / abs(other.value))[1:]}",

@@ -145,10 +145,11 @@ def jit(fn: Callable[_P, _R], *options: _Option, donate: bool = False) -> Callab
 
 
 def kernel_jit(
-    fn: Callable[_P, _R], donate: bool = False, one_core: bool = True
+    fn: Callable[_P, _R], donate: bool = False, few_passes: bool = False
 ) -> Callable[_P, _R]:
-    """Return `jit(fn)`, tuned for long vectorised loops."""
-    return jit(fn, _QUICK, _WIDE_VECTORS, *[_ONE_CORE] * one_core, donate=donate)
+    """Return `jit(fn)`, tuned for long vectorised loops. Simple ones need `few_passes`."""
+    options = _QUICK, _WIDE_VECTORS, _ONE_CORE, *[_FEW_PASSES] * few_passes
+    return jit(fn, *options, donate=donate)
 
 
 def brief_jit(fn: Callable[_P, _R]) -> Callable[_P, _R]:

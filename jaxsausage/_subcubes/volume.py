@@ -1,44 +1,35 @@
 """The paper's steps 2 to 4: a sausage's cube, the sub-cubes that it meets, its volume."""
 
-import functools
-from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_batching import custom_vmap, sequential_vmap
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool
 
 from .._core.checks import as_count, as_floats, as_points, quote, within_limit
-from .._core.compiling import kernel_jit
 from .._core.estimate import Estimate, make_estimate
 from .._core.functions import lifted
 from .._core.origin import UNKNOWN
 from .._core.printing import AbstractModel
 from .._core.random import as_key
-from .._core.statistics import mean_and_error
+from .._core.statistics import Moments
 from .._core.status import Status, first_failure, raise_or_nan
 from .._core.transforms import (
     detached,
     has_tracers,
     is_abstract,
     namespace,
-    on_host,
-    under_jit_or_vmap,
     without_derivative,
 )
 from .._core.types import KeyLike, Numbers, Point, Scalar
 from .._sde.diffusion import check_shape
 from .._shapes.base import AbstractShape, centred
-from .execution import each_path
-from .sausage import Sausage, enclosing_cube, fits, outline
+from .batching import search_path
+from .cube import Gauge, Vectors
+from .grid import Found
 
-_Rows: TypeAlias = Float[Array, "n d"]
 _Place: TypeAlias = tuple[Point, Scalar]  # These are the cube's centre and side.
-# The flags report invalid input and a NaN distance.
-_Faults: TypeAlias = tuple[Bool[Array, ""], Bool[Array, ""]]
 
 _INDEX_BITS = 30  # Sub-cubes are numbered in int32.
 _NO_DERIVATIVE = (
@@ -46,9 +37,6 @@ _NO_DERIVATIVE = (
     "give a wrong derivative. Take a central difference with one key, differentiate "
     "growth_rate, or wrap the arguments in jax.lax.stop_gradient."
 )
-
-# A measure takes a shape and more arguments, whose arrays are all NumPy's or all traced.
-Measure: TypeAlias = Callable[..., PyTree]
 
 
 class SausageMask(AbstractModel):
@@ -94,39 +82,32 @@ def sausage_mask(
     path, origin = _as_path(points, shape)
     levels = _as_levels(levels, shape.dim, max_cells)
     shape = lifted(shape)
-    cells, place, faults = measured(_mask, shape, path, levels)
-    status = _status(*faults)
-    centre, side = _with_derivatives(place, path, outline(shape).radius)
+    found = search_path(shape, path, np.zeros((0, shape.dim), path.dtype), levels)
+    status, place = _status(found), (found.cubes.centre, found.cubes.side[0])
+    radius = Gauge.of(shape).radius if has_tracers(shape) else np.zeros((), path.dtype)
+    centre, side = _with_derivatives(place, path, radius)
     centre, side = raise_or_nan((origin + centre, jnp.asarray(side)), status, throw)
+    cells = found.cells.reshape((2**levels,) * shape.dim)
     # The cells depend on the side, so that `jit` keeps the check if only they are used.
     return SausageMask(jnp.isfinite(side) & cells, centre, side, status)
 
 
-def _mask(
-    shape: AbstractShape, points: _Rows, levels: int
-) -> tuple[Bool[Array, "..."], _Place, _Faults]:
-    sausage = Sausage(points, shape)
-    cells, met_nan = sausage.mask(levels)
-    return cells, (sausage.cube.centre, sausage.cube.side), (~sausage.is_valid, met_nan)
-
-
 @jax.custom_jvp
-def _with_derivatives(place: _Place, points: _Rows, shape_radius: Scalar) -> _Place:
-    """Return `place` unchanged. JAX reads the points only if it must differentiate."""
+def _with_derivatives(place: _Place, points: Vectors, radius: Scalar) -> _Place:
+    """Return `place` unchanged. JAX reads the rest only if it must differentiate."""
     return place
 
 
 @_with_derivatives.defjvp
 def _place_jvp(primals: tuple, tangents: tuple) -> tuple[_Place, _Place]:
-    def place(points: _Rows, shape_radius: Scalar) -> _Place:
-        cube = enclosing_cube(tuple(points.T), shape_radius)
-        return cube.centre, cube.side
+    def place(points: Vectors, radius: Scalar) -> _Place:
+        return points[0], 2 * (radius + abs(points - points[:1]).max())
 
-    _, slopes = jax.jvp(jax.jit(place), primals[1:], tangents[1:])
-    return _with_derivatives(*primals), slopes
+    return _with_derivatives(*primals), jax.jvp(place, primals[1:], tangents[1:])[1]
 
 
-def _status(invalid: Bool[Array, ""], met_nan: Bool[Array, ""]) -> Status:
+def _status(found: Found) -> Status:
+    invalid, met_nan = found.invalid, found.met_nan
     return first_failure((invalid, Status.invalid_input), (met_nan, Status.not_finite))
 
 
@@ -165,29 +146,19 @@ def sausage_volume(
     levels = _as_levels(levels, shape.dim, max_cells)
     offsets = _as_offsets(offsets, key, samples, shape.dim, max_samples)
     shape = centred(lifted(shape))
-    value, error, faults = measured(_volume, shape, path, offsets, levels)
-    value = without_derivative(value, _NO_DERIVATIVE, path, offsets, shape, outline(shape))
+    found = search_path(shape, path, offsets, levels)
+    xp, cell = namespace(found), found.cubes.spacing[0] ** shape.dim
+    counts = Moments.of(found.counts, found.counted)
+    error = xp.where(counts.mean > 0, counts.error(), 1 / len(offsets))
+    value, error = (cell * x.astype(cell.dtype) for x in (counts.mean, error))
+    value = without_derivative(value, _NO_DERIVATIVE, path, offsets, shape)
     settings = {"levels": levels, "samples": len(offsets)}
     origin = UNKNOWN if key is None else as_key(key)
-    status = _status(*faults)
+    status = _status(found)
     return make_estimate(value, error, status, throw=throw, origin=origin, **settings)
 
 
-def _volume(
-    shape: AbstractShape, points: _Rows, offsets: _Rows, levels: int
-) -> tuple[Scalar, Scalar, _Faults]:
-    xp, sausage = namespace(points), Sausage(points, shape)
-    cell = (sausage.cube.side / 2**levels) ** shape.dim
-    valid = sausage.is_valid & fits(cell) & xp.all(xp.abs(offsets) <= 0.5)
-    sausage = eqx.tree_at(lambda sausage: sausage.is_valid, sausage, valid)
-    cells, nan_in_mask = sausage.mask(levels, len(offsets))
-    counts, nan_in_count = sausage.count(cells, offsets)
-    mean, error = mean_and_error(counts.astype(cell.dtype))
-    error = xp.where(counts.any(), error, 1 / len(offsets)).astype(cell.dtype)
-    return cell * mean, cell * error, (~valid, nan_in_mask | nan_in_count)
-
-
-def _as_path(points: Numbers, shape: AbstractShape) -> tuple[_Rows, Point]:
+def _as_path(points: Numbers, shape: AbstractShape) -> tuple[Vectors, Point]:
     """Return the points less an origin, and that origin.
 
     The origin is zero, unless the points have more digits than JAX's floats. Then it is
@@ -218,7 +189,7 @@ def _as_levels(levels: int, dim: int, max_cells: float) -> int:
 
 def _as_offsets(
     offsets: Numbers | None, key: KeyLike | None, samples: int, dim: int, max_samples: float
-) -> _Rows:
+) -> Vectors:
     """Return the given offsets, or `samples` offsets drawn from `key`."""
     if (offsets is None) == (key is None):
         got = "neither" if key is None else "both"
@@ -235,64 +206,3 @@ def _as_offsets(
             "sub-cube's side, from its centre: subtract 0.5 from numbers in [0, 1]."
         )
     return array
-
-
-def measured(measure: Measure, shape: AbstractShape, *args: Any) -> PyTree:
-    """Return `measure(shape, *args)`, with no derivatives."""
-    shape, args = detached((shape, args))
-    if under_jit_or_vmap() or _closes_over_tracers(shape):
-        return _compiled(measure, shape, *args)
-    if has_tracers(shape, args):
-        return _batched(measure, shape, *args)
-    return _at_once(measure, shape, *args)
-
-
-def _closes_over_tracers(shape: AbstractShape) -> bool:
-    if not has_tracers(shape):
-        return has_tracers(outline(shape))
-    return has_tracers(eqx.filter_make_jaxpr(outline)(shape)[0].consts)
-
-
-def _at_once(measure: Measure, shape: AbstractShape, *args: Any) -> PyTree:
-    with np.errstate(all="ignore"):  # Bad values end in a status, as they do in XLA.
-        return measure(shape, *on_host(args))
-
-
-def _batched(measure: Measure, *args: Any) -> PyTree:
-    """Return the measure under `vmap` alone, whose rule hands the values to threads."""
-    arrays, static = eqx.partition(args, eqx.is_array)
-
-    def compiled(arrays: PyTree) -> PyTree:
-        return _compiled(measure, *eqx.combine(arrays, static))
-
-    call = custom_vmap(compiled)
-
-    @call.def_vmap
-    def rule(count: int, batched: list[PyTree], arrays: PyTree) -> tuple[PyTree, PyTree]:
-        arrays = on_host(arrays)
-
-        def row(i: int) -> tuple:
-            mine = jax.tree.map(lambda x, rows: x[i] if rows else x, arrays, batched[0])
-            return eqx.combine(mine, static)
-
-        if count == 0:  # There is no path to learn the results' shapes from.
-            axes = jax.tree.map(lambda rows: 0 if rows else None, tuple(batched))
-            shapes = jax.eval_shape(jax.vmap(compiled, axes), arrays)
-            results = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
-        elif has_tracers(arrays):  # An outer `vmap` shares out its batches in turn.
-            rows = [measured(measure, *row(i)) for i in range(count)]
-            results = jax.tree.map(lambda *xs: jnp.stack(xs), *rows)
-        else:
-            results = each_path(lambda i: _at_once(measure, *row(i)), count)
-        return jax.tree.map(jnp.asarray, results), jax.tree.map(lambda _: True, results)
-
-    return call(arrays)
-
-
-@functools.partial(kernel_jit, one_core=False)
-def _compiled(measure: Measure, *args: Any) -> PyTree:
-    """Return the compiled measure, which runs as a loop under `vmap`."""
-    # A batched search would copy its whole stack at every step.
-    closure = eqx.filter_closure_convert(lambda: measure(*args))
-    arrays, code = eqx.partition(closure, eqx.is_array)
-    return sequential_vmap(lambda arrays: eqx.combine(arrays, code)())(detached(arrays))

@@ -5,16 +5,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.spatial import cKDTree
 
 import jaxsausage as js
 from experiments.benchmarks.peers import kdtree
-from jaxsausage._subcubes.hierarchy import in_spatial_order, in_useful_order
+from jaxsausage._subcubes import batching, passes
+from jaxsausage._subcubes.runs import Runs
 
 from ..support.assertions import assert_agrees
 from ..support.sub_cubes import PlainBall, PlainBox, subdivide
 
 POINTS, SAMPLES = 500, 60
-LEVELS = {1: 4, 2: 4, 3: 3, 4: 2}
+LEVELS = {1: 4, 2: 4, 3: 3, 4: 2, 5: 2}
 KINDS = ["walk", "shuffled", "jumps", "cloud", "orbit", "line", "clusters"]
 
 
@@ -61,13 +63,39 @@ def volume(points, shape, **arguments):
     return js.sausage_volume(points, shape, levels=3, samples=SAMPLES, **arguments)
 
 
+class BrokenBox(js.AbstractShape):
+    """A unit cube, whose distance is NaN where the first coordinate passes a `limit`."""
+
+    box: js.Box
+    limit: jax.Array
+    dim = 3
+
+    @classmethod
+    def beyond(cls, limit):
+        # The constructor would refuse a limit that its checks reach.
+        shape = cls(js.Box([1, 1, 1]), jnp.asarray(1e9))
+        return eqx.tree_at(lambda x: x.limit, shape, jnp.asarray(limit, float))
+
+    def distance(self, x):
+        return jnp.where(x[0] > self.limit, jnp.nan, self.box.distance(x))
+
+    def support(self, direction):
+        return self.box.support(direction)
+
+    def feature_size(self):
+        return self.box.feature_size()
+
+    def is_valid(self):
+        return self.box.is_valid()
+
+
 @pytest.fixture
 def walk():
     return draw_points(np.random.default_rng(0))
 
 
 @pytest.mark.parametrize(
-    "dim", [3, *(pytest.param(dim, marks=pytest.mark.slow) for dim in (1, 2, 4))]
+    "dim", [3, *(pytest.param(dim, marks=pytest.mark.slow) for dim in (1, 2, 4, 5))]
 )
 @pytest.mark.parametrize("solid", ["ball", "box"])
 def test_the_count_is_the_recursive_programs(solid, dim):
@@ -88,7 +116,7 @@ def test_the_count_is_the_recursive_programs(solid, dim):
     [
         ("ball", 3, 3, (1e-4, 0.03, 0.3, 1e3)),
         ("box", 3, 3, (1e-4, 0.03, 0.3, 30)),
-        ("ball", 4, 4, (1e-4, 0.1)),  # Several blocks.
+        ("ball", 4, 4, (1e-4, 0.1)),
     ],
 )
 def test_the_mask_is_exactly_the_sub_cubes_that_are_met(solid, dim, levels, sizes):
@@ -152,6 +180,61 @@ def test_the_count_is_the_k_d_trees_at_the_papers_settings():
     # One sample more or less would be 1e-5 of the whole.
     expected = kdtree.volume(points, 1.0, offsets)
     assert float(estimate.value) == pytest.approx(expected, rel=1e-6)
+
+
+def tree_count(points, shape, levels, offsets):
+    """The hits in all the sub-cubes, in float64. A box is a ball of the maximum norm."""
+    points, offsets = np.asarray(points, np.float64), np.asarray(offsets, np.float64)
+    corner, spacing = kdtree.cube(points, shape.reach, levels)
+    is_ball, dim = isinstance(shape, PlainBall), points.shape[1]
+    unit = shape.radius if is_ball else shape.sides / 2
+    cells = np.indices((2**levels,) * dim).reshape(dim, -1, 1).transpose(1, 2, 0)
+    samples = corner + spacing * (cells + 0.5 + offsets)
+    distance, _ = cKDTree(points / unit).query(
+        samples / unit, p=2 if is_ball else np.inf, distance_upper_bound=1
+    )
+    return np.isfinite(distance).sum(), spacing**dim / len(offsets)
+
+
+@pytest.mark.parametrize(
+    ("solid", "dim"),
+    [
+        ("ball", 3),
+        pytest.param("box", 3, marks=pytest.mark.slow),
+        *(
+            pytest.param(solid, dim, marks=pytest.mark.slow)
+            for solid in ("ball", "box")
+            for dim in (2, 4, 5)
+        ),
+    ],
+)
+def test_the_count_is_the_k_d_trees_for_long_runs_and_uneven_offsets(solid, dim):
+    rng, levels = np.random.default_rng(dim), 2 if dim < 4 else 1
+    walk, even = draw_points(rng, dim=dim, count=20_000), draw_offsets(rng, dim, 2000)
+    jumps = 3 * rng.normal(size=(4, dim)).repeat(5000, axis=0)
+    paths = walk, rng.permutation(walk), walk[:99].repeat(77, 0), walk + 3e3, walk + jumps
+    uneven = np.round(even * 2) / 2.001, 4 * even**3, even * (np.arange(dim) > 0) + 1e-3
+    cases = [(x, even, size) for x in paths for size in (0.05, 0.5, 5)]
+    for points, offsets, size in cases + [(walk, x, 0.5) for x in uneven]:
+        points, offsets = np.float32(points), np.float32(offsets.clip(-0.5, 0.5))
+        shape, plain = draw_shape(rng, solid, dim, size)
+        hits, unit = tree_count(points, plain, levels, offsets)
+        estimate = js.sausage_volume(points, shape, levels=levels, offsets=offsets)
+        assert float(estimate.value) / unit == pytest.approx(hits, abs=0.2)
+
+
+@pytest.mark.slow
+def test_short_lists_and_small_groups_of_sub_cubes_change_no_count(monkeypatch):
+    monkeypatch.setattr(passes, "MOST_ITEMS", 2**12)
+    monkeypatch.setattr(passes, "_FLAGS_PER_LANE", 1)
+    # No other test has this number of offsets, and so a compiled program for it.
+    rng = np.random.default_rng(0)
+    offsets = draw_offsets(rng, count=61)
+    for kind in KINDS:
+        for radius in (0.3, 10):
+            points = draw_points(rng, kind)
+            estimate = volume(points, js.Ball(radius), offsets=offsets)
+            assert_same_count(estimate, subdivide(points, PlainBall(radius), 3, offsets), 3)
 
 
 def test_the_error_covers_the_volume_of_two_overlapping_balls():
@@ -238,29 +321,17 @@ def test_a_traced_nan_raises_even_if_only_the_cells_are_used():
 
 
 def test_a_distance_of_nan_is_reported():
-    class Broken(js.AbstractShape):
-        box: js.Box
-        dim = 3
-
-        def distance(self, x):
-            broken = (x[0] > 0) & (self.box.sides[0] < 2)
-            return jnp.where(broken, jnp.nan, self.box.distance(x))
-
-        def support(self, direction):
-            return self.box.support(direction)
-
-        def feature_size(self):
-            return self.box.feature_size()
-
-        def is_valid(self):
-            return self.box.is_valid()
-
-    # The constructor would refuse this size.
-    shape = jax.tree.map(lambda x: x / 2, Broken(js.Box([2, 2, 2])))
-    mask = js.sausage_mask([[0, 0, 0]], shape, 1, throw=False)
+    mask = js.sausage_mask([[0, 0, 0]], BrokenBox.beyond(0), 1, throw=False)
     assert mask.status == js.Status.not_finite
     assert np.isnan(mask.side)
     assert not mask.cells.any()
+
+
+def test_a_distance_of_nan_at_a_sample_alone_is_reported():
+    for limit, status in ((0.3, js.Status.not_finite), (0.6, js.Status.successful)):
+        shape = BrokenBox.beyond(limit)
+        estimate = js.sausage_volume([[0, 0, 0]], shape, key=0, levels=0, throw=False)
+        assert estimate.status == status
 
 
 def test_the_volume_refuses_derivatives(walk):
@@ -303,10 +374,17 @@ def test_the_kernels_lower_for_accelerators(walk, platform):
     assert "callback" not in code
 
 
-def test_the_spatial_order_steps_from_neighbour_to_neighbour():
+@jax.jit
+def runs_of(points):
+    box = jnp.concatenate([(-points).max(0), points.max(0)])[None]
+    reach, valid = jnp.ones((1, 3)), jnp.ones(1, bool)
+    return Runs.of(points.T[:, None], jnp.int32(len(points)), box, reach, valid)
+
+
+def test_sorting_puts_neighbours_in_a_row():
     grid = np.random.default_rng(0).permutation(np.indices((8, 8, 8)).reshape(3, -1).T)
-    ordered = np.stack(jax.jit(in_spatial_order)(tuple(grid.T.astype(np.float32))), axis=1)
-    assert np.all(np.abs(np.diff(ordered, axis=0)).sum(axis=1) == 1)
+    rows = np.asarray(runs_of(np.float32(grid)).points)
+    assert np.all(np.sort(np.ptp(rows, axis=2).T) == [1, 3, 3])
 
 
 @pytest.mark.parametrize(
@@ -314,8 +392,16 @@ def test_the_spatial_order_steps_from_neighbour_to_neighbour():
     [("walk", False), ("line", False), ("shuffled", True), ("orbit", True)],
 )
 def test_only_points_that_need_it_are_sorted(kind, is_sorted):
-    points = draw_points(np.random.default_rng(0), kind, count=5000).T
-    assert np.any(np.stack(jax.jit(in_useful_order)(tuple(points))) != points) == is_sorted
+    points = draw_points(np.random.default_rng(0), kind, count=5120)
+    assert np.any(points != np.reshape(runs_of(points).points, (3, -1)).T) == is_sorted
+
+
+def test_more_points_than_can_be_numbered_are_refused(monkeypatch):
+    monkeypatch.setattr(batching, "MOST_ITEMS", 16)
+    with pytest.raises(
+        ValueError, match="9 points or offsets are more than can be numbered"
+    ):
+        js.sausage_mask(np.zeros((9, 3)), js.Ball())
 
 
 @pytest.mark.parametrize("function", [js.sausage_mask, js.sausage_volume])

@@ -1,0 +1,81 @@
+"""One compiled search for eager calls, `jit` and `vmap`."""
+
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, PyTree
+
+from .._core.checks import LimitError
+from .._core.compiling import join, kernel_jit, split
+from .._core.control import at_once
+from .._core.parallel import batch_width
+from .._core.transforms import detached, has_tracers, namespace, on_host, under_jit_or_vmap
+from .._shapes.base import AbstractShape
+from .cube import Vectors
+from .grid import Found, search
+from .lists import MOST_ITEMS, ROW, Index
+
+# Paths are padded to this length, or to a doubling of it, so that they share programs. With
+# the factor of three, no power of two and few of ten lie near a change.
+_LEAST_ROOM = 3 * 2**16
+
+
+def search_path(shape: AbstractShape, path: Vectors, offsets: Any, levels: int) -> Found:
+    """Return what `search` finds for one path, with no derivatives."""
+    shape, path, offsets = detached((shape, path, offsets))
+    if (most := max(len(path), len(offsets))) > MOST_ITEMS // 2:
+        raise LimitError(f"{most:.2g} points or offsets are more than can be numbered.")
+    if under_jit_or_vmap():  # The caller's `jit` compiles for each length anyway.
+        room = len(path) + -len(path) % ROW
+    else:
+        least = 3 * ROW if has_tracers(shape, path, offsets) else _LEAST_ROOM
+        room = least << ((len(path) - 1) // least).bit_length()
+    padded = namespace(path).pad(path, ((0, room - len(path)), (0, 0)))
+    return on_host(_search_one(shape, padded, np.int32(len(path)), offsets, levels))
+
+
+@at_once
+@functools.partial(kernel_jit, few_passes=True)
+def _search_one(
+    shape: AbstractShape, path: Vectors, used: Any, offsets: Vectors, levels: int
+) -> Found:
+    stack = jax.tree.map(lambda x: x[None], (path, offsets))
+    return jax.tree.map(lambda x: x[0], _search_stack(shape, used, levels, stack))
+
+
+def _search_stack(shape: AbstractShape, used: Index, levels: int, stack: tuple) -> Found:
+    """Return what is found for a stack of paths and offsets, which `vmap` makes longer."""
+    (arrays, rest), (paths, offsets) = split(shape), stack
+    numbers = paths.size + offsets.size + (len(paths) << levels * shape.dim)
+
+    @custom_vmap
+    def run(arrays: list[Array], used: Index, stack: tuple) -> Found:
+        return search(join(arrays, rest), used, stack[0], stack[1], levels)
+
+    @run.def_vmap
+    def run_batch(size: int, batched: list, *args: PyTree) -> tuple[Found, PyTree]:
+        # Paths share a search if they share their shape, and as far as memory allows.
+        most = min(batch_width(size or 1, 16 * numbers, size), MOST_ITEMS // numbers)
+        most = 0 if any(batched[0]) else most
+        if 0 < size <= most:
+
+            def joined(x: Array, is_batched: bool) -> Array:
+                x = x if is_batched else jnp.broadcast_to(x, (size, *x.shape))
+                return x.reshape(size * len(paths), *x.shape[2:])
+
+            longer = jax.tree.map(joined, args[2], batched[2])
+            found = _search_stack(join(args[0], rest), args[1], levels, longer)
+            found = jax.tree.map(lambda x: x.reshape(size, -1, *x.shape[1:]), found)
+        else:
+            mapped, shared = eqx.partition(list(args), batched)
+            equal = [k for k in range(2, min(most, size) + 1) if size % k == 0]
+            one = lambda own: run(*eqx.combine(own, shared))  # noqa: E731
+            found = jax.lax.map(one, mapped, batch_size=max(equal, default=None))
+        return found, jax.tree.map(lambda _: True, found)
+
+    return run(arrays, used, stack)
