@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int32, PyTree, UInt32
@@ -44,42 +43,11 @@ _BINS = 2**14  # Of the period cell.
 _EARLY_EXCESS = 8
 
 
-class Observables(NamedTuple):
-    """What a path reports, or the mean of that over paths."""
-
-    # The sites first hit between the horizon over `WINDOW` and the horizon.
-    hits: Float[Array, "*paths"]
-    # An estimate of ā/ε², for want of one from the cell problem.
-    diffusivity: Float[Array, "*paths d d"] | None
-
-
-class GrowthCount(AbstractSiteCount):
-    """The `Observables`, on a schedule of a multiple of `WINDOW` even intervals."""
-
-    spreads: bool = eqx.field(static=True)  # Whether to estimate ā.
-
-    def save(self, state: SitesHit) -> tuple[Array, Array | None]:
-        return state.hits, self._stacked(state.position) if self.spreads else None
-
-    def finalize(
-        self, simulation: Simulation, index: Array, state: SitesHit, saved: PyTree
-    ) -> PyTree:
-        (hits, positions), diffusivity = saved, None
-        if self.spreads:
-            start = self._stacked(self.lattice.start(simulation.stepper, index))
-            diffusivity = diffusivity_samples(simulation, positions - start[:, None])
-        late = hits[:, -1] - hits[:, hits.shape[1] // WINDOW - 1]
-        return Counts(Observables(late, diffusivity), state.table.used)
-
-    def _stacked(self, x: TiledPoint) -> Float[Array, "paths d"]:
-        return jnp.stack(x.position(self.lattice.spacing), -1)
-
-
 class Diagnostics(NamedTuple):
     """What `CheckedCount` reports."""
 
-    # A path's hits, those in a window `WINDOW` times earlier, and then the entries of its
-    # estimate of ā/ε², if that is wanted.
+    # The sites that a path first hit between the horizon over `WINDOW` and the horizon,
+    # those in a window `WINDOW` times earlier, and then its estimate of ā/ε², if wanted.
     samples: Joint
     places: Total  # The hits in each bin of the period cell, for even and for odd paths.
 
@@ -95,10 +63,11 @@ class _State(NamedTuple):
     places: Float[Array, "2 ..."]
 
 
-class CheckedCount(GrowthCount):
-    """The `Diagnostics`. The early window opens after so many blocks."""
+class CheckedCount(AbstractSiteCount):
+    """The `Diagnostics`, on a schedule of a multiple of `WINDOW` even intervals."""
 
-    opening: Int32[Array | np.ndarray, ""]
+    spreads: bool = eqx.field(static=True)  # Whether to estimate ā.
+    opening: Int32[Array | np.ndarray, ""]  # The early window opens after so many blocks.
 
     def init(self, stepper: Stepper, index: UInt32[Array, " paths"]) -> _State:
         flow = stepper.process.flow
@@ -130,17 +99,24 @@ class CheckedCount(GrowthCount):
         turns = (places[i] / flow.period[i] for i in flow.axes)
         return [(x % 1 * _bins(flow)).astype(jnp.int32) for x in turns]
 
-    def save(self, state: _State) -> tuple[Array, Array | None]:  # pyright: ignore
-        return super().save(state.sites)
+    def _stacked(self, x: TiledPoint) -> Float[Array, "paths d"]:
+        return jnp.stack(x.position(self.lattice.spacing), -1)
 
-    def finalize(  # pyright: ignore
+    def save(self, state: _State) -> tuple[Array, Array | None]:
+        sites = state.sites
+        return sites.hits, self._stacked(sites.position) if self.spreads else None
+
+    def finalize(
         self, simulation: Simulation, index: Array, state: _State, saved: PyTree
     ) -> Counts:
-        observables, sites = super().finalize(simulation, index, state.sites, saved)
-        parts = jax.tree.leaves((observables.hits, state.early, observables.diffusivity))
+        hits, positions = saved
+        parts = [hits[:, -1] - hits[:, hits.shape[1] // WINDOW - 1], state.early]
+        if self.spreads:
+            start = self._stacked(self.lattice.start(simulation.stepper, index))
+            parts.append(diffusivity_samples(simulation, positions - start[:, None]))
         samples = jnp.concatenate([x.reshape(index.size, -1) for x in parts], 1)
         places = Total(state.places.reshape(2, -1))
-        return Counts(Diagnostics(Joint(samples), places), sites)
+        return Counts(Diagnostics(Joint(samples), places), state.sites.table.used)
 
 
 class Linearised(NamedTuple):
@@ -151,7 +127,7 @@ class Linearised(NamedTuple):
 
 
 class Window(NamedTuple):
-    """All that turns the mean `Observables` into γ."""
+    """All that turns the mean `Diagnostics` into γ."""
 
     spacing: Point
     times: tuple[Scalar, Scalar]

@@ -20,7 +20,7 @@ from ..._core.monte_carlo import Budget
 from ..._core.positions import TiledPoint
 from ..._core.transforms import float_leaves, namespace, on_host
 from ..._core.types import Coordinates, Point, Scalar, ScalarLike
-from ..._sausage.lattice import Lattice, SitesHit
+from ..._sausage.lattice import AbstractSiteCount, Lattice, SitesHit
 from ..._sausage.site_table import Counts, SiteTable, relevant
 from ..._sde.discretisation import as_array
 from ..._sde.hits import NEGLIGIBLE, Pieces, bisect, miss_chances
@@ -30,7 +30,7 @@ from ..._sde.step_size import rim_share
 from ..._sde.stepper import Stepper
 from ..._sde.whitening import is_round
 from ..._shapes.base import AbstractShape
-from ..estimator import GrowthCount, RateEstimator
+from ..estimator import RateEstimator
 from ..problem import Rate
 from .parameters import Parameters, Term, Tolerance, masked
 from .two_passes import AbstractTwoPasses, AbstractTwoPassSlopes, Totals
@@ -121,8 +121,8 @@ class Pathwise(AbstractTwoPassSlopes):
         return estimator._replace(rule=rule, simulation=simulation)
 
     def kernel(self, simulation: Simulation) -> AbstractTwoPasses:
-        count: GrowthCount = simulation.functional  # pyright: ignore
-        first = _FirstPass(count.lattice, False, slots=count.slots)
+        count: AbstractSiteCount = simulation.functional  # pyright: ignore
+        first = _FirstPass(count.lattice, slots=count.slots)
         simulation = dataclasses.replace(simulation, functional=first)
         return _Kernel(simulation, self.varies, self.parameters, self.mask)
 
@@ -139,7 +139,7 @@ class _Kernel(AbstractTwoPasses):
     mask: PyTree | None
 
     def totals(self, index: UInt32[Array, " paths"]) -> Counts:
-        (_, sites), table = self.first(index)
+        table, sites = self.first(index)
         lattice: Lattice = self.first.functional.lattice  # pyright: ignore
         early, late = table.survival.reshape(2, *table.hashes.shape)
         second = _SecondPass(lattice, table, (early, early * late), self.varies)
@@ -156,7 +156,7 @@ class _Kernel(AbstractTwoPasses):
         return Counts(Totals(hits, masked(leaves, self.mask), total.growth), sites)
 
 
-class _FirstPass(GrowthCount):
+class _FirstPass(AbstractSiteCount):
     """It keeps the survivals before the window and within it in two columns."""
 
     @property
@@ -172,8 +172,8 @@ class _FirstPass(GrowthCount):
 
     def finalize(
         self, simulation: Simulation, index: Array, state: SitesHit, saved: PyTree
-    ) -> tuple[Counts, SiteTable]:
-        return super().finalize(simulation, index, state, saved), state.table
+    ) -> Counts:
+        return Counts(state.table, state.table.used)
 
 
 class _SecondPass(AbstractFunctional):
