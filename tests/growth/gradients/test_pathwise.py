@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 
 import jaxsausage as js
 from experiments.validation import known
-from jaxsausage._growth.gradients.pathwise import _probed_thickness
+from jaxsausage._growth.gradients.pathwise import Pathwise, _probed_thickness
 from jaxsausage._growth.gradients.two_passes import AbstractTwoPasses
 
 from ...support.assertions import assert_agrees, assert_mean_agrees
@@ -61,6 +61,22 @@ def test_a_thickness_is_found_by_probing(make, half):
 def test_the_height_of_a_plate_that_does_not_tell_it():
     slope = js.growth_rate_gradient(lambda h: (STILL, plate(h)), 0.02, key=0, rtol=0.025)
     assert_agrees(slope, known.BY_HEIGHT[0.02], rtol=0.025)
+
+
+def test_the_run_for_a_thickness(monkeypatch):
+    """Its tolerance is tight enough to show an error of 5%."""
+    rims, slopes = [], Pathwise.slopes
+
+    def spy(problem, budget):
+        rims.append(float(problem.rim))
+        return slopes(problem, budget)
+
+    monkeypatch.setattr(Pathwise, "slopes", spy)
+    slope = js.growth_rate_gradient(
+        lambda h: (STILL, js.Cylinder(1, h)), 0.02, key=0, rtol=0.012
+    )
+    assert rims == [pytest.approx(0.01)]
+    assert_agrees(slope, known.BY_HEIGHT[0.02], rtol=0.012)
 
 
 def test_a_plates_radius_and_height():
