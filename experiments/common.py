@@ -1,8 +1,12 @@
 """The command line and the output files that all experiments share."""
 
 import argparse
+import contextlib
 import csv
+import multiprocessing
+import os
 from collections.abc import Mapping, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import matplotlib
@@ -39,3 +43,23 @@ def save_table(rows: Sequence[Mapping[str, object]], path: Path) -> None:
         writer.writeheader()
         writer.writerows(rows)
     print(f"wrote {path}")
+
+
+def _take_a_core(cores):
+    if hasattr(os, "sched_setaffinity"):
+        allowed = sorted(os.sched_getaffinity(0))
+        os.sched_setaffinity(0, [allowed[cores.get() % len(allowed)]])
+
+
+@contextlib.contextmanager
+def processes(jobs):
+    """Gives a `map` that runs on so many processes."""
+    if jobs == 1:
+        yield map
+        return
+    context = multiprocessing.get_context("spawn")
+    cores = context.Queue()
+    for core in range(jobs):
+        cores.put(core)
+    with ProcessPoolExecutor(jobs, context, _take_a_core, (cores,)) as pool:
+        yield pool.map

@@ -13,6 +13,7 @@ The differences aim at 1%, but no value of theirs takes many more than --steps. 
 leaves over half of the gradient's error, the gradient runs at a looser rtol.
 """
 
+import functools
 import math
 import sys
 import time
@@ -23,7 +24,7 @@ import numpy as np
 
 import jaxsausage as js
 
-from ..common import parser, save_table
+from ..common import parser, processes, save_table
 from .gradient_cases import FAMILIES, draw
 
 COVERED, MEAN, BIAS = 0.9, 0.4, 0.01
@@ -121,6 +122,17 @@ def compare(case, key, steps, keys):
     } | dict(zip(("autodiff", "autodiff_error", "keys"), found, strict=True))
 
 
+def of_family(family, seed, count, effort):
+    """The rows of a family's cases, which share their compiled code."""
+    rows = []
+    for number in range(count):
+        key = 1000 * seed + count * FAMILIES.index(family) + number
+        rows.append(compare(draw(seed, family, number, count), key, *effort))
+        cells = (f"{x:.4g}" if isinstance(x, float) else x for x in rows[-1].values())
+        print(*cells, sep="  ", flush=True)
+    return rows
+
+
 def bias_of(rows):
     """The relative bias of `jax.grad`, and its standard error."""
     names = "autodiff", "autodiff_error", "truth", "truth_error"
@@ -160,16 +172,14 @@ def main(argv=None):
     options.add_argument("--steps", type=float, default=8e7, help="(default 8e7)")
     options.add_argument("--keys", type=int, default=32, help="at most (default 32)")
     options.add_argument("--only", default="", help="the families whose name holds this")
+    options.add_argument("--jobs", type=int, default=1, help="processes, each on one core")
     args = options.parse_args(argv)
     families, count = (FAMILIES[:2], 1) if args.quick else (FAMILIES, args.count)
-    effort, groups = (1e5, 2) if args.quick else (args.steps, args.keys), {}
-    for family in (x for x in families if args.only in x.__name__):
-        for number in range(count):
-            case = draw(args.seed, family, number, count)
-            key = 1000 * args.seed + count * FAMILIES.index(family) + number
-            groups.setdefault(case.family, []).append(row := compare(case, key, *effort))
-            cells = (f"{x:.4g}" if isinstance(x, float) else x for x in row.values())
-            print(*cells, sep="  ", flush=True)
+    effort = (1e5, 2) if args.quick else (args.steps, args.keys)
+    run = functools.partial(of_family, seed=args.seed, count=count, effort=effort)
+    with processes(args.jobs) as each:
+        found = each(run, [x for x in families if args.only in x.__name__])
+        groups = {rows[0]["family"]: rows for rows in found}
     if not groups:
         options.error(f"no family's name holds {args.only!r}")
     rows = [row for group in groups.values() for row in group]

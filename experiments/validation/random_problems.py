@@ -8,14 +8,10 @@ under `jit`, with its whole model traced. This exits with a failure unless 93% o
 lie within two errors and all within five.
 """
 
-import contextlib
 import functools
 import math
-import multiprocessing
-import os
 import sys
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 
 import equinox as eqx
 import jax
@@ -24,7 +20,7 @@ from scipy import stats
 
 import jaxsausage as js
 
-from ..common import parser, save_table
+from ..common import parser, processes, save_table
 from ..reference import growth, programs
 from . import problems
 
@@ -133,26 +129,6 @@ def of_one_kind(numbers, seed, max_steps, quick):
     if not quick:
         jax.clear_caches()
     return rows
-
-
-def take_a_core(cores):
-    if hasattr(os, "sched_setaffinity"):
-        allowed = sorted(os.sched_getaffinity(0))
-        os.sched_setaffinity(0, [allowed[cores.get() % len(allowed)]])
-
-
-@contextlib.contextmanager
-def processes(jobs):
-    """Gives a `map` that runs on so many processes."""
-    if jobs == 1:
-        yield map
-        return
-    context = multiprocessing.get_context("spawn")
-    cores = context.Queue()
-    for core in range(jobs):
-        cores.put(core)
-    with ProcessPoolExecutor(jobs, context, take_a_core, (cores,)) as pool:
-        yield pool.map
 
 
 def main(argv=None):
