@@ -57,7 +57,8 @@ def as_floats(name: str, value: Numbers, ndim: int | None = None) -> Float[Array
         raise ValueError(f"{name} has shape {array.shape}. Pass {wanted}.")
     dtype = jnp.result_type(float)
     if not is_abstract(array):
-        largest = np.max(np.abs(np.asarray(detached(array))), initial=0.0)
+        known = np.asarray(detached(array))
+        largest = np.abs([float(known.min(initial=0)), float(known.max(initial=0))]).max()
         if not np.isfinite(largest):
             where = located(~np.isfinite(detached(array))) if array.size > 16 else ""
             raise ValueError(

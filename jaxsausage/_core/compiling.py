@@ -36,17 +36,19 @@ _ONE_CORE = "xla_disable_hlo_passes", "cpu-parallel-task-assigner"
 
 
 @functools.cache
-def _is_known(option: _Option) -> bool:
-    """Return whether XLA has this option, since it makes no promise to keep any."""
+def _is_known(*options: _Option) -> bool:
+    """Return whether XLA has these options, since it makes no promise to keep any."""
     try:
-        jax.jit(lambda x: x, compiler_options=dict([option])).lower(0).compile()
+        jax.jit(lambda x: x, compiler_options=dict(options)).lower(0).compile()
     except jax.errors.JaxRuntimeError:
         return False
     return True
 
 
 def _accepted(*options: _Option) -> dict[str, Any]:
-    return {} if on_accelerator() else dict(filter(_is_known, options))
+    if on_accelerator():
+        return {}
+    return dict(options if _is_known(*options) else filter(_is_known, options))
 
 
 def compiler_options() -> dict[str, Any]:
