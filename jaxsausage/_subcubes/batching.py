@@ -1,7 +1,8 @@
 """One compiled search for eager calls, `jit` and `vmap`."""
 
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -20,13 +21,21 @@ from .cube import Vectors
 from .grid import Found, search
 from .lists import MOST_ITEMS, ROW, Index
 
+_R = TypeVar("_R")
+
 # Paths are padded to this length, or to a doubling of it, so that they share programs. With
 # the factor of three, no power of two and few of ten lie near a change.
 _LEAST_ROOM = 3 * 2**16
 
 
-def search_path(shape: AbstractShape, path: Vectors, offsets: Any, levels: int) -> Found:
-    """Return what `search` finds for one path, with no derivatives."""
+def searched(
+    finish: Callable[[Found], _R],
+    shape: AbstractShape,
+    path: Any,
+    offsets: Any,
+    levels: int,
+) -> _R:
+    """Return `finish` of what `search` finds for one path, with no derivatives."""
     shape, path, offsets = detached((shape, path, offsets))
     if (most := max(len(path), len(offsets))) > MOST_ITEMS // 2:
         raise LimitError(f"{most:.2g} points or offsets are more than can be numbered.")
@@ -36,13 +45,17 @@ def search_path(shape: AbstractShape, path: Vectors, offsets: Any, levels: int) 
         least = 3 * ROW if has_tracers(shape, path, offsets) else _LEAST_ROOM
         room = least << ((len(path) - 1) // least).bit_length()
     padded = namespace(path).pad(path, ((0, room - len(path)), (0, 0)))
-    return on_host(_search_one(shape, padded, np.int32(len(path)), offsets, levels))
+    return _finished(finish, shape, padded, np.int32(len(path)), offsets, levels)
 
 
 @at_once
+def _finished(finish: Callable[[Found], _R], *args: Any) -> _R:
+    return finish(on_host(_search_one(*args)))
+
+
 @functools.partial(kernel_jit, few_passes=True)
 def _search_one(
-    shape: AbstractShape, path: Vectors, used: Any, offsets: Vectors, levels: int
+    shape: AbstractShape, path: Vectors, used: Index, offsets: Vectors, levels: int
 ) -> Found:
     stack = jax.tree.map(lambda x: x[None], (path, offsets))
     return jax.tree.map(lambda x: x[0], _search_stack(shape, used, levels, stack))

@@ -25,7 +25,7 @@ from .._core.transforms import (
 from .._core.types import KeyLike, Numbers, Point, Scalar
 from .._sde.diffusion import check_shape
 from .._shapes.base import AbstractShape, centred
-from .batching import search_path
+from .batching import searched
 from .cube import Gauge, Vectors
 from .grid import Found
 
@@ -82,14 +82,18 @@ def sausage_mask(
     path, origin = _as_path(points, shape)
     levels = _as_levels(levels, shape.dim, max_cells)
     shape = lifted(shape)
-    found = search_path(shape, path, np.zeros((0, shape.dim), path.dtype), levels)
-    status, place = _status(found), (found.cubes.centre, found.cubes.side[0])
+    cells, place, status = searched(_mask, shape, path, np.zeros((0, shape.dim)), levels)
     radius = Gauge.of(shape).radius if has_tracers(shape) else np.zeros((), path.dtype)
     centre, side = _with_derivatives(place, path, radius)
     centre, side = raise_or_nan((origin + centre, jnp.asarray(side)), status, throw)
-    cells = found.cells.reshape((2**levels,) * shape.dim)
     # The cells depend on the side, so that `jit` keeps the check if only they are used.
     return SausageMask(jnp.isfinite(side) & cells, centre, side, status)
+
+
+def _mask(found: Found) -> tuple[Bool[Array, "..."], _Place, Status]:
+    cubes = found.cubes
+    cells = found.cells.reshape((cubes.divisions,) * len(cubes.centre))
+    return cells, (cubes.centre, cubes.side[0]), _status(found)
 
 
 @jax.custom_jvp
@@ -146,16 +150,19 @@ def sausage_volume(
     levels = _as_levels(levels, shape.dim, max_cells)
     offsets = _as_offsets(offsets, key, samples, shape.dim, max_samples)
     shape = centred(lifted(shape))
-    found = search_path(shape, path, offsets, levels)
-    xp, cell = namespace(found), found.cubes.spacing[0] ** shape.dim
-    counts = Moments.of(found.counts, found.counted)
-    error = xp.where(counts.mean > 0, counts.error(), 1 / len(offsets))
-    value, error = (cell * x.astype(cell.dtype) for x in (counts.mean, error))
+    value, error, status = searched(_volume, shape, path, offsets, levels)
     value = without_derivative(value, _NO_DERIVATIVE, path, offsets, shape)
     settings = {"levels": levels, "samples": len(offsets)}
     origin = UNKNOWN if key is None else as_key(key)
-    status = _status(found)
     return make_estimate(value, error, status, throw=throw, origin=origin, **settings)
+
+
+def _volume(found: Found) -> tuple[Scalar, Scalar, Status]:
+    cell = found.cubes.spacing[0] ** len(found.cubes.centre)
+    counts = Moments.of(found.counts, found.counted)
+    error = namespace(found).where(counts.mean > 0, counts.error(), 1 / counts.count)
+    value, error = (cell * x.astype(cell.dtype) for x in (counts.mean, error))
+    return value, error, _status(found)
 
 
 def _as_path(points: Numbers, shape: AbstractShape) -> tuple[Vectors, Point]:

@@ -311,6 +311,8 @@ CALLS = {
     "others": jax.grad(lambda a: CALLS["spectral"](a)[0, 0] + CALLS["capacity"](a)),
     "capacity": lambda a: js.capacity(js.Cylinder(a, 1), key=0, rtol=0.02).value,
     "volume": lambda a: js.mean_volume(cells(a), js.Ball(a), 5, key=0, rtol=0.05).value,
+    "count": lambda a: js.sausage_volume(a * jnp.eye(3), js.Ball(), key=0, levels=1).value,
+    "mask": lambda a: js.sausage_mask(a * jnp.eye(3), js.Ball(), 2).cells,
     "survival": lambda a: js.survival(cells(a), law(a, 0.01), 5, key=0).value,
     "homogenize": lambda a: js.homogenize(cells(a), law(a, 1e-4), key=0).loss_rate.value,
 }
@@ -332,6 +334,7 @@ for name in sys.argv[1:]:
     "names",
     [
         "paths spectral rate",
+        pytest.param("count mask", marks=pytest.mark.slow),
         pytest.param(
             "adaptive sampled capacity volume survival homogenize", marks=pytest.mark.slow
         ),
