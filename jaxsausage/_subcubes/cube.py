@@ -83,8 +83,8 @@ def _exact_sum(a: Array, b: Array) -> tuple[Array, Array]:
     return total, (a - (total - b_rounded)) + (b - b_rounded)
 
 
-class Gauge(eqx.Module):
-    """A shape with the corners of its box, which measures distances from rows of points."""
+class BoxedShape(eqx.Module):
+    """A shape and the corners of its box. Its methods take each coordinate of some rows."""
 
     shape: AbstractShape
     low: Float[Array, "1 d"]
@@ -99,16 +99,18 @@ class Gauge(eqx.Module):
         """Return R_K, the largest absolute coordinate in the box."""
         return jnp.maximum(-self.low, self.high).max()
 
-    def to(self, x: Sequence[Rows]) -> Rows:
+    def distance(self, x: Sequence[Rows]) -> Rows:
         return jax.vmap(jax.vmap(lambda *x: self.shape.distance(jnp.stack(x))))(*x)
 
-    def to_cube(self, x: Sequence[Rows], half: Float[Array, "n 1"]) -> Rows:
-        """Return a lower bound on the distance to a cube about x, with this half-side.
+    def cube_distance(self, x: Sequence[Rows], half: Float[Array, "n 1"]) -> Rows:
+        """Return a lower bound on the distance from a cube about x, with this half-side.
 
         The bound's sign is exact for a ball, or a box along the axes.
         """
         axes = list(zip(x, self.low[0], self.high[0], strict=True))
         if self.shape.is_ball:
-            return self.to([jnp.clip((a + b) / 2, y - half, y + half) for y, a, b in axes])
+            return self.distance(
+                [jnp.clip((a + b) / 2, y - half, y + half) for y, a, b in axes]
+            )
         gaps = [jnp.maximum(a - y, y - b) - half for y, a, b in axes]
-        return functools.reduce(jnp.maximum, gaps, self.to(x) - half * len(x) ** 0.5)
+        return functools.reduce(jnp.maximum, gaps, self.distance(x) - half * len(x) ** 0.5)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int32
 
 from .._core.compiling import opaque
 from .._shapes.base import AbstractShape
-from .cube import Cubes, Gauge
+from .cube import BoxedShape, Cubes
 from .lists import ROW, Index, reduced
 from .passes import Flags, Pass
 from .runs import Runs
@@ -40,21 +40,21 @@ def search(
     A path has `used` points, and then padding up to a whole number of rows.
     """
     paths, offsets = opaque((paths, offsets))
-    gauge, x, tiles = Gauge.of(shape), paths.transpose(2, 0, 1), Tiles.of(offsets)
+    boxed, x, tiles = BoxedShape.of(shape), paths.transpose(2, 0, 1), Tiles.of(offsets)
     is_used = jax.lax.broadcasted_iota(jnp.int32, x.shape, 2) < used
     filled = jnp.where(is_used, x, x[..., :1])
     box = reduced([*-filled, *filled])
-    cubes = Cubes.around(paths[:, 0], box, gauge.radius, levels)
+    cubes = Cubes.around(paths[:, 0], box, boxed.radius, levels)
     valid = shape.is_valid() & tiles.is_valid & _fits(cubes.side**2)
     if offsets.size:
         valid &= _fits(cubes.spacing**shape.dim)
     # A box that is laid at random on the tiles meets about one and a half more each way.
     tile = cubes.spacing * (1 / np.array([tiles.grid], x.dtype))
-    reach = gauge.high - gauge.low + 1.5 * tile
+    reach = boxed.high - boxed.low + 1.5 * tile
     runs = Runs.of(x, used, box, reach, valid)
     cells = cubes.cells
     ranks = jnp.zeros(cells if offsets.size else len(paths) * cubes.divisions, jnp.int32)
-    start = Pass(gauge, cubes, runs, tiles, ranks, jnp.int32(0))
+    start = Pass(boxed, cubes, runs, tiles, ranks, jnp.int32(0))
     hits = jnp.zeros((start.group * start.flag_rows + 1, ROW), bool)
     flags = Flags(jnp.zeros(cells + len(paths) + 1, bool), hits)
     sums = jnp.zeros((len(paths), start.flag_rows * ROW), jnp.int32)

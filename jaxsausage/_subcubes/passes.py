@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Int32
 
 from .._core.compiling import opaque, stored, take
 from .._core.parallel import batch_width
-from .cube import Cubes, Gauge, Rows, Sums, Vectors
+from .cube import BoxedShape, Cubes, Rows, Sums, Vectors
 from .lists import MOST_ITEMS, ROW, Index, Lanes, for_each_item, unravel
 from .runs import Runs
 from .tiles import Tiles
@@ -53,7 +53,7 @@ class Pass(eqx.Module):
     run is only its middle point, so that few samples are left open for the final one.
     """
 
-    gauge: Gauge
+    shape: BoxedShape
     cubes: Cubes
     runs: Runs
     tiles: Tiles
@@ -85,6 +85,7 @@ class Pass(eqx.Module):
 
     def run(self, flags: Flags) -> Flags:
         paths, lanes = len(self.runs.valid), np.arange(self.width, dtype=np.int32)
+        # Runs list only those slabs along the first axis that hold some of the group.
         lasts = self.ranks.reshape(paths * self.cubes.divisions, -1)[None, :, -1]
         ends = self.first + np.array([[0], [self.group - 1]], np.int32)
         slabs = jnp.sum(lasts < ends, 1, jnp.int32)
@@ -93,6 +94,7 @@ class Pass(eqx.Module):
         def batch(state: tuple[Index, Flags]) -> tuple[Index, Flags]:
             now, start, ends = opaque((self, state[0], slabs))
             owners, sizes = now._list_cells(start + lanes, ends)
+            # Fewer runs are taken if their items are too many to number.
             step = jnp.minimum(MOST_ITEMS // jnp.maximum(sizes.max(), 1), len(lanes))
             sizes = jnp.where(lanes < step, sizes, 0)
             return start + step, for_each_item(owners, sizes, now._test_cells, state[1])
@@ -102,7 +104,7 @@ class Pass(eqx.Module):
 
     def _list_cells(self, index: Lanes, slabs: Int32[Array, " 2"]) -> tuple[tuple, Lanes]:
         """Return these runs, and the items that each lists in a range of slabs."""
-        runs, n, dim = self.runs, self.cubes.divisions, self.gauge.shape.dim
+        runs, n, dim = self.runs, self.cubes.divisions, len(self.tiles.grid)
         path, run = unravel(index, [runs.count])
         cubes, first = self.cubes[path], run * runs.length
         bounds = runs.bounds(path, first, jnp.where(self.is_rough, 0, runs.length))
@@ -119,7 +121,7 @@ class Pass(eqx.Module):
         items = single.prod(1) * (runs.length * ROW).astype(single.dtype)
         is_split = runs.jumps(path, bounds) & (items < MOST_ITEMS / 2)
         parts = jnp.where(is_split, runs.length * ROW, 1)
-        split = -1, single.astype(jnp.int32), 0
+        split = -1, single.astype(jnp.int32), 0  # A corner of −1 marks such a run.
         boxes = zip(split, (corner, spans, bounds), strict=True)
         corner, spans, bounds = (jnp.where(is_split[:, None], *x) for x in boxes)
         sizes = jnp.where(is_live, parts * spans.prod(1, jnp.int32), 0)
@@ -128,9 +130,10 @@ class Pass(eqx.Module):
     def _box(self, cubes: Cubes, bounds: Array) -> tuple[Vectors, Vectors]:
         """Return the corners of the box that a run's copies fill, from its middle."""
         (below, above), margin = jnp.split(bounds[:, :-1], 2, 1), 4 * cubes.rounding
-        return self.gauge.low - below - margin, self.gauge.high + above + margin
+        return self.shape.low - below - margin, self.shape.high + above + margin
 
     def _test_cells(self, run: tuple, rank: Lanes, live: Array, flags: Flags) -> Flags:
+        """Return the flags once some runs have been tested against a sub-cube each."""
         (path, first, corner, spans, bounds), runs = run, self.runs
         cubes, n = self.cubes[path], self.cubes.divisions
         (part, *digits), is_split = unravel(rank, list(spans.T)), corner[:, 0] < 0
@@ -142,7 +145,7 @@ class Pass(eqx.Module):
 
         def test(i: Index, outcome: Lanes) -> Lanes:
             apart = runs.apart(centre, path, first + i)
-            gaps = self.gauge.to_cube(apart, cubes.spacing / 2 + cubes.rounding)
+            gaps = self.shape.cube_distance(apart, cubes.spacing / 2 + cubes.rounding)
             return jnp.maximum(outcome, _outcome(gaps))
 
         start = jnp.where(self.is_rough, runs.length >> 1, 0)
@@ -165,13 +168,16 @@ class Pass(eqx.Module):
         return Flags(cells, for_each_item(owners, sizes, self._test_tiles, flags.hits))
 
     def _test_tiles(self, cell: tuple, rank: Lanes, live: Array, hits: Array) -> Array:
+        """Return the hits once some runs have been tested against a tile each."""
         pair, corner, spans, apart, radius = cell
         tile = corner + self.tiles.index(unravel(rank, list(spans.T)))
 
         def test() -> Array:
             row, spacing = self.tiles.row(pair.path, tile), self.cubes[pair.path].spacing
             axes = zip(self.tiles.offsets, apart.T, strict=True)
-            gaps = self.gauge.to([take(x, row) * spacing + y[:, None] for x, y in axes])
+            gaps = self.shape.distance(
+                [take(x, row) * spacing + y[:, None] for x, y in axes]
+            )
             # A NaN counts as near, and so is met again among the open samples.
             return (gaps <= 0).astype(jnp.uint8) + (~(gaps > radius)).astype(jnp.uint8)
 
@@ -183,6 +189,7 @@ class Pass(eqx.Module):
         return for_each_item((pair, tile, bits), sizes, self._test_samples, hits)
 
     def _test_samples(self, owner: tuple, rank: Lanes, live: Array, hits: Array) -> Array:
+        """Return the hits once some open samples have been tested against a row each."""
         (pair, tile, bits), (nth, row) = owner, unravel(rank, [self.runs.length])
         # The nth open sample is the first up to which more than n are open.
         open_up_to = jax.lax.population_count(bits[:, None] << ROW - 1 - _BITS)
@@ -190,7 +197,7 @@ class Pass(eqx.Module):
         table = self.tiles.offsets.reshape(len(self.tiles.grid), -1).T
         offset = take(table, self.tiles.row(pair.path, 0) * ROW + sample)
         place = pair.centre[0], pair.centre[1] + offset * self.cubes[pair.path].spacing
-        gaps = self.gauge.to(self.runs.apart(place, pair.path, pair.first + row))
+        gaps = self.shape.distance(self.runs.apart(place, pair.path, pair.first + row))
         outcome = jnp.where(live, _outcome(gaps), _MISS)
         sample = jnp.where(outcome == _NAN, self.flag_rows * ROW - 1, sample)
         index = jnp.where(outcome == _MISS, hits.size - 1, pair.flags * ROW + sample)

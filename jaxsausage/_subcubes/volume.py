@@ -26,7 +26,7 @@ from .._core.types import KeyLike, Numbers, Point, Scalar
 from .._sde.diffusion import check_shape
 from .._shapes.base import AbstractShape, centred
 from .batching import searched
-from .cube import Gauge, Vectors
+from .cube import BoxedShape, Vectors
 from .grid import Found
 
 _Place: TypeAlias = tuple[Point, Scalar]  # These are the cube's centre and side.
@@ -83,7 +83,7 @@ def sausage_mask(
     levels = _as_levels(levels, shape.dim, max_cells)
     shape = lifted(shape)
     cells, place, status = searched(_mask, shape, path, np.zeros((0, shape.dim)), levels)
-    radius = Gauge.of(shape).radius if has_tracers(shape) else np.zeros((), path.dtype)
+    radius = BoxedShape.of(shape).radius if has_tracers(shape) else np.zeros((), path.dtype)
     centre, side = _with_derivatives(place, path, radius)
     centre, side = raise_or_nan((origin + centre, jnp.asarray(side)), status, throw)
     # The cells depend on the side, so that `jit` keeps the check if only they are used.
