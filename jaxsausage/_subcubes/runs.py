@@ -48,7 +48,7 @@ class Runs(eqx.Module):
         rows = jax.lax.div(used + (ROW - 1), np.int32(ROW))
         squares = jnp.where(valid[:, None], _variation(x, used) / reach**2, 0).sum(1).max()
         length = _RUN_LENGTH * jnp.sqrt(rows.astype(x.dtype) / squares)
-        length = jnp.minimum(jnp.clip(length, 1, _MOST_ROWS).astype(jnp.int32), rows)
+        length = jnp.clip(length.astype(jnp.int32), 1, jnp.minimum(rows, _MOST_ROWS))
         first = jax.lax.div(index[0, : size // ROW], length) * length
         middles = take(x.T, first * ROW + length * (ROW // 2)).T.reshape(dim, -1, 1)
         points = x.reshape(dim, -1, ROW)

@@ -285,6 +285,14 @@ def test_units_do_not_matter(walk, unit):
     assert scaled == pytest.approx(float(volume(walk, js.Ball(0.5)).value), rel=1e-5)
 
 
+def test_a_mask_in_units_whose_squares_underflow():
+    points = np.linspace([0, 0, 0], [1, 0, 0], POINTS) + 0.01
+    cells = js.sausage_mask(points, js.Box([0.01] * 3), 3).cells
+    tiny = js.sausage_mask(1.5e-19 * points, js.Box([1.5e-21] * 3), 3).cells
+    assert cells.sum() == 20
+    np.testing.assert_array_equal(tiny, cells)
+
+
 def test_float64_resolves_what_float32_cannot(x64):
     # The sample is 1e-12 inside the first ball's surface, and then as far outside.
     for margin, expected in ((-1e-12, 32), (1e-12, 0)):
