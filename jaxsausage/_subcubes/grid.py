@@ -92,8 +92,7 @@ def _advance(
 
     def add(i: Index, sums: Array) -> Array:
         row = jax.lax.dynamic_slice_in_dim(hits.ravel(), i * size, size).astype(jnp.int32)
-        path = jnp.sum(lasts < i, dtype=jnp.int32)
-        return jax.lax.dynamic_update_index_in_dim(sums, sums[path] + row, path, 0)
+        return sums.at[jnp.sum(lasts < i, dtype=jnp.int32)].add(row, mode="clip")
 
     is_final = (now.number > 0) & ~now.is_rough
     kept = jnp.where(is_final, jnp.minimum(lasts[-1] + 1, now.group), 0)
