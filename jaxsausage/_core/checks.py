@@ -58,7 +58,7 @@ def as_floats(name: str, value: Numbers, ndim: int | None = None) -> Float[Array
     dtype = jnp.result_type(float)
     if not is_abstract(array):
         known = np.asarray(detached(array))
-        largest = np.abs([float(known.min(initial=0)), float(known.max(initial=0))]).max()
+        largest = np.abs([known.min(initial=0), known.max(initial=0)]).max()
         if not np.isfinite(largest):
             where = located(~np.isfinite(detached(array))) if array.size > 16 else ""
             raise ValueError(
