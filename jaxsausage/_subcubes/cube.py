@@ -37,8 +37,7 @@ class Cubes(eqx.Module):
         """Return the cubes of side 2(R_K + R_X). A path's `box` is max(−x), max(x)."""
         extents, rounding = _exact_sum(box, jnp.concatenate([centre, -centre], axis=1))
         half = extents.max(1, keepdims=True) + radius
-        unit = 1 << np.finfo(half.dtype).nmant - _SHORT_MANTISSA
-        short = (half.view(f"i{half.dtype.itemsize}") + unit // 2 & -unit).view(half.dtype)
+        short = jax.lax.reduce_precision(half, np.finfo(half.dtype).nexp, _SHORT_MANTISSA)
         remainder = jnp.max((extents - short) + radius + rounding, 1, keepdims=True)
         return cls(centre, short, remainder, 2**levels)
 

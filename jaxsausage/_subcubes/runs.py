@@ -50,7 +50,7 @@ class Runs(eqx.Module):
         length = _RUN_LENGTH * jnp.sqrt(rows.astype(x.dtype) / squares)
         length = jnp.clip(length.astype(jnp.int32), 1, jnp.minimum(rows, _MOST_ROWS))
         first = jax.lax.div(index[0, : size // ROW], length) * length
-        middles = take(x.T, first * ROW + length * (ROW // 2)).T.reshape(dim, -1, 1)
+        middles = take(x.T, first * ROW + _middle(length)).T.reshape(dim, -1, 1)
         points = x.reshape(dim, -1, ROW)
         apart = points - middles
         extents = reduced([*-apart, *apart, dot(tuple(apart), tuple(apart))])
@@ -59,7 +59,7 @@ class Runs(eqx.Module):
 
     @property
     def middle(self) -> Index:
-        return self.length * (ROW // 2)
+        return _middle(self.length)
 
     def point(self, path: Lanes, first: Lanes, place: Array) -> Vectors:
         """Return the point at a `place` in the run that begins with row `first`."""
@@ -88,6 +88,11 @@ class Runs(eqx.Module):
 
     def _index(self, path: Lanes, row: Lanes) -> Lanes:
         return path * self.rows + jnp.minimum(row, self.rows - 1)
+
+
+def _middle(length: Index) -> Index:
+    """Return the place of the middle point, in a run of so many rows."""
+    return length * (ROW // 2)
 
 
 def _variation(x: Columns, used: Index) -> Vectors:

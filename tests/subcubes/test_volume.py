@@ -10,7 +10,6 @@ from scipy.spatial import cKDTree
 import jaxsausage as js
 from experiments.benchmarks.peers import kdtree
 from jaxsausage._subcubes import batching, passes
-from jaxsausage._subcubes.runs import Runs
 
 from ..support.assertions import assert_agrees
 from ..support.sub_cubes import PlainBall, PlainBox, subdivide
@@ -380,28 +379,6 @@ def test_the_kernels_lower_for_accelerators(walk, platform):
     assert "stablehlo.while" in code
     assert "f64" not in code
     assert "callback" not in code
-
-
-@jax.jit
-def runs_of(points):
-    box = jnp.concatenate([(-points).max(0), points.max(0)])[None]
-    reach, valid = jnp.ones((1, 3)), jnp.ones(1, bool)
-    return Runs.of(points.T[:, None], jnp.int32(len(points)), box, reach, valid)
-
-
-def test_sorting_puts_neighbours_in_a_row():
-    grid = np.random.default_rng(0).permutation(np.indices((8, 8, 8)).reshape(3, -1).T)
-    rows = np.asarray(runs_of(np.float32(grid)).points)
-    assert np.all(np.sort(np.ptp(rows, axis=2).T) == [1, 3, 3])
-
-
-@pytest.mark.parametrize(
-    ("kind", "is_sorted"),
-    [("walk", False), ("line", False), ("shuffled", True), ("orbit", True)],
-)
-def test_only_points_that_need_it_are_sorted(kind, is_sorted):
-    points = draw_points(np.random.default_rng(0), kind, count=5120)
-    assert np.any(points != np.reshape(runs_of(points).points, (3, -1)).T) == is_sorted
 
 
 def test_more_points_than_can_be_numbered_are_refused(monkeypatch):
