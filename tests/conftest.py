@@ -78,13 +78,13 @@ def x64():
 @pytest.fixture
 def as_accelerator(monkeypatch):
     """Runs an accelerator's variants, in batches that are narrow enough for a CPU."""
-    from jaxsausage._core import parallel, platforms
+    from jaxsausage._core import parallel, platforms, scanning
 
     if jax.default_backend() == "cpu":
         monkeypatch.setattr(parallel, "_FREE_LANES", 128)
         monkeypatch.setattr(parallel, "_BUSY_LANES", 128)
         monkeypatch.setattr(parallel, "_MOST_LANES", 128)
-        monkeypatch.setattr(platforms, "_MOST_STEPS", 2)
+        monkeypatch.setattr(scanning, "_MOST_STEPS", 2)
     with platforms.target("gpu"):
         yield
 

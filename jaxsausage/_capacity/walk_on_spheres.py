@@ -15,8 +15,8 @@ from .._core.arithmetic import dot, matvec, norm
 from .._core.compiling import jit, stored
 from .._core.monte_carlo import AbstractKernel
 from .._core.parallel import batch_width
-from .._core.platforms import scan
 from .._core.random import normals
+from .._core.scanning import scan
 from .._core.types import Coordinates, Matrix, Point, Scalar
 from .._shapes.base import AbstractShape
 from .bounding import bounding_ball

@@ -46,7 +46,7 @@ _worker = threading.local()
 
 
 def batch_width(cpu_width: int, row_bytes: float, rows: float) -> int:
-    """Return how many of about `rows` rows to compute at once, as a power of two.
+    """Return how many of about `rows` rows to compute at once.
 
     A CPU wants a batch that stays in its cache. An accelerator wants as many rows as fit in
     a quarter of its memory, which the problems that run in step share.

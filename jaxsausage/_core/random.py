@@ -102,6 +102,9 @@ def threefry(
     return x0, x1
 
 
+_enciphered = jax.jit(threefry)  # So that its rounds are traced and lowered only once.
+
+
 def _words(
     key: PRNGKeyArray,
     stream: Stream,
@@ -113,10 +116,10 @@ def _words(
     master = jax.random.key_data(key)
     # j counts down from the top, far from the counters of `split` and `fold_in`.
     j = ~jnp.arange(count, dtype=jnp.uint32)
-    keys = jnp.stack(threefry(master, j, jnp.full_like(j, int(stream))), -1)
+    keys = jnp.stack(_enciphered(master, j, jnp.full_like(j, int(stream))), -1)
 
     def word(key: UInt32[Array, " 2"]) -> UInt32[Array, "*n"]:
-        return threefry(key, index, step)[0]
+        return _enciphered(key, index, step)[0]
 
     # Without a loop or a barrier, XLA would repeat the cipher in every use of its output.
     return by_platform(

@@ -158,8 +158,9 @@ def has_failed(status: Status) -> Bool[Array, ""]:
 def _is_none_of(status: Status, *others: Status) -> Any:
     if has_tracers(status) or np.ndim(jax.tree.leaves(status)[0]):
         return functools.reduce(and_, [status != other for other in others])
-    # By their messages, since comparing two members costs a call to JAX.
-    return np.bool_(Status[status] not in [Status[other] for other in others])
+    # By their numbers, since comparing two members costs a call to JAX.
+    number, *numbers = map(int, jax.tree.leaves((status, others)))
+    return np.bool_(number not in numbers)
 
 
 def raise_or_nan(

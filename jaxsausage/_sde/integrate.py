@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int32, PyTree, UInt32
 
 from .._core.compiling import brief_jit, kernel_jit, opaque
 from .._core.lockstep import greatest
+from .._core.loops import as_one_function
 from .._core.monte_carlo import AbstractKernel
 from .._core.parallel import batch_width, stop_if_interrupted
 from .._core.positions import TiledPoint
@@ -27,6 +28,7 @@ _BLOCKS_PER_CALL = 512  # Few enough for Ctrl-C to be prompt, also in a costly f
 _INTERVALS = 16  # Schedules are padded to a multiple, so that they share compiled code.
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Block:
     """Up to `BLOCK` steps of each path of a batch."""
@@ -60,6 +62,20 @@ class Block:
     @property
     def displacement(self) -> Coordinates:
         return tuple(c[-1] for c in self.path)
+
+    @property
+    def in_flow(self) -> Coordinates:
+        """Return where each step starts, from the centre of the block's first cell."""
+        w = self.stepper.process.obstacle_velocity
+        path = carried(self.path, w, self.dt, self.steps)
+        return tuple(c[None] + y[:-1] for c, y in zip(self.start.offset, path, strict=True))
+
+    def phases(self, ahead: Any = 0) -> Float[Array, "steps paths"] | None:
+        """Return the flow's phase as each step starts, or as it ends if it is `ahead`."""
+        if self.phase is None:
+            return None
+        steps = np.arange(len(self.noise[0]))[:, None] + ahead
+        return self.stepper.later(self.phase[None], self.dt * steps.astype(self.dt.dtype))
 
 
 def carried(
@@ -241,12 +257,14 @@ def _continue(
             w = steppers[0].process.obstacle_velocity
             for stepper, start in zip(steppers, paths.positions, strict=True):
                 block = index, start, number, dt, steps, paths.phase
-                path, noise, last = stepper.advance(*block)
+                path, noise, last = as_one_function(Stepper.advance, stepper, *block)
                 path = carried(path, None if w is None else -w, dt, steps)
                 taken.append(Block(stepper, index, *clock, start, path, noise, *rest))
                 ends.append(last)
             phase = steppers[0].later(paths.phase, steps.astype(dt.dtype) * dt)
-            state = functional.update(paths.state, *taken)
+            state = as_one_function(
+                type(functional).update, functional, paths.state, *taken
+            )
             return _Paths(number + busy.astype(number.dtype), tuple(ends), state, phase)
 
         with jax.named_scope("jaxsausage.blocks"):  # Profiles find the loop by this name.

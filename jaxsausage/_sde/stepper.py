@@ -13,7 +13,6 @@ from jaxtyping import Array, ArrayLike, Float, Integer, PRNGKeyArray, PyTree, UI
 
 from .._core.checks import as_points
 from .._core.functions import lifted
-from .._core.platforms import scan
 from .._core.positions import (
     RESOLVED,
     Points,
@@ -24,6 +23,7 @@ from .._core.positions import (
     rounding,
 )
 from .._core.random import Stream, as_key, normals, subkey, uniforms
+from .._core.scanning import scan
 from .._core.status import warn
 from .._core.transforms import detached, is_abstract, on_host
 from .._core.types import Coordinates, KeyLike, Numbers, Point, Scalar, ScalarLike

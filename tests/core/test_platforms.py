@@ -8,7 +8,7 @@ import pytest
 from jaxsausage._core import lockstep
 from jaxsausage._core.compiling import stored
 from jaxsausage._core.control import in_turn, switch, when, while_loop
-from jaxsausage._core.platforms import scan
+from jaxsausage._core.scanning import scan
 
 
 @pytest.mark.parametrize("counts", [False, True])
