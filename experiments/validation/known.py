@@ -38,6 +38,9 @@ TIGHT = {0.25: (1.2495, 0.0004), 0.1: (0.4151, 0.0003)}
 # ε: (Δt, T)
 TIGHT_RUNS = {0.25: (0.04, 12_800), 0.1: (0.04, 25_600)}
 
+# γ at ε = 0.5 and r = 0.5. `reproduce` does not run it.
+HALVES = (1.2880, 0.0005)
+
 # γ at ε = 1. Their Δt and T are not on record, so `reproduce` has its own.
 ABC = (12.794, 0.005)
 SHEAR = (7.949, 0.005)

@@ -63,8 +63,8 @@ class AbstractKernel(eqx.Module):
         return self
 
     def most_slots(self, width: int) -> int:
-        """Return the largest traced table, with which all lanes but one are idle."""
-        return POOLED_SLOTS * width
+        """Return the largest traced table, which is a power of two like any other."""
+        return POOLED_SLOTS << width.bit_length() - 1
 
     def overflowed(self, rows: PyTree) -> Bool[ArrayLike, ""]:
         """Return whether a table filled up, so that the rows or their tally are wrong."""
@@ -77,8 +77,13 @@ def busy_lanes(slots: Array, width: int) -> Array:
 
 
 def allowed_bias(rtol: Any) -> Any:
-    """Return the relative bias that each approximation is allowed."""
-    return namespace(rtol).minimum(rtol, RTOL) / 4
+    """Return the relative bias that each approximation is allowed.
+
+    Beyond the default it grows slowly, and to 1% at most, since the rules that predict a
+    bias were fitted on small ones.
+    """
+    xp = namespace(rtol)
+    return xp.minimum(xp.minimum(rtol, (rtol * RTOL) ** 0.5) / 4, RTOL)
 
 
 def extrapolated_bias(rtol: Any) -> Any:

@@ -23,6 +23,7 @@ class Advection:
     Its modes are Fourier's, or those of the cell's panels.
 
     Attributes:
+        axes: The flow's axes in space.
         rates: The matrix r in D = −div r∇.
         velocity: The components of v that advect, in the same units.
         mean: The same components of U.
@@ -58,7 +59,7 @@ class Advection:
         wavenumber = math.tau / cell.period
         rates = cell.noise * wavenumber[:, None] * wavenumber[None, :] / 2
         rate = rates[cell.axes[0], cell.axes[0]]
-        axes = [i for i in cell.axes if i < len(cell.period)]
+        self.axes = axes = [i for i in cell.axes if i < len(cell.period)]
         self.rates = [[rates[i, j] / rate for j in axes] for i in axes]
         waves = list(enumerate(modes[: len(axes)]))
         symbol = sum(self.rates[i][j] * m * n for i, m in waves for j, n in waves)
@@ -111,6 +112,12 @@ class Advection:
         terms = zip(self.velocity[:, None], slopes, strict=True)
         image = self.out_of * self.analysed(sum(v * slope for v, slope in terms))  # pyright: ignore
         return image if self.uniform is None else image + self._carried(fields)
+
+    def gradient(self, fields: Fields) -> Float[Array, "c axes ..."]:
+        """Return ∂ⱼ D^(−½) fᵢ on the grid, with each axis in units of its noise."""
+        spectra = (m * self.into * fields for m in self._slopes)
+        slopes = enumerate(self._synthesised(self.xp.stack([*spectra])))
+        return self.xp.stack([x * self.rates[j][j] ** 0.5 for j, x in slopes], 1)
 
     def transposed(self, fields: Fields) -> Fields:
         """Return Kᵀ `fields` as −div(v ·), so that KᵀK is symmetric despite aliasing."""

@@ -34,7 +34,7 @@ from .sampling import Cell, Domain, Grid, Sampler, sample_cell
 from .solvers import (
     MAX_ITERATIONS,
     Solution,
-    Spills,
+    Solved,
     bounded_solution,
     solve_implicitly,
     solve_on_host,
@@ -116,7 +116,9 @@ def solve_cell_problem(
     if sampler is None or (traced and not planar and partition is None):
         return _solve_traced(process, resolution, panels, _as_float(rtol), iterations)
     rtol = float(detached(rtol))
-    (value, error, status), _ = solve_sampled(sampler.cell(resolution), rtol, iterations)
+    value, error, status = solve_sampled(
+        sampler.cell(resolution), rtol, iterations
+    ).solution
     if traced:
         if partition is not None:
             warn_if_a_switch_moves(process.flow, partition)
@@ -125,10 +127,13 @@ def solve_cell_problem(
 
 
 @np.errstate(all="ignore")  # The status reports what NumPy would warn of.
-def solve_sampled(cell: Cell, rtol: float, iterations: int) -> tuple[Solution, Spills]:
+def solve_sampled(
+    cell: Cell, rtol: float, iterations: int, tabulates: bool = False
+) -> Solved:
     """Return the same for a cell that is not traced, and where its error lies."""
-    (value, error, status), spills = _solve(cell, rtol, iterations)
-    return (*jax.device_put((_as_float(value), _as_float(error))), status), spills
+    (value, error, status), spills, table = _solve(cell, rtol, iterations, tabulates)
+    solution = *jax.device_put((_as_float(value), _as_float(error))), status
+    return Solved(solution, spills, table)
 
 
 def _as_float(x: ArrayLike) -> ArrayLike:
@@ -137,19 +142,19 @@ def _as_float(x: ArrayLike) -> ArrayLike:
 
 
 @remembered
-def _solve(cell: Cell, rtol: float, iterations: int) -> tuple[Solution, Spills]:
+def _solve(cell: Cell, rtol: float, iterations: int, tabulates: bool) -> Solved:
     if len(cell.axes) > 2 and cell.panels is None and math.prod(cell.grid) > _HOST_POINTS:
-        return _solve_compiled(cell, _as_float(rtol), MAX_ITERATIONS)
+        return solve_compiled(cell, _as_float(rtol), MAX_ITERATIONS, tabulates)
     solve = functools.partial(solve_on_host, rtol=rtol, iterations=iterations)
-    return bounded_solution(cell, rtol, solve)
+    return bounded_solution(cell, rtol, solve, tabulates)
 
 
 @jit
-def _solve_compiled(
-    cell: Cell, rtol: ArrayLike, iterations: Any
-) -> tuple[Solution, Spills]:
+def solve_compiled(
+    cell: Cell, rtol: ArrayLike, iterations: Any, tabulates: bool = False
+) -> Solved:
     solve = functools.partial(solve_implicitly, rtol=rtol, iterations=iterations)
-    return bounded_solution(cell, rtol, solve)
+    return bounded_solution(cell, rtol, solve, tabulates)
 
 
 @jit
@@ -160,7 +165,7 @@ def _solve_traced(
     rtol: ArrayLike,
     iterations: Any = MAX_ITERATIONS,
 ) -> Solution:
-    return _solve_compiled(sample_cell(process, grid, panels), rtol, iterations)[0]
+    return solve_compiled(sample_cell(process, grid, panels), rtol, iterations)[0]
 
 
 @eqx.filter_custom_jvp

@@ -9,16 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._core.checks import as_counts, within_limit
+from .._core.compiling import jit
 from .._core.control import select, when
 from .._core.status import Status, has_failed, has_status
-from .._core.transforms import detached, namespace, on_host, under_jit_or_vmap
+from .._core.transforms import detached, on_host, under_jit_or_vmap
 from .._flows.base import AbstractFlow
 from .._sde.diffusion import Diffusion
-from .cell_problem import solve_cell_problem, solve_sampled
+from .cell_problem import solve_cell_problem, solve_compiled, solve_sampled
+from .corrector import CorrectorTable
 from .cost import Survey, survey_of
 from .panels import MAX_INSTANTS
-from .sampling import Cell, Domain, Grid, Sampler
-from .solvers import MAX_ITERATIONS, ROUNDING, Solution, Spills
+from .sampling import Cell, Domain, Grid, Sampler, sample_cell
+from .solvers import MAX_ITERATIONS, ROUNDING, Solution, Solved, Spills
 
 MAX_POINTS, MAX_WORK = 2**22, 1e10
 
@@ -53,6 +55,7 @@ class RoughDiffusivity(NamedTuple):
     is_solved: Any  # Whether it is about as accurate as was asked.
     # The grid of this solve, or on the host one that should be fine enough.
     resolution: Grid
+    table: CorrectorTable
 
 
 def rough_diffusivity(
@@ -61,10 +64,11 @@ def rough_diffusivity(
     """Return ā from small grids. Under `jit` there is one, which may be a `static_grid`."""
     flow, axes = process.flow, len(Domain.of(process.flow).axes)
     if under_jit_or_vmap(process):
-        return on_one_grid(process, rtol, static_grid or _coarse_grid(flow))
+        return _on_one_grid(process, rtol, static_grid or _coarse_grid(flow))
     sampler, first = Sampler(process), _first_points(flow)
     start = _for_panels(sampler, _rough_grid(flow, 1))
-    resolution, (value, error, status) = _refine(sampler, start, rtol, _ROUGH, rough=True)
+    resolution, found = _refine(sampler, start, rtol, _ROUGH, rough=True)
+    value, error, status = found.solution
     solved = has_status(status, Status.successful)
     if not solved and flow.axes:
         guess = 1.5 * _guess(flow, survey_of(sampler.cell(start)), rtol)
@@ -72,19 +76,21 @@ def rough_diffusivity(
         wanted = np.max([guess, first, np.add(resolution, 1)], 0)
         resolution = _on_ladder(flow, np.minimum(wanted, most))
     value = value if np.isfinite(value).all() else process.noise_covariance
-    return RoughDiffusivity(value, error, status, solved, resolution)
+    return RoughDiffusivity(value, error, status, solved, resolution, found.table)  # pyright: ignore
 
 
-def on_one_grid(process: Diffusion, rtol: Any, resolution: Grid) -> RoughDiffusivity:
-    """Return ā on a given grid, in as many iterations as a moment allows."""
-    grid, traced = as_resolution(resolution, process.flow), under_jit_or_vmap(process)
-    # A traced solve is a little tighter, since it may have to serve a large shape too.
-    aim, most = (rtol / 10, _iterations(_ROUGH, grid)) if traced else (rtol, MAX_ITERATIONS)
-    value, error, status = on_host(solve_cell_problem(process, grid, aim, iterations=most))
-    xp = namespace(value)
+@jit
+def _on_one_grid(process: Diffusion, rtol: Any, resolution: Grid) -> RoughDiffusivity:
+    """Return a traced ā on a given grid, in as many iterations as a moment allows."""
+    grid = as_resolution(resolution, process.flow)
+    # The solve is a little tighter, since it may have to serve a large shape too.
+    aim, most = jnp.asarray(rtol / 10, float), _iterations(_ROUGH, grid)
+    (value, error, status), _, table = solve_compiled(
+        sample_cell(process, grid), aim, most, True
+    )
     is_solved = ~has_failed(status) & (relative_error(value, error) <= 4 * rtol)
-    value = xp.where(xp.isfinite(value).all(), value, on_host(process).noise_covariance)
-    return RoughDiffusivity(value, error, status, is_solved, grid)
+    value = jnp.where(jnp.isfinite(value).all(), value, process.noise_covariance)
+    return RoughDiffusivity(value, error, status, is_solved, grid, table)  # pyright: ignore
 
 
 def on_static_grids(
@@ -144,7 +150,8 @@ def refine(process: Diffusion, rtol: float, limits: CellLimits) -> tuple[Grid, S
     sampler = Sampler(process)
     resolution = _for_panels(sampler, _first_points(process.flow))
     check_grid_cost(resolution, limits)
-    return _refine(sampler, resolution, rtol, limits, rough=False)
+    resolution, found = _refine(sampler, resolution, rtol, limits, rough=False)
+    return resolution, found.solution
 
 
 def _first_points(flow: AbstractFlow) -> np.ndarray:
@@ -162,7 +169,7 @@ def _for_panels(sampler: Sampler, points: np.ndarray | Grid) -> Grid:
 
 def _refine(
     sampler: Sampler, start: Grid, rtol: float, limits: CellLimits, *, rough: bool
-) -> tuple[Grid, Solution]:
+) -> tuple[Grid, Solved]:
     process, flow = sampler.process, sampler.process.flow
     resolution, previous, setbacks, survey = start, math.inf, 0, None
     floor = 2 * ROUNDING * float(jnp.finfo(jnp.result_type(float)).eps)
@@ -173,14 +180,14 @@ def _refine(
         brief = int(2 * limits.max_work / math.prod(resolution))
         iterations = brief if is_brief else MAX_ITERATIONS
         cell = sampler.cell(resolution)
-        solution, spills = solve_sampled(cell, float(rtol), iterations)
-        value, error, status = solution
+        found = solve_sampled(cell, float(rtol), iterations, rough)
+        (value, error, status), spills, _ = found
         ratio = relative_error(*on_host((value, error))) / target
         # Well above rounding, aliasing can raise the error once before it falls again.
         setbacks = setbacks + 1 if previous / 1.2 < ratio < 100 else 0
         stalled = setbacks >= (1 if ratio * target < 10 * floor else 2)
         if not ratio > 1 or stalled or has_status(status, Status.invalid_input):
-            return resolution, solution
+            return resolution, found
         survey = survey or survey_of(cell)
         guess = _on_ladder(flow, _guess(flow, survey, target))
         if not rough:
@@ -198,9 +205,9 @@ def _refine(
             names = ["time" if i == flow.dim else f"axis {i}" for i in narrow]
             check_grid_cost(finer, limits, survey, " and ".join(names))
         if is_beyond or (sampler.partition and finer[-1] > MAX_INSTANTS):
-            return resolution, solution
+            return resolution, found
         if not has_failed(status) and _is_hopeless(sampler, cell, ratio, limits):
-            return resolution, solution
+            return resolution, found
         resolution, previous = finer, ratio
 
 

@@ -12,7 +12,7 @@ square of the solver's residual, so no solver need say whether it converged.
 """
 
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +24,7 @@ from .._core.status import Status, first_failure
 from .._core.transforms import detached
 from .._core.types import Matrix
 from .advection import Advection, Fields, diagonal, inner
+from .corrector import CorrectorTable
 from .cost import MAX_GMRES_ITERATIONS, Survey
 from .lattice import Missed
 from .sampling import Cell
@@ -37,6 +38,13 @@ _BASIS_BYTES = 2**30  # For GMRES.
 Solution: TypeAlias = tuple[Matrix, Matrix, Status]  # The second matrix bounds ā's error.
 # The relative error from the modes beyond the band, along each of the cell's axes.
 Spills: TypeAlias = Float[Array, " axes"]
+
+
+class Solved(NamedTuple):
+    solution: Solution
+    spills: Spills
+    table: CorrectorTable | None  # It is made only on request.
+
 
 ROUNDING = 64  # The error is at least this many units of the last place.
 _ALIASING = 1.5  # Two grids may alias alike, so their difference gets this margin.
@@ -136,16 +144,16 @@ def _preconditioned_gmres(advect: Advection, survey: Survey, tolerance: float) -
 
 
 def bounded_solution(
-    cell: Cell, rtol: ArrayLike, solve: Callable[[Advection], Pair]
-) -> tuple[Solution, Spills]:
+    cell: Cell, rtol: ArrayLike, solve: Callable[[Advection], Pair], tabulates: bool = False
+) -> Solved:
     """Return ā at the fields that `solve` finds, with the bounds' gap as its error."""
     xp = cell.noise.__array_namespace__()
     value, gap = cell.noise, xp.zeros_like(cell.period)
-    parts = gap[None]
+    parts, advect, corrector = gap[None], None, None
     if cell.axes:
         advect = Advection(cell)
         w, z = solve(advect)
-        value = stationary_value(cell, advect, w)
+        value, corrector = stationary_value(cell, advect, w), w + z
         errors = detached(_errors(cell, advect, w, z))
         errors = xp.pad(errors, [(0, 0), (0, 1)])[:, _rows(cell)]
         gap, parts = errors[0], errors[1:]
@@ -160,7 +168,8 @@ def bounded_solution(
         (relative > _UNRESOLVED, Status.not_converged),
         (relative > rtol, Status.short_of_rtol),
     )
-    return (value, xp.outer(root, root), status), (parts / size[None]).max(1)
+    table = CorrectorTable.of(cell, advect, corrector) if tabulates else None
+    return Solved((value, xp.outer(root, root), status), (parts / size[None]).max(1), table)
 
 
 def stationary_value(cell: Cell, advect: Advection, w: Fields) -> Matrix:

@@ -1,5 +1,6 @@
 """What each path reports, and how that gives γ with the biases of its step and horizon."""
 
+import math
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -7,19 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int32, PyTree, UInt32
 
-from .._core.monte_carlo import allowed_bias
 from .._core.parallel import PADDING
 from .._core.positions import TiledPoint
 from .._core.statistics import Joint, Moments, Total
 from .._core.status import Status, first_failure, has_status
 from .._core.transforms import has_tracers, namespace, on_host
 from .._core.types import Matrix, Point, Scalar, ScalarLike
+from .._core.writes import scatter
+from .._diffusivity.corrector import CorrectorTable
 from .._diffusivity.displacement import diffusivity_samples
-from .._diffusivity.resolution import on_one_grid
 from .._flows.base import AbstractFlow
 from .._sausage.lattice import (
     AbstractSiteCount,
     Lattice,
+    SiteCount,
     SitesHit,
     cpu_width,
     lattice_for,
@@ -28,14 +30,19 @@ from .._sausage.lattice import (
 from .._sausage.site_table import Counts
 from .._sde.discretisation import Schedule, Step, as_array, step_for
 from .._sde.extrapolation import Checked, Mean, StepCheck, significance
+from .._sde.hits import ENDS
 from .._sde.integrate import Block, Simulation
 from .._sde.step_size import StepRule
 from .._sde.stepper import BLOCK, Stepper
 from .._sde.whitening import white_square
 from .._shapes.base import AbstractShape
+from .controls import CONTROLS, Controls, ControlSums
 from .finite_time import WINDOW, limiting_rate, variation
 from .plan import Sizes
 
+# A path's count is nearly Gaussian, so few tell their spread. Two cores take half each, and
+# LLVM would leave some loops unvectorised over 64.
+FIRST_PATHS = 192
 _BINS = 2**14  # Of the period cell.
 
 # The correction errs 8^(3/2) times as much in the early window. Less is assumed, since it
@@ -47,7 +54,8 @@ class Diagnostics(NamedTuple):
     """What `CheckedCount` reports."""
 
     # The sites that a path first hit between the horizon over `WINDOW` and the horizon,
-    # those in a window `WINDOW` times earlier, and then its estimate of ā/ε², if wanted.
+    # those in a window `WINDOW` times earlier, its estimate of ā/ε², if wanted, and
+    # then the controls of the earlier window and of the later.
     samples: Joint
     places: Total  # The hits in each bin of the period cell, for even and for odd paths.
 
@@ -60,7 +68,8 @@ def _bins(flow: AbstractFlow) -> int:
 class _State(NamedTuple):
     sites: SitesHit
     early: Float[Array, " paths"]
-    places: Float[Array, "2 ..."]
+    places: Float[Array, " 2*bins"]
+    sums: ControlSums
 
 
 class CheckedCount(AbstractSiteCount):
@@ -68,31 +77,39 @@ class CheckedCount(AbstractSiteCount):
 
     spreads: bool = eqx.field(static=True)  # Whether to estimate ā.
     opening: Int32[Array | np.ndarray, ""]  # The early window opens after so many blocks.
+    controls: Controls
 
     def init(self, stepper: Stepper, index: UInt32[Array, " paths"]) -> _State:
         flow = stepper.process.flow
-        places = jnp.zeros((2, *(_bins(flow) for _ in flow.axes)))
-        return _State(super().init(stepper, index), jnp.zeros(index.size), places)
+        places = jnp.zeros(2 * math.prod(_bins(flow) for _ in flow.axes))
+        sums = ControlSums.zeros(flow.dim, index.size)
+        return _State(super().init(stepper, index), jnp.zeros(index.size), places, sums)
 
     def update(self, state: _State, *blocks: Block) -> _State:  # pyright: ignore
-        (block,), ((here, table, hits), early, places) = blocks, state
+        (block,), ((here, table, hits), early, places, sums) = blocks, state
         hashes, miss, end = self.lattice.meet(here, block, table)
         table, new, site = table.update(hashes, miss)
         # One site, drawn by its share, stands for all that the block hit.
-        place = self._bin(hashes == site[None], here, block)
-        entry = places.at[(block.index % 2).astype(jnp.int32), *place]
+        entry = (block.index % 2).astype(jnp.int32)
+        for place in self._bin(hashes == site[None], here, block):
+            entry = entry * _bins(block.stepper.process.flow) + place
         counted = (block.index != PADDING) & (block.interval > 0)
-        places = entry.add(jnp.where(counted, new, 0), mode="clip")
-        early += jnp.where((block.number >= self.opening) & (block.interval == 0), new, 0)
-        return _State(SitesHit(end, table, hits + new), early, places)
+        entry = jnp.clip(entry, 0, places.size - 1)
+        places = scatter(places, entry, jnp.where(counted, new, 0), "add")
+        is_early = (block.number >= self.opening) & (block.interval == 0)
+        early += jnp.where(is_early, new, 0)
+        windows = jnp.stack([is_early, block.interval > 0])
+        sums = self.controls.update(sums, block, here, self.lattice.spacing, windows)
+        return _State(SitesHit(end, table, hits + new), early, places, sums)
 
     def _bin(
         self, near: Bool[Array, "steps paths"], here: TiledPoint, block: Block
     ) -> list[Array]:
         """Return the place in the cell of the site that some steps are `near`."""
-        flow, ends = block.stepper.process.flow, jnp.arange(1, len(near) + 1)[:, None]
-        step = jnp.where(near, ends, 0).max(0, keepdims=True)
-        move = tuple(jnp.take_along_axis(c, step, 0)[0] for c in block.path)
+        flow, steps = block.stepper.process.flow, jnp.arange(len(near), dtype=jnp.int32)
+        step = jnp.where(near, steps[:, None], 0).max(0, keepdims=True)
+        ends = (jnp.take_along_axis(c, step + ENDS, 0, mode="clip") for c in block.path)
+        move = tuple((c[0] + c[1]) / 2 for c in ends)
         offset = here.moved(move, self.lattice.spacing).offset
         # Up to a constant, the site is at the path's position less its offset from it.
         places = [block.start.offset[i] + move[i] - offset[i] for i in range(flow.dim)]
@@ -114,9 +131,22 @@ class CheckedCount(AbstractSiteCount):
         if self.spreads:
             start = self._stacked(self.lattice.start(simulation.stepper, index))
             parts.append(diffusivity_samples(simulation, positions - start[:, None]))
+        parts.append(
+            state.sums.totals.transpose(2, 0, 1) / jnp.maximum(simulation.steps, 1)
+        )
         samples = jnp.concatenate([x.reshape(index.size, -1) for x in parts], 1)
         places = Total(state.places.reshape(2, -1))
-        return Counts(Diagnostics(Joint(samples), places), state.sites.table.used)
+        return Counts(Diagnostics(Joint(samples, index), places), state.sites.table.used)
+
+
+def _controlled(samples: Moments) -> Moments:
+    """Return the samples less their controls, which cannot take away more than all hits."""
+    xp, entries = namespace(samples), np.arange(samples.mean.shape[1] - CONTROLS)
+    kept = len(entries) - CONTROLS
+    late = samples.controlled(CONTROLS, (entries != 1) & (entries < kept))
+    found = late.controlled(CONTROLS, entries[:kept] == 1).pooled()
+    hits = xp.where(found.mean[:2] > 0, found.mean[:2], samples.pooled().mean[:2])
+    return found._replace(mean=xp.concatenate([hits, found.mean[2:]]))
 
 
 class Linearised(NamedTuple):
@@ -187,29 +217,33 @@ class RateEstimator(NamedTuple):
         sizes: Sizes,
         stepper: Stepper,
         shape: AbstractShape,
-        solved: tuple[Matrix, Any] | None = None,
+        solved: tuple[Matrix, Any],
+        table: CorrectorTable | None = None,
         pilot: Any = None,
         step: Step | None = None,
     ) -> Self:
-        """Return the estimator. The last arguments are worked out if not known."""
+        """Return the estimator, for an ā and whether it is `solved`.
+
+        Without a `table`, its paths only count sites. The rest is worked out if not known.
+        """
         process, blocks = stepper.process, sizes.steps / BLOCK
         choice = as_array(sizes.dt), sizes.step_factor, sizes.plain_steps is not None
         dt, _, _, rule, status, _ = step or step_for(stepper, shape, sizes.rtol, *choice)
         lattice, _ = lattice_for(process, shape, dt, sizes.bias, sizes.spacing)
         schedule = Schedule.even(blocks, WINDOW, dt, rule.depth)
         noise = on_host(process).noise_covariance
-        if solved is None and (has_tracers(sizes.solves_cell) or sizes.solves_cell):
-            found = on_one_grid(process, sizes.diffusivity_rtol, sizes.resolution)
-            solved = found.value, found.is_solved & sizes.solves_cell
-        (diffusivity, is_solved), times = solved or (noise, False), schedule.times
+        (diffusivity, is_solved), times = solved, schedule.times
         model = lattice.spacing, (times[0], times[-1]), noise, diffusivity, is_solved
         window = on_host(Window(*model, rule.flow.relative))
         opening = namespace(blocks).maximum(schedule.ends[-1:] // WINDOW**2, 1).reshape(())
         spreads = has_tracers(is_solved) or not is_solved
         slots = sizes.slots if has_tracers(sizes.slots) else int(sizes.slots)
-        count = CheckedCount(lattice, spreads, opening, slots=slots)
-        pilot = pilot_paths(blocks, sizes.paths) if pilot is None else pilot
-        width = cpu_width(pilot, Simulation.cpu_width)
+        count = SiteCount(lattice, slots=slots)
+        if table is not None:
+            controls = Controls.of(table, blocks)
+            count = CheckedCount(lattice, spreads, opening, controls, slots=slots)
+        pilot = pilot_paths(blocks, sizes.paths, FIRST_PATHS) if pilot is None else pilot
+        width = cpu_width(pilot, FIRST_PATHS // 2)
         simulation = Simulation(count, stepper, schedule, width)
         # A step that was checked at other values may be a little too long for these.
         status = first_failure((~has_status(status, Status.step_too_long), status))
@@ -245,9 +279,14 @@ class RateEstimator(NamedTuple):
         lost = xp.where(crosses, spread / 2, 0)
         return spread - lost, xp.hypot(uncertainty, lost)
 
-    def result(self, fine: Counts, coarse: Counts, check: Simulation, rtol: Any) -> Checked:
-        """Return γ from both sets of paths. The second set is that of `check`."""
-        samples, others = fine.values.samples, coarse.values.samples
+    def result(
+        self, fine: Counts, coarse: Counts, check: Simulation, rtol: Any, allowed: Any
+    ) -> Checked:
+        """Return γ from both sets of paths, of which the second is that of `check`.
+
+        The sizes were chosen for an `allowed` bias.
+        """
+        samples, others = (_controlled(x.values.samples) for x in (fine, coarse))
         xp, paths = namespace(fine), samples.count
         spread, uncertainty = self._variation(fine)
         window, of_log_det = self.window.fitted(samples)
@@ -271,7 +310,7 @@ class RateEstimator(NamedTuple):
         # The error counts a drift on less evidence than it takes to start again.
         sure = drift - significance(1, paths) * scatter
         likely, sure = (xp.fmax(x, 0) / _EARLY_EXCESS for x in (sure + scatter, sure))
-        hidden = allowed_bias(rtol) / 2 * rate.value  # The first guess leaves this much.
+        hidden = allowed / 2 * rate.value  # The first guess leaves this much.
         bias = xp.hypot(result.bias, xp.hypot(likely, hidden))
         result = result._replace(bias=bias, tolerance=rtol * result.value, of_horizon=sure)
         return result._replace(details=(window.solved, spread))

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._core.checks import quote
 from .._core.estimate import Outcome, count_if_any, real, stored_real, whole
-from .._core.monte_carlo import PILOT, RTOL, Budget, allowed_bias
+from .._core.monte_carlo import RTOL, Budget, allowed_bias
 from .._core.settings import Derived
 from .._core.status import Status, first_failure, has_failed
 from .._core.transforms import (
@@ -33,7 +33,7 @@ from .._sde.extrapolation import Checked
 from .._sde.problem import AbstractProblem, Factors, Trial
 from .._sde.stepper import BLOCK, Stepper
 from .._shapes.base import AbstractShape
-from .estimator import RateEstimator
+from .estimator import FIRST_PATHS, RateEstimator
 from .finite_time import WINDOW, required_horizon
 from .plan import Overrides, Sizes, diffusivity_rtol
 
@@ -41,7 +41,7 @@ _LEAST_BLOCKS = 64  # A shorter batch would spend its time in Python.
 _FIRST_SITES = 2e4  # A larger table is slow, so it waits until this one has filled up.
 _HEADROOM = 1.5  # Fewer and longer paths cost no more, and serve nearby values too.
 # A run needs about this many hits over rtol², by the guess at their rate, which errs high.
-_HITS = 2
+_HITS = 1
 
 
 class Correction(NamedTuple):
@@ -101,6 +101,7 @@ class RateProblem(AbstractProblem):
     step: Step
     diffusivity: RoughDiffusivity
     sizes: Sizes
+    rtol: Any  # The tolerance. That of the `sizes` bounds the bias, and may be tighter.
     pilot: Any
     expected: Any
     needed: Any  # The horizon that should leave the allowed bias.
@@ -125,18 +126,21 @@ class RateProblem(AbstractProblem):
         A large shape's copy has an `rtol` of its own, and shares the shape's `diffusivity`.
         """
         (dt, horizon, spacing, plan, *_), process = overrides, stepper.process
-        rtol = budget.rtol if rtol is None else rtol
+        tolerance = budget.rtol if rtol is None else rtol
+        # The biases of several runs may add up, so none is looser than their whole is.
+        overall, xp = plan.rtol if plan else budget.rtol, namespace(rtol, plan)
+        rtol = tolerance if rtol is None else xp.minimum(rtol, xp.maximum(overall, RTOL))
         bias, factor = allowed_bias(rtol), plan.step_factor if plan else 1.0
         extrapolated = dt is None and horizon is None
         step = step_for(stepper, shape, rtol, as_array(dt), factor, extrapolated)
         if can_raise := plan is None and not under_jit_or_vmap(step):
             check_step(step, budget)
-        lattice, least = lattice_for(process, shape, step.dt, bias, spacing)
-        is_crowded = bool(spacing) and (on_host(lattice.spacing) < on_host(least)).any()
+        lattice, safe = lattice_for(process, shape, step.dt, bias, spacing)
+        is_crowded = bool(spacing) and (on_host(lattice.spacing) < on_host(safe)).any()
         if can_raise and is_crowded:
             raise ValueError(
                 f"spacing = {quote(lattice.spacing)} lets one step reach two sites. "
-                f"Pass at least {quote(least)}, or leave it out."
+                f"Pass at least {quote(safe)}, or leave it out."
             )
         solves = plan and (has_tracers(plan.solves_cell) or plan.solves_cell)
         grid = plan.resolution if plan and solves else None
@@ -146,7 +150,8 @@ class RateProblem(AbstractProblem):
         needed, hit_rate = (x.astype(float) for x in required_horizon(*model, bias))
 
         xp, length = namespace(step), real(step.dt) if dt is None else dt
-        blocks = xp.maximum(step_count(_HEADROOM * needed / BLOCK, length), _LEAST_BLOCKS)
+        least = xp.ceil(_LEAST_BLOCKS * xp.minimum(allowed_bias(RTOL) / bias, 1))
+        blocks = xp.maximum(step_count(_HEADROOM * needed / BLOCK, length), least)
         if horizon is not None:
             blocks = xp.maximum(step_count(horizon / BLOCK, length), 2 * WINDOW)
             length = dt = real(horizon / (blocks * BLOCK))
@@ -164,15 +169,16 @@ class RateProblem(AbstractProblem):
             paths = xp.where(keeps, float(plan.paths), 0.0)
         steps = BLOCK * xp.where(has_failed(status), WINDOW, blocks)
         sites = xp.minimum(hit_rate * steps * length, steps)
-        pilot = pilot_paths(steps / BLOCK, budget.count or 3 * _HITS / sites / rtol**2)
+        expected = _HITS / sites / tolerance**2
+        pilot = pilot_paths(steps / BLOCK, budget.count or 3 * expected, FIRST_PATHS)
         # A loose tolerance begins with fewer paths. A copy goes by the whole shape's.
-        looseness = (rtol if plan else budget.rtol) / RTOL
-        halvings = xp.clip(xp.floor(2.01 * xp.log2(looseness)), 0, 2)
-        first = xp.minimum(pilot, PILOT / 2**halvings)
+        looseness = (tolerance if plan else budget.rtol) / RTOL
+        halvings = xp.clip(xp.floor(1.01 * xp.log2(looseness)), 0, 2)
+        first = xp.minimum(pilot, FIRST_PATHS / 2**halvings)
         fixed_horizon = horizon is not None or bool(plan and plan.fixed_horizon)
         relaxation = length / factor / step.needed
         finest = xp.sqrt(step.rule.finest_piece(length)) / step.rule.shape.size
-        slots = slots_for(xp.minimum(xp.minimum(sites, steps / 32), _FIRST_SITES))
+        slots = slots_for(xp.minimum(xp.minimum(sites, steps / 16), _FIRST_SITES))
         plain_steps = BLOCK * xp.ceil(steps / BLOCK * relaxation)
         sizes = Sizes(
             rtol=rtol,
@@ -194,8 +200,7 @@ class RateProblem(AbstractProblem):
             rim=plan.rim if plan else step.rule.rim,
             fixed_horizon=fixed_horizon,
         )
-        expected = xp.maximum(_HITS / sites / rtol**2, first)
-        sample = sizes, pilot, expected, needed
+        sample = sizes, tolerance, pilot, xp.maximum(expected, first), needed
         return cls(stepper, shape, step, diffusivity, *sample, status, overrides)
 
     @property
@@ -206,7 +211,8 @@ class RateProblem(AbstractProblem):
         sizes = self.sizes.refined(factors)
         solved = self.diffusivity.value, sizes.solves_cell
         dt = self.step.dt * factors.step if sizes.dt is None else sizes.dt
-        known = solved, self.pilot, self.step._replace(dt=as_array(dt))
+        step = self.step._replace(dt=as_array(dt))
+        known = solved, self.diffusivity.table, self.pilot, step
         estimator = RateEstimator.of(sizes, self.stepper, self.shape, *known)
         kernels = estimator.simulation, estimator.coarsened(sizes.bias)
         pilot = namespace(sizes, self.pilot).minimum(self.pilot, sizes.paths)
@@ -214,7 +220,8 @@ class RateProblem(AbstractProblem):
         return Trial(kernels, sizes.cost, self.status, (sizes, estimator), *counts)
 
     def result(self, trial: Trial, *tallies: Counts) -> Checked:
-        return trial.details[1].result(*tallies, trial.kernels[1], self.sizes.rtol)
+        sizes, estimator = trial.details
+        return estimator.result(*tallies, trial.kernels[1], self.rtol, sizes.bias)
 
     def error_ratio(self, trial: Trial, result: Checked, limit: Any) -> Any:
         ratio = result.error_ratio() / self.overrides.roughness

@@ -21,7 +21,7 @@ from .._core.types import Coordinates, Point, Scalar, ScalarLike
 from .._flows.base import AbstractFlow
 from .._sde.diffusion import Diffusion
 from .._sde.discretisation import as_array
-from .._sde.hits import NEGLIGIBLE, bisect, miss_chances, near_steps
+from .._sde.hits import bisect, miss_chances, near_steps
 from .._sde.integrate import Block, Simulation
 from .._sde.step_size import step_reach
 from .._sde.stepper import Stepper
@@ -38,16 +38,16 @@ _COSTLY = 2**18  # Blocks, which take about as long as a compilation.
 def _least_spacing(
     process: Diffusion, shape: AbstractShape, dt: Scalar, bias: ScalarLike
 ) -> Point:
-    """Return the tile that holds the shape with a step's length to spare on every side.
+    """Return the tile that holds the shape with half a step to spare on every side.
 
-    A margin of m deviations loses at most 0.08 exp(−0.7 m²) of a ball's hits, as measured
-    on a thin plate. A tiny shape loses the 0.2 d exp(−0.6 m²) of its hits whose step ends
-    beyond the margin. The margin is chosen to keep the loss within a fifth of `bias`.
+    A hit is lost if the middle of its step lies beyond the margin. At m deviations of a
+    step that befalls less than d exp(−2m²) of a tiny shape's hits, and 0.1 exp(−2m²) of a
+    ball's. The margin is chosen to keep the loss within a fifth of `bias`.
     """
-    factor, rate = (0.08, 0.7) if is_round(process, shape) else (0.2 * shape.dim, 0.6)
-    deviations = jnp.sqrt(jnp.log(5 * factor / bias) / rate)
+    factor = 0.1 if is_round(process, shape) else shape.dim
+    deviations = jnp.sqrt(2 * jnp.log(5 * factor / bias))
     low, high = shape.bounds()
-    return high - low + 2 * step_reach(process, dt, deviations)
+    return high - low + step_reach(process, dt, deviations)
 
 
 def _detuned(spacing: Point, flow: AbstractFlow) -> Point:
@@ -95,29 +95,29 @@ class Lattice(eqx.Module):
         A site that the `table` has as hit may count as missed. The chances of the steps
         near one site may all be multiplied into one step's entry.
         """
-        process, (hashes, x, within) = block.stepper.process, self.view(start, block)
+        process, (hashes, x) = block.stepper.process, self.view(start, block)
         end = start.moved(block.displacement, self.spacing)
         if is_round(process, self.shape):
-            miss = miss_chances(process, self.shape, x, block.dt)
-            return hashes, jnp.where(within, miss, 1), end
-        near = within & self.near_steps(block, x)
-        slots, groups = table.locate(jnp.where(near, hashes, 0))
-        unhit = table.look_up(table.survival, slots, column) > NEGLIGIBLE
-        return hashes, bisect(block, self.shape, x, near & unhit, groups)[0], end
+            miss = miss_chances(process, self.shape, x, block.dt)[0]
+            return hashes, jnp.where(block.taken, miss, 1), end
+        near = self.near_steps(block, x)
+        unhit, groups = table.unhit(jnp.where(near, hashes, 0), column)
+        return hashes, bisect(block, self.shape, x, unhit, groups)[0], end
 
     def view(
         self, start: TiledPoint, block: Block
-    ) -> tuple[UInt32[Array, "steps paths"], Coordinates, Bool[Array, "steps paths"]]:
-        """Return each step's nearest site, its place in the shape's frame, and a mask."""
-        # The mask drops untaken steps, and steps between tiles, which reach neither site.
-        points = start.moved(block.path, self.spacing)
-        hashes = stored(lambda: site_hash(points.tile))
-        x = tuple(self.centre[i] - c for i, c in enumerate(points.offset))
-        return hashes[1:], x, block.taken & (hashes[:-1] == hashes[1:])
+    ) -> tuple[UInt32[Array, "steps paths"], tuple[Float[Array, "2 steps paths"], ...]]:
+        """Return the site nearest each step's middle, and its place from both ends."""
+        middles = start.moved(tuple((c[:-1] + c[1:]) / 2 for c in block.path), self.spacing)
+        halves = ((c[1:] - c[:-1]) / 2 for c in block.path)
+        signs = as_array([1, -1])[:, None, None]
+        axes = zip(self.centre, middles.offset, halves, strict=True)
+        x = tuple((mid - c)[None] + signs * half[None] for mid, c, half in axes)
+        return stored(lambda: site_hash(middles.tile)), x
 
     def near_steps(self, block: Block, x: Coordinates) -> Bool[Array, "steps paths"]:
         bounds = self.centre - self.half_widths, self.centre + self.half_widths
-        return near_steps(block, x, bounds)
+        return near_steps(block, x, bounds)[0]
 
 
 def lattice_for(
@@ -175,13 +175,13 @@ class SiteCount(AbstractSiteCount):
         return Counts(saved, state.table.used)
 
 
-def pilot_paths(blocks: Any, needed: Any = math.inf) -> Any:
+def pilot_paths(blocks: Any, needed: Any = math.inf, most: int = PILOT) -> Any:
     """Return enough paths to know their spread: fewer if they are long and few `needed`."""
     xp = namespace(blocks, needed)
-    paths = xp.where(blocks < 4096, PILOT, PILOT / 4)
+    paths = xp.where(blocks < 4096, float(most), min(most, PILOT / 4))
     for _ in range(2):
         is_ample = (needed <= paths / 4) & (paths * blocks > _COSTLY)
-        is_ample &= paths > _LEAST_PATHS
+        is_ample &= paths >= 4 * _LEAST_PATHS
         paths = xp.where(is_ample, paths / 4, paths)
     return paths[()]
 

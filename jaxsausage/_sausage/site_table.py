@@ -18,9 +18,9 @@ from .._core.lockstep import greatest
 from .._core.monte_carlo import POOLED_SLOTS, busy_lanes
 from .._core.platforms import by_platform
 from .._core.transforms import namespace, under_jit_or_vmap
+from .._core.writes import scatter
 from .._sde.hits import NEGLIGIBLE
 from .._sde.integrate import AbstractFunctional
-from .._sde.stepper import BLOCK
 
 # A multiplier whose powers leave no short relation modulo 2³², so that nearby sites
 # never share a hash.
@@ -94,7 +94,7 @@ class SiteTable(NamedTuple):
         entries = self._entries(slot, column)
         if slot.ndim == 1:  # A CPU would sooner write every path's entry than branch.
             value = jnp.where(where, value, array.ravel().at[entries].get(**_IN_BOUNDS))
-            flat = array.ravel().at[entries].set(value, unique_indices=True, **_IN_BOUNDS)
+            flat = scatter(array.ravel(), entries, value)
         else:
             flat = (
                 array.ravel().at[jnp.where(where, entries, array.size)].set(value, **_DROP)
@@ -212,29 +212,43 @@ class SiteTable(NamedTuple):
         first = self, jnp.zeros_like(miss[0]), relevant(hashes, miss).max(axis=0)
         return fold_sites(visit, first, hashes, miss)
 
-    def locate(
-        self, hashes: UInt32[Array, "steps paths"]
-    ) -> tuple[Int32[Array, "steps paths"], Int32[Array, "steps paths"]]:
-        """Return each step's slot, and the last step that has the same site."""
+    def unhit(
+        self, hashes: UInt32[Array, "steps paths"], column: ArrayLike = 0
+    ) -> tuple[Bool[Array, "steps paths"], Int32[Array, "steps paths"]]:
+        """Return which steps have a site that is yet to be hit, and the last step at it."""
         steps = jnp.arange(len(hashes), dtype=jnp.int32)[:, None]
 
-        def locate_site(carry: tuple) -> tuple:
-            found, site = carry
-            here = hashes == site[None]
-            # In one array, since one pass over it is most of the cost.
-            both = self.find(site)[0] * BLOCK + jnp.where(here, steps, 0).max(0)
-            return jnp.where(here, both[None], found), _next_hash(hashes, site)
+        def survives(site: _Sites) -> Bool[Array, "*n paths"]:
+            survival = self.look_up(self.survival, self.find(site)[0], column)
+            return (site != _EMPTY) & (survival > NEGLIGIBLE)
 
-        def in_turn() -> tuple[Array, Array]:
-            carry = jnp.zeros(hashes.shape, jnp.int32), hashes.max(axis=0)
-            found, _ = jax.lax.while_loop(lambda c: c[1].any(), locate_site, carry)
-            return found // BLOCK, found % BLOCK
+        def last_step(site: _Sites) -> Array:
+            if site.ndim == 1:
+                last = jnp.where(hashes == site[None], steps, 0).max(0)
+            else:
+                last = jnp.where(hashes[:, None] == site[None], steps[:, None], 0).max(0)
+            return jnp.where(survives(site), last, -1)
 
-        def at_once() -> tuple[Array, Array]:
-            is_same = hashes[:, None] == hashes[None]
-            return self.find(hashes)[0], jnp.where(is_same, steps[:, None], 0).max(0)
+        last = per_step(last_step, hashes)
+        return last >= 0, jnp.maximum(last, 0)
 
-        return by_platform(in_turn, at_once)
+
+def per_step(
+    fn: Callable[[_Sites], Array], hashes: UInt32[Array, "steps paths"]
+) -> Shaped[Array, "steps paths"]:
+    """Return `fn` of each step's site. A CPU calls it once for each of a path's sites."""
+
+    def add_site(carry: tuple) -> tuple:
+        found, site = carry
+        new = jnp.where(hashes == site[None], fn(site)[None], found)
+        return new, _next_hash(hashes, site)
+
+    def in_turn() -> Array:
+        none = jnp.broadcast_to(fn(jnp.zeros_like(hashes[0])), hashes.shape)
+        first = none, hashes.max(axis=0)
+        return jax.lax.while_loop(lambda x: x[1].any(), add_site, first)[0]
+
+    return by_platform(in_turn, lambda: fn(hashes))
 
 
 def fold_sites(

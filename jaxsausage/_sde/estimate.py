@@ -36,7 +36,7 @@ from .problem import AbstractProblem, Factors, FixedSample, Trial
 
 _TRIALS = 8
 _MOST_PATHS, _MOST_STEPS = 2.0**31 - 2**20, 2.0**32  # Both are counted in 32 bits.
-_PIECE = 2**24  # The host tallies about so many floats at once.
+_PIECE = 2**21  # The host tallies about so many floats at once.
 
 
 class Run(NamedTuple):

@@ -18,8 +18,10 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int32
 
 from .._core.arithmetic import dot
 from .._core.compiling import stored, take
+from .._core.platforms import by_platform
 from .._core.random import Stream, normals
 from .._core.types import Coordinates, Point, Scalar
+from .._core.writes import chosen, overwritten, scatter
 from .._shapes.base import AbstractShape
 from .diffusion import Diffusion
 from .integrate import Block
@@ -34,8 +36,9 @@ _T = TypeVar("_T")
 _Mask = Bool[Array, " n"]
 
 _LANES = 2  # A round takes this many pieces for each path of the batch.
+_GATHERED = 64  # A CPU puts so many pieces on the stack at once.
 _GOLDEN = 0x9E3779B1
-_ENDS = np.arange(2, dtype=np.int32)[:, None]
+ENDS = np.arange(2, dtype=np.int32)[:, None]
 _CLEAR = 6.0  # A piece is clear of edges if its chance to touch one is below exp(−this).
 _FLAT = 6.0  # A surface passes for a plane within so many deviations of a finest piece.
 
@@ -109,7 +112,7 @@ class Pieces(NamedTuple):
 
     def chord(self, x: Coordinates) -> tuple[Float[Array, "2 n"], ...]:
         """Return where the ends would be if the steps between points `x` were straight."""
-        shares = (self.node[None] + _ENDS).astype(float) / self.parts[None] - 1
+        shares = (self.node[None] + ENDS).astype(float) / self.parts[None] - 1
         return tuple(c[:1] + shares * (c[1:] - c[:1]) for c in _ends(x, self.step))
 
 
@@ -119,20 +122,32 @@ def parts(node: Int32[Array, "*n"]) -> Float[Array, "*n"]:
 
 
 def _ends(x: Coordinates, step: Int32[Array, " n"]) -> tuple[Float[Array, "2 n"], ...]:
-    return tuple(take(c.ravel(), step[None] + _ENDS * c.shape[1]) for c in x)
+    """Return the steps' ends, from a block's points or from each step's own pair."""
+    return tuple(take(c.ravel(), step[None] + ENDS * c[0].size) for c in x)
 
 
 class _Stack(NamedTuple):
     pieces: Pieces
     size: Int32[Array, ""]
 
-    def push(self, pieces: Pieces, count: Int32[Array, ""]) -> Self:
-        """Return the stack with the first `count` of the `pieces` on top."""
+    def push(self, pieces_at: Callable[[Array], Pieces], kept: Bool[Array, "*n"]) -> Self:
+        """Return the stack with the pieces on top, at whose indices `kept` holds."""
+        order, count = chosen(kept, kept.size)
 
-        def put(stack: Array, new: Array) -> Array:
-            return jax.lax.dynamic_update_slice_in_dim(stack, new, self.size, -1)
+        def put(stack: Pieces, first: Array, length: int) -> Pieces:
+            new = pieces_at(jax.lax.dynamic_slice_in_dim(order, first, length))
+            return jax.tree.map(
+                lambda x, y: overwritten(x, y, self.size + first), stack, new
+            )
 
-        return type(self)(jax.tree.map(put, self.pieces, pieces), self.size + count)
+        def in_turn() -> Pieces:  # Only about half are kept, and a CPU gathers slowly.
+            span = jnp.int32(0), (count + _GATHERED - 1) // _GATHERED
+            return jax.lax.fori_loop(
+                *span, lambda i, x: put(x, i * _GATHERED, _GATHERED), self.pieces
+            )
+
+        pieces = by_platform(in_turn, lambda: put(self.pieces, jnp.int32(0), kept.size))
+        return type(self)(pieces, self.size + count)
 
     def pop(self, n: int) -> tuple[Self, Pieces, _Mask]:
         size = jnp.maximum(self.size - n, 0)
@@ -140,14 +155,6 @@ class _Stack(NamedTuple):
             lambda x: jax.lax.dynamic_slice_in_dim(x, size, n, -1), self.pieces
         )
         return self._replace(size=size), top, jnp.arange(n, dtype=jnp.int32) < self.size
-
-
-def _chosen(mask: _Mask, length: int) -> tuple[Int32[Array, " length"], Int32[Array, ""]]:
-    """Return the indices at which `mask` is true, and their number."""
-    counts = jnp.cumsum(mask, dtype=jnp.int32)
-    slots = jnp.zeros(length, jnp.int32).at[jnp.where(mask, counts - 1, length)]
-    indices = jnp.arange(len(mask), dtype=jnp.int32)
-    return slots.set(indices, mode="drop", wrap_negative_indices=False), counts[-1]
 
 
 def _cutoff(block: Block) -> Scalar:
@@ -175,7 +182,7 @@ def midpoints(
 ) -> Coordinates:
     """Return the midpoints of the pieces with ends `x`. All shapes get the same noise."""
     stepper, paths = block.stepper, block.index.size
-    first = take(jnp.broadcast_to(block.first, (paths,)), step % paths)
+    first = take(block.first, step % paths) if block.first.ndim else block.first
     number = first + (step // paths).astype(jnp.uint32)
     counter = number * jnp.uint32(_GOLDEN) + node.astype(jnp.uint32)
     index = take(block.index, step % paths)
@@ -204,11 +211,12 @@ def bisect(
     shape is `alone`. Otherwise a hit would count twice where faces overlap.
     """
     process, (steps, paths) = block.stepper.process, wanted.shape
-    n, factor, cutoff = max(_LANES * paths, 64), noise_factor(process), _cutoff(block)
+    n = max(_LANES << (paths - 1).bit_length(), _GATHERED)
+    factor, cutoff = noise_factor(process), _cutoff(block)
     gap_at = _gap_function(block, shape)
     columns = jnp.arange(paths, dtype=jnp.int32)[None]
     entries = jnp.broadcast_to(groups * paths + columns, wanted.shape).ravel()
-    roots, total = _chosen(wanted.ravel(), steps * paths + n)
+    roots, total = chosen(wanted, steps * paths + n)
     nodes = jnp.broadcast_to(jnp.int32(block.node), (paths,))
     widest = jnp.sqrt(block.dt) * (jnp.linalg.norm(factor, 2) if factor.ndim else factor)
 
@@ -220,8 +228,7 @@ def bisect(
     def record(miss: Array, step: Array, chance: Array, live: _Mask) -> tuple[Array, _Mask]:
         """Return `miss` times `chance`, and which of the `live` pieces still matter."""
         entry = take(entries, step)
-        changed = jnp.where(live & (chance != 1), entry, miss.size)
-        miss = miss.at[changed].multiply(chance, mode="drop", wrap_negative_indices=False)
+        miss = scatter(miss, entry, jnp.where(live, chance, 1), "multiply")
         return miss, live & (take(miss, entry) > NEGLIGIBLE)
 
     def add_steps(done: Array, stack: _Stack, miss: Array) -> tuple[_Stack, Array]:
@@ -230,8 +237,8 @@ def bisect(
         new = Pieces(step, take(nodes, step % paths), ends, stored(lambda: gap_at(ends)))
         live = done + jnp.arange(n, dtype=jnp.int32) < total
         miss, live = record(miss, step, _unless_inside(new.gaps.min(0)), live)
-        order, count = _chosen(live & (exponent(*new[1:]) < cutoff), n)
-        return stack.push(jax.tree.map(lambda x: _pick(x, order), new), count), miss
+        kept = live & (exponent(*new[1:]) < cutoff)
+        return stack.push(lambda i: jax.tree.map(lambda x: _pick(x, i), new), kept), miss
 
     def halve(state: tuple[_Stack, Array, Any]) -> tuple[_Stack, Array, Any]:
         stack, miss, carry = state
@@ -254,25 +261,29 @@ def bisect(
         chance = jnp.where(is_finest, finest, _unless_inside(gap))
         miss, live = record(miss, step, chance, live)
 
-        *x, gaps = (
-            jnp.stack([c[0], m, c[1]])
-            for c, m in zip((*x, gaps), (*middle, gap), strict=True)
-        )
-        first, second = (
-            exponent(2 * node, tuple(c[i : i + 2] for c in x), gaps[i : i + 2])
-            for i in (0, 1)
+        points: list = [
+            (c[0], m, c[1]) for c, m in zip((*x, gaps), (*middle, gap), strict=True)
+        ]
+
+        def of_half(i: int) -> Array:
+            *x, gaps = (c[i : i + 2] for c in points)
+            return exponent(2 * node, tuple(x), gaps)
+
+        first, second, limit = stored(
+            lambda: (of_half(0), of_half(1), jnp.where(live & ~is_finest, cutoff, -np.inf))
         )
         # The nearer half goes on top, so that a hit is found before work that it spares.
-        ranked = jnp.stack([jnp.maximum(first, second), jnp.minimum(first, second)])
-        kept = (live & ~is_finest)[None] & (ranked < cutoff)
-        order, count = _chosen(kept.ravel(), 2 * n)
-        parent = order % n
-        side = (take(first < second, parent) ^ (order >= n)).astype(jnp.int32)
-        *x, gaps = (
-            take(c.ravel(), (side[None] + _ENDS) * n + parent[None]) for c in (*x, gaps)
-        )
-        halves = Pieces(take(step, parent), 2 * take(node, parent) + side, tuple(x), gaps)
-        return stack.push(halves, count), miss, carry
+        sides = (first < second).astype(jnp.int32)[None] ^ ENDS
+        kept = jnp.where(sides == 0, first[None], second[None]) < limit[None]
+        nodes, *points = stored(lambda: (2 * node[None] + sides, *map(jnp.stack, points)))
+
+        def halves(order: Array) -> Pieces:
+            node, parent = stored(lambda: take(nodes.ravel(), order)), order & (n - 1)
+            ends = ((node & 1)[None] + ENDS) * n + parent[None]
+            *x, gaps = (take(c.ravel(), ends) for c in points)
+            return Pieces(take(step, parent), node, tuple(x), gaps)
+
+        return stack.push(halves, kept), miss, carry
 
     def work(state: tuple) -> tuple:
         done, (stack, miss, carry) = state

@@ -40,7 +40,8 @@ def test_a_refusal_names_each_limit_that_is_passed():
 
 
 def test_the_bias_is_a_quarter_of_rtol_and_never_loose():
-    assert [budget(rtol=x).bias for x in (0.002, None, 0.5)] == [0.0005, 0.0025, 0.0025]
+    biases = [budget(rtol=x).bias for x in (0.002, None, 0.04, 0.5)]
+    assert biases == [0.0005, 0.0025, 0.005, 0.01]
 
 
 @pytest.mark.parametrize("name", ["paths", "rtol", "max_steps", "max_bytes"])

@@ -68,7 +68,7 @@ def test_a_rough_value_takes_one_small_solve_and_compiles_nothing(solves, caplog
     process = taylor_green()
     rough_diffusivity(js.Diffusion(js.Still(), 1), 0.005)  # Compiles the test for `jit`.
     with jax.log_compiles():
-        value, *_, solved, _ = rough_diffusivity(process, 0.005)
+        value, _, _, solved, *_ = rough_diffusivity(process, 0.005)
         assert "Compiling" not in caplog.text
         jax.jit(lambda x: x + 1)(jnp.zeros(()))
         assert "Compiling" in caplog.text
@@ -78,6 +78,6 @@ def test_a_rough_value_takes_one_small_solve_and_compiles_nothing(solves, caplog
 
 
 def test_a_rough_value_is_left_to_the_paths_at_a_high_peclet_number(solves):
-    *_, solved, resolution = rough_diffusivity(taylor_green(epsilon=0.01), 0.005)
+    *_, solved, resolution, _ = rough_diffusivity(taylor_green(epsilon=0.01), 0.005)
     assert not solved
     assert max(solves) <= (128, 128) < resolution[:2]

@@ -52,8 +52,8 @@ def test_the_estimate_follows_the_gap_between_two_balls():
 def test_max_steps_holds_for_all_the_copies_of_a_large_shape(monkeypatch):
     monkeypatch.setattr(RateProblem, "leeway", 100)  # Or the run would be refused at once.
     with pytest.warns(RuntimeWarning, match="short of its rtol"):
-        found = js.growth_rate(CELLS, js.Ball(100), key=0, rtol=0.001, max_steps=6e7)
-    assert found.settings["total_steps"] <= 6e7
+        found = js.growth_rate(CELLS, js.Ball(100), key=0, rtol=0.001, max_steps=1.5e7)
+    assert found.settings["total_steps"] <= 1.5e7
 
 
 @pytest.mark.filterwarnings("error")
@@ -92,7 +92,14 @@ def test_the_derivative_in_a_negligible_velocity_is_not_interpolated():
         jax.grad(rate)(np.float32(1e-9))
 
 
-def test_a_looser_tolerance_takes_fewer_steps():
-    tight, loose = (js.growth_rate(CELLS, js.Ball(), key=0, rtol=x) for x in (0.01, 0.05))
-    assert 3 * loose.settings["total_steps"] < tight.settings["total_steps"]
-    assert_agrees(loose, *known.TIGHT[0.25], rtol=0.05)
+@pytest.mark.parametrize(
+    ("process", "radius", "truth"),
+    [(CELLS, 1, known.TIGHT[0.25][0]), (CELLS, 0.1, 0.06924), (STILL, 1, 2 * np.pi)],
+)
+def test_a_tenth_of_the_precision_takes_a_fifth_of_the_steps_at_most(
+    process, radius, truth
+):
+    rates = [js.growth_rate(process, js.Ball(radius), key=0, rtol=x) for x in (0.01, 0.1)]
+    tight, loose = (x.settings["total_steps"] for x in rates)
+    assert 5 * loose < tight
+    assert_agrees(rates[1], truth, rtol=0.1)

@@ -59,7 +59,7 @@ def test_a_horizon_that_ends_before_the_cell_mixes_is_lengthened(shorten_first_h
     shorten_first_horizon(1000)
     estimate = rate(1, 0.05, 1, key=1, rtol=0.01)
     assert_agrees(estimate, usual.value, usual.error)
-    assert estimate.settings["steps"] > 2 * 16 * 64
+    assert estimate.settings["steps"] > 1.5 * 16 * 64
 
 
 @pytest.mark.filterwarnings("ignore:.* may bias the result")

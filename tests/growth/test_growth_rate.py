@@ -128,7 +128,7 @@ def test_a_cell_problem_beyond_its_limits_does_not_stop_the_rate():
 
 def test_a_run_that_ends_short_says_so():
     with pytest.warns(RuntimeWarning, match="short of its rtol"):
-        estimate = rate(1, 0.25, 1, rtol=0.002, max_steps=4e7)
+        estimate = rate(1, 0.25, 1, rtol=0.002, max_steps=1.5e7)
     assert estimate.status == js.Status.short_of_rtol
     assert "short of rtol" in str(estimate)
     assert_agrees(estimate, RATE, RATE_ERROR)

@@ -209,7 +209,7 @@ def test_an_invalid_model_gives_a_plan_with_which_every_run_fails():
 
 SHORT = {
     "effective_diffusivity": {"rtol": 0.05, "max_bytes": 36 * 345},
-    "growth_rate": {"rtol": 0.002, "max_steps": 4e7},
+    "growth_rate": {"rtol": 0.002, "max_steps": 1.5e7},
     "mean_volume": {"rtol": 0.02, "max_bytes": 16 * 512},
     "survival": {"rtol": 0.014, "max_bytes": 60 * 512},
 }

@@ -52,7 +52,8 @@ def test_balls_of_every_size_in_one_call():
     # Each problem has the sizes that an eager call finds, and its plan repeats it.
     eager = rate(1, 0.25, 1)
     assert rates[1].settings["total_steps"] == eager.settings["total_steps"]
-    assert rates[1].value == pytest.approx(float(eager), rel=1e-4)
+    # The paths are the same, but the controls' table comes from another grid.
+    assert abs(rates[1].value - eager.value) < 0.2 * eager.error
     again = rate(1, 0.25, 1, plan=rates[1].settings["plan"])
     assert again.value == pytest.approx(float(eager), rel=1e-4)
     assert jax.tree.map(lambda *x: jnp.stack(x), eager, rates[1]).shape == (2,)
@@ -109,9 +110,9 @@ def test_the_checks_of_bias_act_under_jit(lengthen_first_step):
 
 
 def test_a_traced_run_ends_within_max_steps():
-    short = jax.jit(lambda r: rate(1, 0.25, r, rtol=0.002, max_steps=4e7))(1.0)
+    short = jax.jit(lambda r: rate(1, 0.25, r, rtol=0.002, max_steps=1.5e7))(1.0)
     assert short.status == js.Status.short_of_rtol
-    assert 0.9 * 4e7 < short.settings["total_steps"] <= 4e7
+    assert 0.9 * 1.5e7 < short.settings["total_steps"] <= 1.5e7
     assert_agrees(short, *known.TIGHT[0.25])
 
 
@@ -304,6 +305,7 @@ CALLS = {
     "paths": lambda a: js.sample_paths(cells(a), key=0, horizon=1, dt=0.1, paths=3).xs,
     "spectral": lambda a: js.effective_diffusivity(cells(a), resolution=32).value,
     "rate": lambda a: js.growth_rate(cells(a), js.Ball(a), key=0, paths=128).value,
+    "needle": lambda a: js.growth_rate(cells(a), js.Cylinder(0.1, a), key=0).value,
     "adaptive": lambda a: js.growth_rate(cells(a), js.Ball(20 * a), key=0).value,
     "sampled": lambda a: js.effective_diffusivity(cells(a), **SAMPLED).value,
     "gradient": jax.grad(lambda a: js.growth_rate(cells(a), js.Ball(), key=0).value),
@@ -334,7 +336,7 @@ for name in sys.argv[1:]:
     "names",
     [
         "paths spectral rate",
-        pytest.param("count mask", marks=pytest.mark.slow),
+        pytest.param("count mask needle", marks=pytest.mark.slow),
         pytest.param(
             "adaptive sampled capacity volume survival homogenize", marks=pytest.mark.slow
         ),

@@ -3,7 +3,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxsausage._sausage.site_table import SiteTable, is_full, site_hash
+from jaxsausage._sausage.site_table import SiteTable, is_full, per_step, site_hash
+from jaxsausage._sde.hits import NEGLIGIBLE
 
 update = jax.jit(SiteTable.update)
 pytestmark = pytest.mark.usefixtures("each_variant")
@@ -28,14 +29,17 @@ def test_the_table_is_a_dictionary(seed):
                     survival[name] = survival.get(name, 1) * chance
             assert hits[path] == pytest.approx(expected, abs=1e-5)
             assert table.used[path] == len(survival)
-    slots, last = table.locate(jnp.asarray(names))
-    same = names[:, None] == names[None]
-    np.testing.assert_array_equal(last, (same * np.arange(16)[None, :, None]).max(1))
+    slots = per_step(lambda site: table.find(site)[0], jnp.asarray(names))
     found = table.look_up(table.survival, slots)
     expected = [
         [d.get(n, 1) for d, n in zip(dictionaries, row, strict=True)] for row in names
     ]
     np.testing.assert_allclose(found, expected, atol=1e-6)
+    unhit, last = table.unhit(jnp.asarray(names))
+    np.testing.assert_array_equal(unhit, np.array(expected) > NEGLIGIBLE)
+    same = names[:, None] == names[None]
+    lasts = (same * np.arange(16)[None, :, None]).max(1)
+    np.testing.assert_array_equal(last, np.where(unhit, lasts, 0))
 
 
 def test_a_full_table_says_so_and_nan_is_not_dropped():

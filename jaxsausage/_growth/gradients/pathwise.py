@@ -21,7 +21,7 @@ from ..._core.positions import TiledPoint
 from ..._core.transforms import float_leaves, namespace, on_host
 from ..._core.types import Coordinates, Point, Scalar, ScalarLike
 from ..._sausage.lattice import AbstractSiteCount, Lattice, SitesHit
-from ..._sausage.site_table import Counts, SiteTable, relevant
+from ..._sausage.site_table import Counts, SiteTable, per_step, relevant
 from ..._sde.discretisation import as_array
 from ..._sde.hits import NEGLIGIBLE, Pieces, bisect, miss_chances
 from ..._sde.integrate import AbstractFunctional, Block, Simulation
@@ -36,7 +36,7 @@ from .parameters import Parameters, Term, Tolerance, masked
 from .two_passes import AbstractTwoPasses, AbstractTwoPassSlopes, Totals
 
 _GRAZES = 30  # So many hits that graze the shape are enough for the spread to show.
-_EFFORT = 8.0  # This bounds the work on noise, except in a thickness, which needs more.
+_EFFORT = 16.0  # This bounds the work on noise, except in a thickness, which needs more.
 _SHEET = 1e-5  # A smaller thickness, over the shape's size, is rounding.
 _THICKNESS_SHARE = 1 / 8  # This share of the tolerance is for the finest steps' bias.
 
@@ -58,7 +58,8 @@ def pathwise(
     def run(i: Any, tolerance: Tolerance, notes: Any, key: PRNGKeyArray) -> tuple:
         mask, rim, finest = select(i == 0, parts[0], parts[-1])
         # Only the hits that graze the shape count, and their share goes as `finest`.
-        least = _GRAZES * (rate.error / rate.value) ** 2 / finest
+        hits = rate.value / rate.spacing[1:].prod() * (rate.dt / rate.spacing[0])
+        least = _GRAZES / (hits * sizes.steps * sizes.paths * finest)
         model = dataclasses.replace(stepper, key=key), shape, rate, parameters, tolerance
         sample = least, xp.where(rim < 1, np.inf, _EFFORT), as_array(np.zeros(size)), 1.0
         problem = Pathwise(*model, varies, *sample, mask, as_array(rim), bias)
@@ -196,14 +197,14 @@ class _SecondPass(AbstractFunctional):
     def update(self, state: tuple, *blocks: Block) -> tuple[TiledPoint, _Change]:
         (block,), (position, total) = blocks, state
         process, shape = block.stepper.process, self.lattice.shape
-        hashes, x, within = self.lattice.view(position, block)
+        hashes, x = self.lattice.view(position, block)
         end = position.moved(block.displacement, self.lattice.spacing)
         if is_round(process, shape):
-            miss = miss_chances(process, shape, x, block.dt)
-            adjoint = self._adjoint(relevant(jnp.where(within, hashes, 0), miss), block)
-            return end, self._add(total, adjoint, block, x)
+            miss = jnp.where(block.taken, miss_chances(process, shape, x, block.dt)[0], 1)
+            adjoint = self._adjoint(relevant(hashes, miss), block)
+            return end, self._add(total, adjoint[None], block, x)
 
-        near = within & self.lattice.near_steps(block, x)
+        near = self.lattice.near_steps(block, x)
         adjoint = self._adjoint(jnp.where(near, hashes, 0), block)
 
         def visit(total: _Change, pieces: Pieces, finest: Bool[Array, " n"]) -> _Change:
@@ -217,7 +218,7 @@ class _SecondPass(AbstractFunctional):
     def _add(
         self,
         total: _Change,
-        weights: Float[Array, "steps n"],
+        weights: Float[Array, "1 ..."],
         block: Block,
         x: Coordinates,
         parts: Float[Array, "1 n"] | None = None,
@@ -239,10 +240,14 @@ class _SecondPass(AbstractFunctional):
         self, hashes: UInt32[Array, "steps paths"], block: Block
     ) -> Float[Array, "steps paths"]:
         """Return the count's derivative in the log of each step's chance of a miss."""
-        slots, _ = self.table.locate(hashes)
-        at_start, at_end = (self.table.look_up(column, slots) for column in self.survivals)
-        adjoint = jnp.where(block.interval == 0, at_start, 0) - at_end
-        return jnp.where(hashes != 0, adjoint, 0)
+
+        def of_site(site: Array) -> Array:
+            slot, _ = self.table.find(site)
+            at_start, at_end = (self.table.look_up(x, slot) for x in self.survivals)
+            adjoint = jnp.where(block.interval == 0, at_start, 0) - at_end
+            return jnp.where(site != 0, adjoint, 0)
+
+        return per_step(of_site, hashes)
 
     def finalize(
         self, simulation: Simulation, index: Array, state: tuple, saved: None

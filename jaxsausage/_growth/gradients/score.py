@@ -24,6 +24,7 @@ from ..._core.random import Stream, normals
 from ..._core.status import Status, first_failure, has_failed
 from ..._core.transforms import namespace, on_host
 from ..._core.types import Coordinates, Scalar
+from ..._core.writes import scatter
 from ..._diffusivity.effective_diffusivity import adaptive_diffusivity
 from ..._flows.base import AbstractFlow, AbstractShearSum, ShearField
 from ..._flows.oscillating import Oscillating, pattern_of
@@ -31,7 +32,7 @@ from ..._flows.perturbed import has_free_leaves, in_own_cell
 from ..._sausage.lattice import AbstractSiteCount
 from ..._sausage.site_table import Counts, SiteTable, fold_sites, per_path
 from ..._sde.diffusion import Diffusion
-from ..._sde.integrate import AbstractFunctional, Block, Simulation, carried
+from ..._sde.integrate import AbstractFunctional, Block, Simulation
 from ..._sde.solvers import Drift, Splitting, noise_factor, scale_noise
 from ..._sde.stepper import BLOCK, Stepper
 from ..._sde.whitening import white_flow, whiten
@@ -43,7 +44,7 @@ from .families import STEP, direction
 from .parameters import Parameters, Slopes, Term, Tolerance
 from .two_passes import POWER, AbstractTwoPasses, AbstractTwoPassSlopes, Totals
 
-_STEPS = 2.1  # Autodiff takes at least so many times the value's steps.
+_STEPS = 3.0  # Autodiff takes at least so many times the value's steps.
 _BIAS = 0.01  # A shorter horizon may leave this bias, or half of a looser rtol of γ.
 BINS = 256  # The horizon is cut into this many bins, and the steps in a bin share a weight.
 _GOLDEN = 0x9E3779B1
@@ -57,9 +58,7 @@ def beside_the_noise(block: Block) -> Coordinates:
     read at the step's end, the mean would be Δt² tr(∇δv ∇v)/4, a bias of first order.
     """
     process, half, flow = block.stepper.process, block.dt / 2, block.stepper.process.flow
-    path = carried(block.path, process.obstacle_velocity, block.dt, block.steps)
-    x = tuple(c[None] + y[:-1] for c, y in zip(block.start.offset, path, strict=True))
-    phases, is_after = _phases(block, 0), _is_after(block)
+    x, phases, is_after = block.in_flow, block.phases(), _is_after(block)
     if isinstance(block.stepper.solver, Splitting):
 
         def follow(y: Coordinates, shear: ShearField) -> Coordinates:
@@ -76,7 +75,7 @@ def beside_the_noise(block: Block) -> Coordinates:
 
 def log_ratio(flow: AbstractFlow, x: Coordinates, block: Block) -> Float[Array, " paths"]:
     """Return Girsanov's ∫ σ⁻¹v·dW over a block, whose derivative in `flow` is the score."""
-    velocity = _velocity(flow, x, _phases(block, _is_after(block)))
+    velocity = _velocity(flow, x, block.phases(_is_after(block)))
     velocity = whiten(noise_factor(block.stepper.process), velocity)
     terms = jnp.where(block.taken, dot(velocity, block.noise), 0)
     return jnp.sqrt(block.dt) * terms.sum(0)
@@ -84,14 +83,6 @@ def log_ratio(flow: AbstractFlow, x: Coordinates, block: Block) -> Float[Array, 
 
 def _is_after(block: Block) -> Bool[np.ndarray, "steps 1"]:
     return np.arange(len(block.noise[0]))[:, None] % 2 == 0
-
-
-def _phases(block: Block, ahead: Any) -> Float[Array, "steps paths"] | None:
-    """Return the flow's phase at the start of each step, or at its end if it is `ahead`."""
-    if block.phase is None:
-        return None
-    steps = np.arange(len(block.noise[0]))[:, None] + ahead
-    return block.stepper.later(block.phase[None], block.dt * steps.astype(block.dt.dtype))
 
 
 def _in_pattern(flow: AbstractFlow, x: Coordinates, phases: Any) -> Coordinates:
@@ -178,9 +169,8 @@ def record_hits(
     bins = jnp.stack([jnp.full_like(fall, now), fall])
     paths = jax.lax.broadcasted_iota(jnp.int32, bins.shape, bins.ndim - 1)
     sizes = jnp.stack([size := hit.astype(float), -size])
-    jumps = state.jumps.at[jnp.where(hit[None], bins, BINS + 1), paths].add(
-        sizes, mode="drop"
-    )
+    entries = jnp.clip(bins, 0, BINS) * site.shape[-1] + paths
+    jumps = scatter(state.jumps.ravel(), entries, sizes, "add").reshape(state.jumps.shape)
     firsts = state.firsts + per_path(jnp.where(again, 0, size))
     return HitHistory(state.position, table, firsts, jumps)
 
