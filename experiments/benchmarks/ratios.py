@@ -34,7 +34,7 @@ def _within(task, ours, peer, time, goal=None):
 
 
 RATIOS = [
-    *(_within(f"γ, r = {r}", "growth_rate", "sausage.c", "scaled", 0.35) for r in C_RUNS),
+    *(_within(f"γ, r = {r}", "growth_rate", "sausage.c", "scaled", 0.25) for r in C_RUNS),
     *(_within(f"γ, r = {r}", "growth_rate", "numba", "scaled") for r in C_RUNS),
     Ratio("γ, r = 1: growth_rate", "the paper's recipe: diffeqsolve and cKDTree", "scaled"),
     *(_within(SHAPES, x, "ball", "warm", 10) for x in ("disc", "needle", "ball and speck")),

@@ -31,6 +31,7 @@ from .cases import CASES, COMPARED, IN_C, MOLECULE, PEERS, QUICK, SCRIPT
 from .ratios import RATIOS
 from .timing import ROOT, in_fresh_processes, in_this_process
 
+VECTORS = {"avx512f": "AVX-512", "avx2": "AVX2"}
 MAX_CALLS = 16
 TARGET = 0.002  # The relative error to which times are scaled.
 ERRORS = 3  # Values agree if they are within so many combined errors.
@@ -223,7 +224,8 @@ def processor():
     with contextlib.suppress(OSError, TypeError):
         facts = Path("/proc/cpuinfo").read_text()
         name = re.search(r"model name\s*: (.*)", facts)[1]
-        return f"{name}, {'with' if 'avx512f' in facts else 'without'} AVX-512"
+        found = (x for flag, x in VECTORS.items() if re.search(rf"\b{flag}\b", facts))
+        return f"{name}, with {next(found, 'neither AVX2 nor AVX-512')}"
     return platform.machine()
 
 
@@ -257,6 +259,8 @@ def main(argv=None):
     if not (names := without_c_if_no_compiler(names)):
         return
     print(f"Python {platform.python_version()}, jax {version('jax')}, {processor()}")
+    for name in {"CC", "XLA_FLAGS"} & os.environ.keys():  # Either may narrow the vectors.
+        print(f"{name}={os.environ[name]}")
     if args.quick:
         print("With --quick the tasks are smaller than named, and the times mean little.")
     (against_a_checkout if args.against else against_peers)(names, args)

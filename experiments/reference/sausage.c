@@ -52,8 +52,10 @@ static inline double distance(int cube, double r, double x, double y, double z) 
 static inline void step(Problem p, double kick, uint64_t *rng, Points x, Points y) {
   double noise[4][LANES];
   Points v, u;
-  for (int i = 0; i < 4; i += 2) EACH_LANE { /* Box-Muller */
-    float rho = sqrtf(-2 * logf(uniform(rng + l))), phi = 2 * M_PI * uniform(rng + l);
+  /* AVX2 cannot convert 64-bit integers, so these draws would stop Box-Muller vectorising. */
+  for (int i = 0; i < 4; i++) EACH_LANE noise[i][l] = uniform(rng + l);
+  for (int i = 0; i < 4; i += 2) EACH_LANE {
+    float rho = sqrtf(-2 * logf(noise[i][l])), phi = 2 * M_PI * noise[i + 1][l];
     noise[i][l] = kick * rho * sinf(phi);
     noise[i + 1][l] = kick * rho * sinf(phi + (float)M_PI_2);
   }

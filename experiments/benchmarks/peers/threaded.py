@@ -1,11 +1,11 @@
-"""Our own estimator for Taylor–Green and a ball, in numba, with a thread for each core."""
+"""Our count of sites for Taylor–Green and a ball, in numba, with a thread for each core."""
 
 import math
 
 import numba
 import numpy as np
 
-_SLOTS = 2**13
+_SLOTS = 2**14
 
 
 @numba.njit(fastmath=True)
@@ -19,29 +19,31 @@ def _window_hits(epsilon, radius, dt, steps, spacing):
     names, survival = np.zeros(_SLOTS, np.int64), np.ones(_SLOTS)
     x, y, z = 2 * np.pi * np.random.random(), 2 * np.pi * np.random.random(), 0.0
     shift, kick = spacing * np.random.random(3), epsilon * math.sqrt(dt)
-    hits, used, last_name, last_gap = 0.0, 0, 0, 0.0
-    for step in range(steps + 1):
-        name, square = 1, 0.0
-        for axis, position in enumerate((x, y, z)):
-            site = np.rint((position - shift[axis]) / spacing[axis])
-            square += (position - shift[axis] - site * spacing[axis]) ** 2
+    hits, used = 0.0, 0
+    for step in range(steps):
+        start = x, y, z
+        x, y = _shear(*_shear(x, y, 1, dt), -1, dt)
+        x, y = x + kick * np.random.randn(), y + kick * np.random.randn()
+        x, y = _shear(*_shear(x, y, -1, dt), 1, dt)
+        z += kick * np.random.randn()
+        name, before, after = 1, 0.0, 0.0
+        for axis, end in enumerate((x, y, z)):
+            a, b = start[axis] - shift[axis], end - shift[axis]
+            site = np.rint((a + b) / 2 / spacing[axis])
+            before += (a - site * spacing[axis]) ** 2
+            after += (b - site * spacing[axis]) ** 2
             name = name << 20 | (int(site) & 0xFFFFF)
-        gap = max(math.sqrt(square) - radius, 0.0) / kick
-        if name == last_name and gap * last_gap < 6:
+        gaps = max(math.sqrt(before) - radius, 0.0) * max(math.sqrt(after) - radius, 0.0)
+        if gaps < 6 * kick**2:
             slot = (name * 0x9E3779B97F4A7C1 >> 40) % _SLOTS
             while names[slot] != 0 and names[slot] != name:
                 slot = (slot + 1) % _SLOTS
             used += names[slot] == 0
             if used == _SLOTS - 1:
                 return np.nan
-            hit = survival[slot] * math.exp(-2 * gap * last_gap)
+            hit = survival[slot] * math.exp(-2 * gaps / kick**2)
             names[slot], survival[slot] = name, survival[slot] - hit
-            hits += hit * (step > steps // 8)
-        last_name, last_gap = name, gap
-        x, y = _shear(*_shear(x, y, 1, dt), -1, dt)
-        x, y = x + kick * np.random.randn(), y + kick * np.random.randn()
-        x, y = _shear(*_shear(x, y, -1, dt), 1, dt)
-        z += kick * np.random.randn()
+            hits += hit * (step >= steps // 8)
     return hits
 
 
