@@ -114,6 +114,12 @@ CAPACITIES = {
 }
 
 
+def slender_cylinder(radius, length=2.0):
+    """γ in still fluid at ε = 1, by Maxwell's series in Λ. It errs by a share of Λ⁻³."""
+    log, loss = np.log(length / radius), 1 - np.log(2)
+    return np.pi * length / log * (1 + loss / log + (1 + loss**2 - np.pi**2 / 12) / log**2)
+
+
 def ball_at_speed(speed, epsilon=1.0, radius=1.0):
     """γ in still fluid, by its exact series. The terms cancel badly beyond p = 10."""
     p, n = speed * radius / epsilon**2, np.arange(60)

@@ -39,7 +39,7 @@ _LANES = 2  # A round takes this many pieces for each path of the batch.
 _GATHERED = 64  # A CPU puts so many pieces on the stack at once.
 _GOLDEN = 0x9E3779B1
 ENDS = np.arange(2, dtype=np.int32)[:, None]
-_CLEAR = 6.0  # A piece is clear of edges if its chance to touch one is below exp(−this).
+_CLEAR = 6.0  # A piece is clear of edges if it is exp(this) times likelier to touch a face.
 _FLAT = 6.0  # A surface passes for a plane within so many deviations of a finest piece.
 
 
@@ -246,7 +246,9 @@ def bisect(
         is_finest = node >> block.depth > 0
         if alone:
             edges = at_points(shape.edge_distance, x) * (1 / widest)
-            is_finest |= exponent(node, x, edges) > _CLEAR
+            # Beside the chance of any hit, or a needle would pass for a plane from afar.
+            clear = jnp.clip(exponent(node, x, gaps) + _CLEAR, _CLEAR, cutoff)
+            is_finest |= exponent(node, x, edges) > clear
         # One distance serves either to halve a piece or to finish it.
         share, middle = crossing_share(*gaps), midpoints(block, step, node, x)
         middle = stored(

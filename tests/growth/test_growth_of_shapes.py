@@ -55,13 +55,23 @@ def test_the_step_follows_a_needles_length_and_not_its_radius():
     assert thin.steps <= 2 * thick.steps
 
 
-@pytest.mark.parametrize("radius", [1e-2, 1e-5])
-def test_a_slender_needle_in_still_fluid_follows_the_law_of_slender_bodies(radius):
-    """Maxwell's series for a cylinder, in Λ = ln(length/radius)."""
-    log, loss = np.log(2 / radius), 1 - np.log(2)
-    series = 1 + loss / log + (1 + loss**2 - np.pi**2 / 12) / log**2
-    rate = js.growth_rate(STILL, js.Cylinder(radius, 2), key=6)
-    assert_agrees(rate, 2 * np.pi * series / log, bias=radius / 2 + 1 / log**3)
+@pytest.mark.parametrize(("radius", "rtol"), [(1e-2, 0.01), (1e-4, 0.005), (1e-5, 0.01)])
+def test_a_slender_needle_in_still_fluid_follows_the_law_of_slender_bodies(radius, rtol):
+    """A piece that took the needle's far side for a plane would add 2% to 4%."""
+    rate = js.growth_rate(STILL, js.Cylinder(radius, 2), key=6, rtol=rtol)
+    bias = radius / 2 + np.log(2 / radius) ** -3
+    assert_agrees(rate, known.slender_cylinder(radius), bias=bias, rtol=rtol)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("make", "radius"),
+    [(lambda a: js.Box([a, a, 2]), 0.59017), (lambda a: js.HexPrism(a, 2), 0.92037)],
+    ids=["square", "hexagon"],
+)
+def test_a_wire_with_flat_faces_is_the_cylinder_of_its_conformal_radius(make, radius):
+    rate = js.growth_rate(STILL, make(1e-4), key=6, rtol=0.003)
+    assert_agrees(rate, known.slender_cylinder(1e-4 * radius), bias=0.001, rtol=0.003)
 
 
 @pytest.mark.slow
