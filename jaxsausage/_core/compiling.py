@@ -178,11 +178,14 @@ def stored(compute: Callable[[], _R]) -> _R:
     On the CPU, XLA drops its barriers before it fuses, and would compute them again
     for every use. It leaves a call alone.
     """
-    traced = jax.jit(compute)
-    return by_platform(
-        lambda: set_xla_metadata(traced(), inlineable="false"),  # pyright: ignore
-        lambda: jax.lax.optimization_barrier(traced()),
-    )
+    # In `as_one_function`, XLA fails on a call whose one result it would split among cores.
+    traced = jax.jit(lambda: (compute(), jnp.zeros(0, np.int32)))
+
+    def called() -> _R:
+        arrays, empty = set_xla_metadata(traced(), inlineable="false")  # pyright: ignore
+        return jax.tree.map(lambda x: jax.lax.optimization_barrier((x, empty))[0], arrays)
+
+    return by_platform(called, lambda: jax.lax.optimization_barrier(traced()[0]))
 
 
 def take(table: Array, index: Array | int) -> Array:

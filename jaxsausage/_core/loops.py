@@ -12,6 +12,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import jaxlib.version
 from jax.custom_batching import custom_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
@@ -62,7 +63,8 @@ def as_one_function(
         # XLA aborts on a marked call with an unused argument, so all come back. A table
         # that is updated need not, and would have to be copied.
         tables = {(x.shape, x.dtype) for x in results if x.size >= _LEAST_TABLE}
-        return results, [x for x in arrays if (x.shape, x.dtype) not in tables]
+        kept = [x for x in arrays if (x.shape, x.dtype) not in tables]
+        return results, [*kept, jnp.zeros(0, jnp.int32)]  # As in `stored`.
 
     plain = jax.jit(functools.partial(run, fn))
     if not _can_be_marked(plain.trace(arrays).jaxpr):
@@ -107,4 +109,6 @@ def _needs_no_runtime(eqn: JaxprEqn) -> bool:
     if platforms := eqn.params.get("branches_platforms"):
         pairs = zip(eqn.params["branches"], platforms, strict=True)
         inner = [next(x for x, names in pairs if names is None or "cpu" in names)]
+    elif name == "cond" or (name == "while" and len(eqn.outvars) == 1):
+        return False  # A body may have only one result. See `stored`.
     return name in _PLAIN and all(map(_is_plain, inner))

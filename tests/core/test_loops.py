@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxsausage._core import loops
+from jaxsausage._core.compiling import stored
 from jaxsausage._core.loops import as_one_function
 from jaxsausage._core.writes import chosen, scatter
 
@@ -32,6 +33,21 @@ def test_any_loop_gives_its_own_result_and_a_plain_one_is_marked(name):
     is_plain = name in ("plain", "a write")
     expected = is_plain and loops._NEEDS_MARK and jax.default_backend() == "cpu"
     assert ("xla_cpu_small_call" in lowered.as_text()) == expected
+
+
+LARGE = {
+    "the whole": lambda x: jnp.sin(x) + x.T,
+    "a stored part": lambda x: stored(lambda: jnp.sin(x) + x.T) * x.T,
+    "half of a stored part": lambda x: stored(lambda: (jnp.sin(x) + x.T, -x))[0] * x.T,
+    "a branch": lambda x: jax.lax.cond(x[0, 0] > 0, jnp.sin, jnp.cos, x) * x.T,
+    "a loop": lambda x: jax.lax.while_loop(lambda x: x[0, 0] < 2, jnp.exp, x) * x.T,
+}
+
+
+@pytest.mark.parametrize("name", LARGE)
+def test_a_result_may_be_large_enough_for_xla_to_split_it_among_cores(name):
+    x, fn = np.tile(X, (16, 16)), LARGE[name]
+    assert_allclose(jax.jit(lambda x: as_one_function(fn, x))(x), fn(x), rtol=1e-5)
 
 
 @pytest.mark.parametrize("transform", [jax.vmap, lambda f: jax.vmap(jax.grad(f))])
