@@ -23,7 +23,6 @@ class Case(NamedTuple):
     Attributes:
         step: The shorter step in θ, for a difference.
         solid: If the fluid is at rest, a shape of θ whose `capacity` is γ.
-        keys: The most keys with which to run `jax.grad`, if each is very costly.
     """
 
     family: str
@@ -32,7 +31,6 @@ class Case(NamedTuple):
     step: float = 0.2
     solid: Callable | None = None
     extra: np.ndarray | None = None
-    keys: float = math.inf
 
 
 def _noise(random):
@@ -177,40 +175,19 @@ def cats_eyes(random, r):
     return Case("the width of cat's eyes", r, build)
 
 
-def _thin_box(family, random, r, make, **options):
-    """A square plate at rest, whose height `make` hides. Walks give the truth."""
+def thin_function(random, r):
+    """A square plate at rest, whose height a function hides. Walks give the truth."""
     height, epsilon = r * random.uniform(0.004, 0.007), _noise(random)
 
-    def sides(theta):
-        return jnp.array([2 * r, 2 * r, height * (1 + theta)])
+    def box(theta):
+        return js.Box(jnp.array([2 * r, 2 * r, height * (1 + theta)]))
 
     def build(theta, _):
-        return js.Diffusion(js.Still(), epsilon), make(sides(theta))
+        distance = jax.tree_util.Partial(js.Box.distance, box(theta))
+        shape = js.CustomShape(distance, 1.5 * r, feature_size=r)
+        return js.Diffusion(js.Still(), epsilon), shape
 
-    return Case(family, r, build, solid=lambda theta: js.Box(sides(theta)), **options)
-
-
-def thin_function(random, r):
-    def make(sides):
-        distance = jax.tree_util.Partial(js.Box.distance, js.Box(sides))
-        return js.CustomShape(distance, 1.5 * r, feature_size=r)
-
-    return _thin_box("a thin CustomShape's height", random, r, make)
-
-
-def thin_mesh(random, r):
-    """Each face has so many triangles that the feature size is above the height."""
-    square, triangles = np.array([[0, 0], [1, 0], [1, 1], [0, 0], [1, 1], [0, 1]]), []
-    for axis in range(3):
-        steps = np.diff(np.ones((5, 5, 1), bool), axis=axis, prepend=False, append=False)
-        triangles.append(np.argwhere(steps)[:, None] + np.insert(square, axis, 0, 1))
-    points = (np.concatenate(triangles).reshape(-1, 3) / [5, 5, 1]).astype(np.float32)
-    faces = np.arange(len(points)).reshape(-1, 3)
-
-    def make(sides):
-        return js.Mesh(points * sides[None], faces)
-
-    return _thin_box("a thin Mesh's height", random, r, make, keys=4)
+    return Case("a thin CustomShape's height", r, build, solid=box)
 
 
 FAMILIES = (
@@ -225,7 +202,6 @@ FAMILIES = (
     cylinder_in_a_flow,
     cats_eyes,
     thin_function,
-    thin_mesh,
 )
 
 

@@ -77,7 +77,7 @@ def by_autodiff(case, key, error, most):
         return js.growth_rate(*case.build(*at), key=key).value
 
     slopes, first = [], jax.random.key(8 * key + 7)
-    while len(slopes) < min(most, case.keys):
+    while len(slopes) < most:
         slopes.append(
             float(slope((0.0, case.extra), jax.random.fold_in(first, len(slopes)))[0])
         )

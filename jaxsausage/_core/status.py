@@ -54,7 +54,8 @@ class Status(eqx.Enumeration, metaclass=_Messages):
         "and intensities must be positive, and a covariance symmetric positive definite. "
         "A flow must be periodic, mean-zero and divergence-free, and a shape's distance "
         "exact. A shape or a start must be near enough to the origin for floats to place "
-        "it. Under jit or vmap, a run beyond max_steps also ends so."
+        "it. Under jit or vmap, a run beyond max_steps also ends so, and so does a "
+        "derivative in the vertices of a thin Mesh."
     )
     not_finite = (
         "The computation met NaN or inf. Check that any function of your own is finite "

@@ -15,10 +15,17 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree, UInt32
 
 from ..._core.compiling import brief_jit, take
-from ..._core.control import select
+from ..._core.control import select, when
 from ..._core.monte_carlo import Budget
 from ..._core.positions import TiledPoint
-from ..._core.transforms import float_leaves, namespace, on_host
+from ..._core.status import Status
+from ..._core.transforms import (
+    NoDerivativeError,
+    float_leaves,
+    has_tracers,
+    namespace,
+    on_host,
+)
 from ..._core.types import Coordinates, Point, Scalar, ScalarLike
 from ..._sausage.lattice import AbstractSiteCount, Lattice, SitesHit
 from ..._sausage.site_table import Counts, SiteTable, per_step, relevant
@@ -30,14 +37,18 @@ from ..._sde.step_size import rim_share
 from ..._sde.stepper import Stepper
 from ..._sde.whitening import is_round
 from ..._shapes.base import AbstractShape
+from ..._shapes.triangles import Triangles
 from ..estimator import RateEstimator
 from ..problem import Rate
-from .parameters import Parameters, Term, Tolerance, masked
+from .parameters import Parameters, Slopes, Term, Tolerance, masked
 from .two_passes import AbstractTwoPasses, AbstractTwoPassSlopes, Totals
 
 _GRAZES = 30  # So many hits that graze the shape are enough for the spread to show.
 _EFFORT = 16.0  # This bounds the work on noise, except in a thickness, which needs more.
 _SHEET = 1e-5  # A smaller thickness, over the shape's size, is rounding.
+_THIN_MESH = (
+    0.2  # A mesh is refused if its rim is narrower than this, over its feature size.
+)
 _THICKNESS_SHARE = 1 / 8  # This share of the tolerance is for the finest steps' bias.
 
 
@@ -48,12 +59,13 @@ def pathwise(
     (shape, varies, size, _), sizes, xp = parameters, rate.sizes, namespace(rate)
     bias = xp.minimum(_THICKNESS_SHARE * rtol, 0.01)
     share = rim_share(bias)
-    parts = [(None, 1.0, sizes.finest)]
+    parts, is_refused = [(None, 1.0, sizes.finest)], np.False_
     if not shape.is_ball:
         widest = as_array(xp.minimum(sizes.finest / share, 0.5))
         thin, rim = on_host(_thicknesses(*eqx.partition(shape, varies), widest))
         others = jax.tree.map(lambda x: ~x, thin)
         parts = [(others, 1.0, sizes.finest), (thin, rim, share * rim)]
+        is_refused = _moves_a_thin_mesh(thin, rim)
 
     def run(i: Any, tolerance: Tolerance, notes: Any, key: PRNGKeyArray) -> tuple:
         mask, rim, finest = select(i == 0, parts[0], parts[-1])
@@ -63,9 +75,25 @@ def pathwise(
         model = dataclasses.replace(stepper, key=key), shape, rate, parameters, tolerance
         sample = least, xp.where(rim < 1, np.inf, _EFFORT), as_array(np.zeros(size)), 1.0
         problem = Pathwise(*model, varies, *sample, mask, as_array(rim), bias)
-        return problem.slopes(budget), notes
+        refusal = Slopes.zeros((size,), Status.invalid_input)
+        return when(~is_refused, lambda: problem.slopes(budget), refusal), notes
 
     return Term(xp.stack([parameters.moving(varies, x[0]) for x in parts]), run)
+
+
+def _moves_a_thin_mesh(thin: PyTree, rim: Scalar) -> Any:
+    """Return whether `thin` flags a mesh's numbers, or raise if that is already known."""
+    nodes = jax.tree.leaves(thin, is_leaf=lambda x: isinstance(x, Triangles))
+    meshes = [x for x in nodes if isinstance(x, Triangles)]
+    flags = [x.any() for x in jax.tree.leaves(meshes)]
+    moves = namespace(rim).stack(flags).any() & (rim < _THIN_MESH) if flags else np.False_
+    if not has_tracers(moves) and moves:
+        raise NoDerivativeError(
+            "γ has no derivative in the vertices of a Mesh that is far thinner than its "
+            "triangles are wide: the run can take hours. Differentiate a Box, a Cylinder, "
+            "a HexPrism or a CustomShape, or the factor of mesh.scaled."
+        )
+    return moves
 
 
 @brief_jit

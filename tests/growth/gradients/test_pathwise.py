@@ -11,7 +11,13 @@ from scipy.spatial.transform import Rotation
 
 import jaxsausage as js
 from experiments.validation import known
-from jaxsausage._growth.gradients.pathwise import Pathwise, _probed_thickness
+from jaxsausage._growth.gradients.parameters import Parameters
+from jaxsausage._growth.gradients.pathwise import (
+    Pathwise,
+    _moves_a_thin_mesh,
+    _probed_thickness,
+    _thicknesses,
+)
 from jaxsausage._growth.gradients.two_passes import AbstractTwoPasses
 
 from ...support.assertions import assert_agrees, assert_mean_agrees
@@ -40,7 +46,7 @@ def meshed_plate(height):
     """A square whose faces are meshed finely, so that its feature size hides its height."""
     vertices, faces = faces_of(np.ones((6, 6, 1), bool))
     turn = Rotation.random(rng=0).as_matrix()
-    return js.Mesh(vertices * np.array([1 / 3, 1 / 3, height]) @ turn, faces)
+    return js.Mesh(vertices * jnp.array([[1 / 3, 1 / 3, height]]) @ turn, faces)
 
 
 @pytest.mark.parametrize(
@@ -55,6 +61,35 @@ def meshed_plate(height):
 )
 def test_a_thickness_is_found_by_probing(make, half):
     assert eqx.filter_jit(_probed_thickness)(make()) == pytest.approx(half, rel=0.01)
+
+
+def test_the_vertices_of_a_thin_mesh_are_refused_by_name():
+    def rate(height):
+        return js.growth_rate(STILL, meshed_plate(height), key=0, rtol=0.1).value
+
+    with pytest.raises(TypeError, match="vertices of a Mesh that is far thinner"):
+        jax.grad(rate)(0.0002)
+
+
+@pytest.mark.slow
+def test_under_jit_a_thin_mesh_has_a_status_and_no_number():
+    @eqx.filter_jit
+    @eqx.filter_grad(has_aux=True)
+    def slopes(mesh):
+        rate = js.growth_rate(STILL, mesh, key=0, rtol=0.1, throw=False)
+        return rate.value, rate.status
+
+    gradient, status = slopes(meshed_plate(0.0002))
+    assert status == js.Status.invalid_input
+    assert np.isnan(gradient.shape.vertices).all()
+
+
+def test_a_thin_mesh_is_not_refused_in_its_scale():
+    mesh, at = meshed_plate(0.0002), Parameters.of(jnp.ones(1))
+    shape, varies, *_ = at.through(lambda x: mesh.scaled(x[0]))
+    thin, rim = _thicknesses(*eqx.partition(shape, varies), jnp.array(0.1))
+    assert rim < 0.01
+    assert not _moves_a_thin_mesh(thin, rim)
 
 
 @pytest.mark.slow
