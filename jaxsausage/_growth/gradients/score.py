@@ -44,7 +44,7 @@ from .families import STEP, direction
 from .parameters import Parameters, Slopes, Term, Tolerance
 from .two_passes import POWER, AbstractTwoPasses, AbstractTwoPassSlopes, Totals
 
-_STEPS = 3.0  # Autodiff takes at least so many times the value's steps.
+_STEPS = 5.0  # Autodiff takes at least so many times the value's steps.
 _BIAS = 0.01  # A shorter horizon may leave this bias, or half of a looser rtol of γ.
 BINS = 256  # The horizon is cut into this many bins, and the steps in a bin share a weight.
 _GOLDEN = 0x9E3779B1
