@@ -1,53 +1,129 @@
-"""Are the error bars honest? The share of keys whose estimate is within two errors.
+"""Are the error bars honest, and is the bias within its allowance, on the known values?
 
-An honest error bar covers the truth 95% of the time, and its scores have a spread of 1.
+An honest error bar covers the truth 95% of the time. A score here leaves out the truth's
+own error, which so counts against us. The bias is that of the mean over keys, and its error
+does count the truth's. This exits with a failure unless 90% of a row's scores are within
+two, and its bias is within its allowance plus two errors.
 """
 
+import functools
+import math
+import re
+import sys
+
 import numpy as np
-from tqdm import tqdm
 
 import jaxsausage as js
 
-from ..common import parser, save_table
+from ..common import parser, processes, save_table
 from . import known
 
-PROCESS = js.Diffusion(js.TaylorGreen(), epsilon=0.25)
+COVERED = 0.9
 
 
-def summary(name, estimates, truth):
-    scores = np.array([(float(x) - truth) / float(x.error) for x in estimates])
+def cells(epsilon=0.25, **motion):
+    return js.Diffusion(js.TaylorGreen(), epsilon, **motion)
+
+
+def ball(r):
+    return cells(), js.Ball(r), np.multiply(r, known.TAYLOR_GREEN[r])
+
+
+def moving(name, velocity):
+    return cells(obstacle_velocity=velocity), js.Ball(), known.ADAPTIVE[name]
+
+
+def oscillating():
+    flow = js.TaylorGreen().oscillating([1, 0, 0], 1)
+    return js.Diffusion(flow, 0.25), js.Ball(), known.ADAPTIVE["oscillating"]
+
+
+def thin(name, shape):
+    value, error = known.ADAPTIVE[name]
+    return cells(), shape, (value, math.hypot(error, known.THIN_BIAS * value))
+
+
+def wire(radius=1e-3):
+    value = known.slender_cylinder(radius)
+    truth = value, value / math.log(2 / radius) ** 3
+    return js.Diffusion(js.Still(), 1), js.Cylinder(radius, 2), truth
+
+
+# Each gives a process, a shape, and γ with its error.
+RATES = {
+    **{f"r = {r}": functools.partial(ball, r) for r in (0.01, 0.03, 0.1, 0.3, 3, 10, 30)},
+    "r = 1": lambda: (cells(), js.Ball(), known.TIGHT[0.25]),
+    "ε = 0.1": lambda: (cells(0.1), js.Ball(), known.TIGHT[0.1]),
+    "ε = 0.5, r = 0.5": lambda: (cells(0.5), js.Ball(0.5), known.HALVES),
+    "ABC": lambda: (js.Diffusion(js.ABC(), 1), js.Ball(), known.ABC),
+    "shear": lambda: (js.Diffusion(js.Shear(), 1), js.Ball(), known.SHEAR),
+    "settling": lambda: moving("settling", [0, 0, -0.1]),
+    "crosswind": lambda: moving("crosswind", [0.3, 0, 0]),
+    "oscillating": oscillating,
+    "disc": lambda: thin("disc", js.Ellipsoid([1, 1, 0])),
+    "needle": lambda: thin("needle", js.Cylinder(0.02, 2)),
+    "wire, in still fluid": wire,
+}
+SLOPES = {
+    "amplitude": (known.BY_AMPLITUDE, known.SLOPE_ERROR),
+    "radius": (known.BY_RADIUS, known.SLOPE_ERROR),
+    "epsilon": (known.BY_EPSILON, 8 * known.SLOPE_ERROR),
+}
+
+
+def summary(name, rtol, estimates, truth):
+    parts = [(x.value, x.error, x.settings["bias"]) for x in estimates]
+    values, errors, allowances = np.array(parts, float).T / truth[0]
+    scores, count = (values - 1) / errors, len(values)
     row = {
         "quantity": name,
-        "keys": len(scores),
-        "within_two_errors": int(np.sum(np.abs(scores) <= 2)),
-        "mean_score": round(float(scores.mean()), 2),
-        "spread_of_scores": round(float(scores.std(ddof=1)), 2),
+        "rtol": rtol,
+        "keys": count,
+        "within_two_errors": int(np.sum(abs(scores) <= 2)),
+        "rms_score": math.sqrt(np.mean(scores**2)),
+        "bias": values.mean() - 1,
+        "bias_error": math.hypot(values.std(ddof=1) / count**0.5, truth[1] / truth[0]),
+        "allowance": allowances.mean(),
     }
-    print(row)
+    line = "{0} at {1}: {3} of {2}, rms {4:.2f}, bias {5:+.2%} ± {6:.2%}, allowed {7:.2%}"
+    print(line.format(*row.values()), flush=True)
     return row
+
+
+def rows_of(name, keys):
+    if name == "slopes":
+        found = [js.sensitivity(cells(), js.Ball(), key=key, rtol=0.05) for key in keys]
+        each = ((x, [getattr(s, x) for s in found], truth) for x, truth in SLOPES.items())
+        return [summary(f"slope in {x}", 0.05, *rest) for x, *rest in each]
+    *model, truth = RATES[name]()
+    rate = functools.partial(js.growth_rate, *model)
+    return [
+        summary(name, rtol, [rate(key=key, rtol=rtol) for key in keys], truth)
+        for rtol in (0.1, 0.01)
+    ]
+
+
+def holds(row):
+    is_unbiased = abs(row["bias"]) <= row["allowance"] + 2 * row["bias_error"]
+    return is_unbiased and row["within_two_errors"] >= COVERED * row["keys"]
 
 
 def main(argv=None):
     options = parser(__doc__)
-    options.add_argument("--keys", type=int, default=100, help="keys for each quantity")
+    options.add_argument("--keys", type=int, default=200, help="(default 200)")
+    options.add_argument("--only", default="", help="run the rows whose name matches this")
+    options.add_argument("--jobs", type=int, default=1, help="processes, each on one core")
     args = options.parse_args(argv)
-    count = 3 if args.quick else args.keys
-    keys = range(args.seed * count, (args.seed + 1) * count)
-    rows = []
-    for r in (0.1, 1, 3):
-        bar = tqdm(keys, f"r = {r}", disable=None, leave=False)
-        estimates = [js.growth_rate(PROCESS, js.Ball(r), key=key) for key in bar]
-        rows.append(summary(f"gamma at r = {r}", estimates, r * known.TAYLOR_GREEN[r][0]))
-    bar = tqdm(keys, "sensitivity", disable=None, leave=False)
-    slopes = [js.sensitivity(PROCESS, js.Ball(), key=key) for key in bar]
-    truths = {
-        "amplitude": known.BY_AMPLITUDE,
-        "radius": known.BY_RADIUS,
-        "epsilon": known.BY_EPSILON,
-    }
-    for name, truth in truths.items():
-        rows.append(summary(f"slope in {name}", [getattr(s, name) for s in slopes], truth))
+    count, names = (3, ["r = 1"]) if args.quick else (args.keys, list(RATES))
+    if not (names := [x for x in ("slopes", *names) if re.search(args.only, x)]):
+        options.error(f"no row's name matches {args.only!r}")
+    run = functools.partial(rows_of, keys=range(args.seed * count, (args.seed + 1) * count))
+    with processes(args.jobs) as each:
+        rows = [row for group in each(run, names) for row in group]
     save_table(rows, args.out / "coverage.csv")
+    failed = [f"{x['quantity']} at rtol = {x['rtol']}" for x in rows if not holds(x)]
+    if failed and not args.quick:
+        sys.exit(f"The errors do not hold for: {'; '.join(failed)}.")
 
 
 if __name__ == "__main__":

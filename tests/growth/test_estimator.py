@@ -55,7 +55,7 @@ def test_a_first_horizon_eight_times_too_short_gives_the_right_rate(shorten_firs
 
 
 def test_a_horizon_that_ends_before_the_cell_mixes_is_lengthened(shorten_first_horizon):
-    usual = rate(1, 0.05, 1, rtol=0.01)
+    usual = rate(1, 0.05, 1, rtol=0.005)
     shorten_first_horizon(1000)
     estimate = rate(1, 0.05, 1, key=1, rtol=0.01)
     assert_agrees(estimate, usual.value, usual.error)
