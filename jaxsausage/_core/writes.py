@@ -50,10 +50,11 @@ def chosen(
 
         def append(i: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
             slots, count = found
-            return overwritten(slots, i[None], count), count + _entry(flags, i)
+            index = i.astype(jnp.int32)[None]
+            return overwritten(slots, index, count), count + _entry(flags, i)
 
-        span = np.int32(0), np.int32(mask.size)
-        return jax.lax.fori_loop(*span, append, (zeros, jnp.int32(0)), unroll=_UNROLL)
+        first = zeros, jnp.int32(0)
+        return jax.lax.fori_loop(0, mask.size, append, first, unroll=_UNROLL)
 
     def at_once() -> tuple[Array, Array]:
         counts = jnp.cumsum(mask.ravel(), dtype=jnp.int32)

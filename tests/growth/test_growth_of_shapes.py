@@ -63,6 +63,12 @@ def test_a_slender_needle_in_still_fluid_follows_the_law_of_slender_bodies(radiu
     assert_agrees(rate, known.slender_cylinder(radius), bias=bias, rtol=rtol)
 
 
+def test_halved_steps_in_float64(x64):
+    rate = js.growth_rate(js.Diffusion(js.Still(), 1), js.Ellipsoid([1, 1, 0]), key=0)
+    assert rate.value.dtype == np.float64
+    assert_agrees(rate, 4)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "radius"),
