@@ -118,7 +118,8 @@ class Pieces(NamedTuple):
 
 def parts(node: Int32[Array, "*n"]) -> Float[Array, "*n"]:
     """Return how many pieces as long as `node` make a step."""
-    return (1 << (31 - jax.lax.clz(node))).astype(float)
+    # An idle lane may hold the half of a finest piece, whose number has overflowed.
+    return (1 << jnp.minimum(31 - jax.lax.clz(node), MAX_DEPTH)).astype(float)
 
 
 def _ends(x: Coordinates, step: Int32[Array, " n"]) -> tuple[Float[Array, "2 n"], ...]:

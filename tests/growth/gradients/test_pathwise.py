@@ -162,10 +162,14 @@ def test_a_thin_plates_height(height):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("error:.*expects to take")
-def test_a_plate_that_is_too_thin_says_so_before_its_long_run():
-    with pytest.raises(RuntimeWarning, match="expects to take"):
-        jax.grad(lambda h: js.growth_rate(STILL, js.Cylinder(1, h), key=0).value)(1e-6)
+@pytest.mark.filterwarnings("ignore:.*expects to take")
+def test_a_plate_that_is_too_thin_for_the_finest_steps_says_so():
+    slope = jax.grad(lambda h: js.growth_rate(STILL, js.Cylinder(1, h), key=0).value)
+    with pytest.warns(RuntimeWarning, match="leaves a bias"):
+        found = slope(1e-6)
+    # The slope of a thin plate's capacity grows as (2/π) log(1/h).
+    exact = known.BY_HEIGHT[0.0002] + 2 / np.pi * np.log(200)
+    assert found == pytest.approx(exact, rel=0.2)
 
 
 @pytest.mark.slow
