@@ -187,7 +187,9 @@ class AbstractTwoPassSlopes(AbstractProblem):
         xp, aim = namespace(result), self.tolerance.aim(1.0)
         wanted = Checked.unbiased(*result[:2], result.tolerance, 0).error_ratio()
         affordable = self.effort * self.rate.steps / (trial.cost.steps * result.paths)
-        further = xp.minimum(wanted / aim, xp.sqrt(affordable))
+        # The spread of a few groups may be small by luck.
+        caution = xp.sqrt(xp.maximum(_GROUPS / result.paths, 1))
+        further = xp.minimum(caution * wanted / aim, xp.sqrt(affordable))
         return xp.maximum(result.error_ratio(), xp.where(aim < 1, further, 0))
 
     def slopes(self, budget: Budget) -> Slopes:
