@@ -33,7 +33,7 @@ def test_the_variant_is_that_of_the_platform_compiled_for():
     for platform, is_cpu in (("cpu", True), ("cuda", False), ("tpu", False)):
         text = jax.export.export(doubled, platforms=[platform])(1.0).mlir_module()
         assert ("inlineable" in text) == is_cpu
-        assert ("optimization_barrier" in text) != is_cpu
+        assert "optimization_barrier" in text
 
 
 def halvings(n):

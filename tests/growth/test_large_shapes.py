@@ -89,7 +89,8 @@ def test_under_jit_and_vmap():
     each = jax.jit(jax.vmap(lambda r: rate(1, 0.25, r, plan=plan, throw=False)))(radii)
     for i in range(2):
         alone = rate(1, 0.25, radii[i], plan=plan)
-        np.testing.assert_allclose(each.value[i], alone.value, rtol=1e-5)
+        # The paths are the same, but the controls come from another grid.
+        assert abs(each.value[i] - alone.value) < 0.2 * alone.error
     assert (each.status == js.Status.invalid_input).tolist() == [False, False, True]
 
 
