@@ -61,7 +61,7 @@ def _storing_sines(eqn: JaxprEqn, *args: Any) -> list[Any]:
 
 
 def _unrolled(step: Callable, carry: _R, xs: PyTree) -> tuple[_R, PyTree]:
-    step, operations = _hoisted(step, carry, jax.tree.map(lambda x: x[0], xs))
+    step, operations = hoisted(step, carry, jax.tree.map(lambda x: x[0], xs))
     together = min(
         _MOST_STEPS, 1 << max(_MOST_OPERATIONS // operations, 1).bit_length() - 1
     )
@@ -78,7 +78,7 @@ def _unrolled(step: Callable, carry: _R, xs: PyTree) -> tuple[_R, PyTree]:
     return structure.unflatten(stack), ys
 
 
-def _hoisted(fn: Callable, *args: PyTree) -> tuple[Callable, int]:
+def hoisted(fn: Callable, *args: PyTree) -> tuple[Callable, int]:
     """Return `fn`, with the work that needs no argument done, and its operations left.
 
     XLA would leave such work in a GPU's loop, where each scalar of it takes a launch.

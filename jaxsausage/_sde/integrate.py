@@ -17,8 +17,10 @@ from .._core.lockstep import greatest
 from .._core.loops import as_one_function
 from .._core.monte_carlo import AbstractKernel
 from .._core.parallel import batch_width, stop_if_interrupted
+from .._core.platforms import on_accelerator
 from .._core.positions import TiledPoint
 from .._core.random import Stream
+from .._core.scanning import hoisted
 from .._core.transforms import has_tracers, under_jit_or_vmap
 from .._core.types import Coordinates, Point, Scalar
 from .discretisation import MAX_BLOCKS, Schedule
@@ -267,10 +269,9 @@ def _continue(
             )
             return _Paths(number + busy.astype(number.dtype), tuple(ends), state, phase)
 
+        body = hoisted(run_block, loop.paths)[0] if on_accelerator() else run_block
         with jax.named_scope("jaxsausage.blocks"):  # Profiles find the loop by this name.
-            paths = jax.lax.while_loop(
-                lambda x: greatest(is_busy(x)), run_block, loop.paths
-            )
+            paths = jax.lax.while_loop(lambda x: greatest(is_busy(x)), body, loop.paths)
         new = functional.save(paths.state)
         saved = jax.tree.map(lambda x, y: x.at[i].set(y), loop.saved, new)
         ended = (paths.number >= end) | ~is_active(paths)
