@@ -8,6 +8,7 @@ import pytest
 
 import jaxsausage as js
 from experiments.validation import known
+from jaxsausage._core import monte_carlo
 from jaxsausage._growth.problem import RateProblem
 
 from ..support.assertions import assert_agrees
@@ -69,7 +70,8 @@ def test_max_steps_holds_for_all_the_copies_of_a_large_shape(monkeypatch):
     ],
     ids=["a large ball that settles", "a fast oscillation", "two far balls"],
 )
-def test_a_long_run_first_says_what_it_expects_to_cost(make):
+def test_a_long_run_first_says_what_it_expects_to_cost(make, monkeypatch):
+    monkeypatch.setattr(monte_carlo, "_LONG", 5)  # A fast machine takes under a minute.
     with pytest.raises(
         RuntimeWarning, match="expects to take .*minutes.* steps, in .* samples"
     ):
