@@ -35,5 +35,7 @@ print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit)
 @pytest.mark.slow
 def test_a_random_grid_of_64_cubed_fits_in_4_gb():
     root = Path(__file__).parents[2]
-    peak = subprocess.check_output([sys.executable, "-c", ROUGH_GRID], cwd=root)
+    # A child on Linux inherits its parent's peak, so a small shell stands between them.
+    command = ["sh", "-c", '"$@"; exit', "sh", sys.executable, "-c", ROUGH_GRID]
+    peak = subprocess.check_output(command, cwd=root)
     assert int(peak) < 4e9
