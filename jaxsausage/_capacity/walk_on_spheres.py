@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Int32, PRNGKeyArray, UInt32
 
 from .._core.arithmetic import dot, matvec, norm
-from .._core.compiling import jit, stored
+from .._core.compiling import stored, wide_jit
 from .._core.monte_carlo import AbstractKernel
 from .._core.parallel import batch_width
 from .._core.random import normals
@@ -98,7 +98,7 @@ class Walks(AbstractKernel):
         return batch_width(_WIDTH, 4096, rows)
 
 
-@jit
+@wide_jit
 def _walk(walks: Walks, index: UInt32[Array, " rows"]) -> WalkCounts:
     launch, key, quota, dim = walks.launch, walks.key, walks.quota, walks.launch.shape.dim
 

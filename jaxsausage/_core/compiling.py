@@ -154,6 +154,11 @@ def kernel_jit(
     return jit(fn, *options, donate=donate)
 
 
+def wide_jit(fn: Callable[_P, _R]) -> Callable[_P, _R]:
+    """Return `jit(fn)`, for a long loop that the older code generator runs far slower."""
+    return jit(fn, _WIDE_VECTORS, _ONE_CORE)
+
+
 def brief_jit(fn: Callable[_P, _R]) -> Callable[_P, _R]:
     """Return `jit(fn)`, for what takes longer to compile than to run."""
     return jit(fn, _QUICK, _FEW_PASSES)
