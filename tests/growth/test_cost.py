@@ -65,17 +65,19 @@ def test_max_steps_holds_for_all_the_copies_of_a_large_shape(monkeypatch):
             js.Diffusion(js.TaylorGreen(), 0.25, obstacle_velocity=[0, 0, 1e-5]),
             js.Ball(500),
         ),
-        lambda: (js.Diffusion(js.TaylorGreen().oscillating([1, 0, 0], 10_000), 0.25), BALL),
+        lambda: (js.Diffusion(js.TaylorGreen().oscillating([1, 0, 0], 40_000), 0.25), BALL),
         lambda: (STILL, pair(1e5)),
     ],
     ids=["a large ball that settles", "a fast oscillation", "two far balls"],
 )
 def test_a_long_run_first_says_what_it_expects_to_cost(make, monkeypatch):
-    monkeypatch.setattr(monte_carlo, "_LONG", 5)  # A fast machine takes under a minute.
+    process, shape = make()
+    if process is STILL:  # A fast machine is done with the two balls within a minute.
+        monkeypatch.setattr(monte_carlo, "_LONG", 5)
     with pytest.raises(
         RuntimeWarning, match="expects to take .*minutes.* steps, in .* samples"
     ):
-        js.growth_rate(*make(), key=0)
+        js.growth_rate(process, shape, key=0)
 
 
 def test_a_negligible_velocity_costs_nothing():
