@@ -33,11 +33,11 @@ def imported(paths):
 
 
 def test_the_dependencies_are_what_the_package_imports():
-    files, plot = set(ROOT.glob("jaxsausage/**/*.py")), ROOT / "jaxsausage" / "plot.py"
+    files, plot = (set(ROOT.glob(f"jaxsausage/{x}/*.py")) for x in ("**", "plot"))
     readers = "\n".join(x.read_text() for x in ROOT.glob("jaxsausage/_files/*.py"))
     on_demand = set(re.findall(r'require\("(\w+)', readers))
     indirect = {"jaxlib"}  # It is named to exclude its faulty versions.
-    assert imported(files - {plot}) | indirect == set(declared())
+    assert imported(files - plot) | indirect == set(declared())
     assert imported(files) | indirect == set(declared("plot"))
     assert on_demand == set(declared("files")) - set(declared())
 

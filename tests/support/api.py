@@ -165,7 +165,7 @@ def describe():
     for name in RETURNED:
         yield from _describe_class(name, _class_of(name))
     for name, thing in inspect.getmembers(js.plot, inspect.isfunction):
-        if thing.__module__ == js.plot.__name__ and not name.startswith("_"):
+        if thing.__module__.startswith(js.plot.__name__) and not name.startswith("_"):
             yield f"plot.{name}{signature_of(thing)}"
     for name, call in RESULTS.items():
         yield f"settings of {name}: {' '.join(sorted(call().settings))}"
