@@ -99,8 +99,7 @@ def sweep(
             error whose `results` attribute holds the Dataset. If every point was refused,
             the sweep raises either way.
     """
-    from .problem import describe  # These import xarray, which is slow.
-    from .results import Results
+    from .results import Results, describe  # It imports xarray, which is slow.
 
     checked_shape(process, shape)
     words, key = key_words(key), as_key(key)
@@ -118,7 +117,7 @@ def sweep(
 
     # Signed parameters are set to 1, since a zero would hide a part of the problem.
     first = {name: 1.0 if name in _SIGNED else x.item(0) for name, x in grid.items()}
-    problem = describe(*_model(process, shape, first), words, rtol, slope_rtol, dt, solver)
+    problem = describe(*_model(process, shape, first), rtol, slope_rtol, words, dt, solver)
     slopes = _slopes(process, shape) if derivatives else {}
     results = Results(store, _blanks(grid, process.dim, slopes), grid, problem)
     done, failures = results.data["done"].values, {}

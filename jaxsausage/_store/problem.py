@@ -1,4 +1,4 @@
-"""The problem that a sweep solves, in a form that a file can keep and compare."""
+"""A problem in a form that a file can keep and compare."""
 
 import json
 import math
@@ -18,21 +18,13 @@ from .._shapes.base import EXACT_REACH, AbstractShape
 from .._shapes.triangles import Triangles
 from .._shapes.voxels import VoxelTree
 
-FORMAT, FORMAT_VERSION = "jaxsausage sweep", 2
+MOTIONS = "drift", "obstacle_velocity", "frequency"
 _PROBES = 1024
 _ROUNDING = 1e-5
 
 
-def describe(
-    process: Diffusion,
-    shape: AbstractShape,
-    key_words: UInt32[Array, " words"],
-    rtol: float,
-    slope_rtol: float,
-    dt: float | None,
-    solver: diffrax.AbstractSolver | None,
-) -> Dataset:
-    """Return what a stored sweep must share with the sweep that resumes it.
+def probed(process: Diffusion, shape: AbstractShape) -> dict[str, np.ndarray]:
+    """Return the numbers by which a store knows its model.
 
     The flow and the shape are known by their values at fixed points. That serves a
     user's own functions too, and outlives any change in how the classes hold their data.
@@ -54,27 +46,28 @@ def describe(
     }
     if checksums := _checksums(shape):
         arrays["elements"] = checksums
-    flat = {f"problem_{name}": np.ravel(x).astype(float) for name, x in arrays.items()}
-    rounded = {name: [float(f"{y:.8g}") for y in x] for name, x in flat.items()}
-    attrs = {
-        "format": FORMAT,
-        "format_version": FORMAT_VERSION if motion else 1,
-        "dim": dim,
-        "key": " ".join(map(str, key_words.tolist())),
-        "rtol": np.float64(rtol),
-        "derivative_rtol": np.float64(slope_rtol),
-        # Text survives any way of saving the results, and adds no dimension to them.
-        "problem": json.dumps(rounded),
-    }
+    return {name: np.ravel(x).astype(float) for name, x in arrays.items()}
+
+
+def described(
+    probes: dict[str, np.ndarray],
+    key_words: UInt32[Array, " words"],
+    dt: float | None,
+    solver: diffrax.AbstractSolver | None,
+    **attrs: Any,
+) -> Dataset:
+    """Return what a store must share with the call that resumes it."""
+    attrs["key"] = " ".join(map(str, key_words.tolist()))
     if dt is not None:
         attrs["given_dt"] = np.float64(dt)
     if solver is not None:
         attrs["solver"] = type(solver).__name__
-    return Dataset({name: (f"{name}_index", x) for name, x in flat.items()}, attrs=attrs)
+    variables = {f"problem_{x}": (f"problem_{x}_index", y) for x, y in probes.items()}
+    return Dataset(variables, attrs=attrs)
 
 
 def _motion(process: Diffusion) -> dict[str, Any]:
-    """Return the nonzero motions. Format 1 has no motions, and its readers ignore them."""
+    """Return the motions that are not zero."""
     flow, rate = process.flow, process.flow.turn_rate
     if isinstance(flow, Oscillating) and not flow.displacement.any():
         rate = None

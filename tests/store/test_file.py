@@ -7,8 +7,8 @@ import pytest
 import xarray
 from filelock import FileLock
 
-from jaxsausage._sweep import lock
-from jaxsausage._sweep.store import load, save
+from jaxsausage._store import lock
+from jaxsausage._store.file import load, save
 
 fcntl = pytest.importorskip("fcntl")
 pytestmark = pytest.mark.filterwarnings("error")
