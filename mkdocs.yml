@@ -24,6 +24,7 @@ nav:
   - Tools:
       - Derivatives: derivatives.md
       - jit, vmap and devices: jit.md
+      - Response surfaces: surfaces.md
       - Sweeps: sweeps.md
   - Reference:
       - Accuracy: accuracy.md

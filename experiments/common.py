@@ -57,6 +57,7 @@ def processes(jobs):
     if jobs == 1:
         yield map
         return
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Each process has one core.
     context = multiprocessing.get_context("spawn")
     cores = context.Queue()
     for core in range(jobs):

@@ -64,6 +64,11 @@ from ._subcubes.volume import (
     sausage_mask as sausage_mask,
     sausage_volume as sausage_volume,
 )
+from ._surface.response_surface import (
+    load_surface as load_surface,
+    response_surface as response_surface,
+)
+from ._surface.surface import ResponseSurface as ResponseSurface
 from ._sweep.sweep import sweep as sweep
 
 __version__ = "0.2.0"
@@ -94,6 +99,7 @@ __all__ = [
     "Paths",
     "Plan",
     "PoissonField",
+    "ResponseSurface",
     "SausageMask",
     "Sensitivity",
     "Shear",
@@ -112,12 +118,14 @@ __all__ = [
     "growth_rate_gradient",
     "hitting_times",
     "homogenize",
+    "load_surface",
     "mean_overlap",
     "mean_solution",
     "mean_volume",
     "plan",
     "read_bod",
     "read_shape",
+    "response_surface",
     "sample_paths",
     "sausage_mask",
     "sausage_volume",

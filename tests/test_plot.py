@@ -12,6 +12,8 @@ from matplotlib.figure import Figure
 import jaxsausage as js
 from jaxsausage import plot
 
+from .support.surfaces import cells, replace_runs, smooth_rate
+
 matplotlib.use("Agg")
 
 PATH = np.array([[0.0, 0, 0], [4, 0, 0], [4, 3, -6]])
@@ -160,3 +162,36 @@ def test_a_shapes_picture_has_the_area_of_its_shadow(shape, elevation, area):
     left, right, bottom, top = image.get_extent()
     covered = 1 - np.ma.getmaskarray(image.get_array()).mean()
     assert covered * (right - left) * (top - bottom) == pytest.approx(area, rel=0.02)
+
+
+@pytest.fixture(scope="module")
+def surface():
+    with pytest.MonkeyPatch.context() as patch:
+        replace_runs(patch)
+        return js.response_surface(
+            cells, {"radius": (0.05, 10), "amplitude": (0, 4)}, key=0
+        )
+
+
+def test_surface_maps_the_rate_with_the_first_parameter_across(surface, ax):
+    assert plot.surface(surface, ax=ax) is ax
+    mesh = ax.collections[0]
+    radius, amplitude = np.moveaxis(np.asarray(mesh.get_coordinates()), -1, 0)
+    np.testing.assert_allclose(mesh.get_array(), smooth_rate(amplitude, radius), rtol=0.04)
+    assert (ax.get_xlabel(), ax.get_xscale()) == ("radius", "log")
+    assert (ax.get_ylabel(), ax.get_yscale()) == ("amplitude", "linear")
+    errors = plot.surface(surface, error=True, ax=Figure().subplots()).collections[0]
+    assert 0.005 < errors.get_array().max() <= 0.01
+
+
+def test_surface_draws_an_elasticity_with_its_band(surface, ax):
+    plot.surface(surface, {"amplitude": 2}, elasticity=["radius", "amplitude"], ax=ax)
+    radii, values = ax.lines[0].get_data()
+    found = surface.elasticity({"amplitude": 2, "radius": radii}, "radius", "amplitude")
+    np.testing.assert_allclose(values, found.value)
+    band = ax.collections[0].get_paths()[0].vertices[:, 1]
+    assert band.max() == pytest.approx(float(max(found.value + found.error)), rel=1e-5)
+    assert ax.get_ylabel() == "∂² log γ / ∂ log radius ∂ log amplitude"
+    assert ax.get_title() == "amplitude = 2"
+    with pytest.raises(ValueError, match="fixes every parameter"):
+        plot.surface(surface, {"amplitude": 2, "radius": 1})

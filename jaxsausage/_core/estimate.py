@@ -225,7 +225,7 @@ class Estimate(eqx.Module):
         value, error = (np.asarray(detached(x)) for x in (self.value, self.error))
         pairs = np.vectorize(plus_minus, otypes=[object])(value, error, specification)
         text = np.array2string(pairs, separator=", ", formatter={"all": str})
-        for name in ("short_of_rtol", "biased", "unresolved"):
+        for name in ("short_of_rtol", "biased", "unresolved", "misfit"):
             if np.any(self.status == getattr(Status, name)):
                 return f"{text} ({name.replace('_', ' ')})"
         return text

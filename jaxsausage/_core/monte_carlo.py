@@ -161,12 +161,14 @@ class Progress:
 
     A count of steps gives the warning at once. Costly steps give it by their pace, which is
     timed from a round's first report, since what came before may have been compiled.
+    The work is counted in some `unit`, and no batch of those is narrower than `lanes`.
     """
 
-    def __init__(self, budget: Budget):
+    def __init__(self, budget: Budget, unit: str = "samples", lanes: int = _LANES):
+        self._unit, self._lanes = unit, lanes
         self._budget, self._has_warned, self._started = budget, False, math.nan
         self._samples = self._steps = self._left = self._timed = 0.0
-        self.bar = progress_bar(budget.caller, 0, "samples", budget.progress)
+        self.bar = progress_bar(budget.caller, 0, unit, budget.progress)
 
     def expect(self, drawn: float, stop: float, samples: float, cost: Cost) -> None:
         """Note that this round ends at `stop`, and the run at about so many `samples`."""
@@ -175,7 +177,7 @@ class Progress:
         self.bar.n, self.bar.total = int(drawn), int(stop)
         cores = len(worker_devices()) * jax.process_count()
         share = 0 if on_accelerator() else self._left / cores
-        self._warn_of(max(share, _LANES) * cost.steps * _STEP_SECONDS)
+        self._warn_of(max(share, self._lanes) * cost.steps * _STEP_SECONDS)
 
     def update(self, samples: float) -> None:
         self._left -= samples
@@ -193,6 +195,6 @@ class Progress:
             samples, steps = self._samples, self._steps
             warn(
                 f"{self._budget.request} expects to take {seconds / 60:.1f} minutes or "
-                f"more: about {samples * steps:.2g} {unit}, in {samples:.2g} samples of "
-                f"{steps:.2g}. Ask for less, or lower {limit}."
+                f"more: about {samples * steps:.2g} {unit}, in {samples:.2g} {self._unit} "
+                f"of {steps:.2g}. Ask for less, or lower {limit}."
             )

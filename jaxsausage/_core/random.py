@@ -46,6 +46,7 @@ class Stream(enum.IntEnum):
     SMALLER_COPY = enum.auto()
     LIMIT = enum.auto()
     GRADIENT = enum.auto()
+    SURFACE = enum.auto()
 
 
 def subkey(key: PRNGKeyArray, stream: Stream | int | Array) -> PRNGKeyArray:

@@ -54,7 +54,7 @@ class Moments(NamedTuple):
         mean, largest = x[0] + (x - x[:1]).sum(0) / xp.maximum(count, 1), abs(x).max(0)
         y = weights * (x - mean[None]) / _unit(largest)[None]
         squares = (
-            _product(y.transpose(1, 2, 0), y.swapaxes(0, 1)) if joint else (y * y).sum(0)
+            product(y.transpose(1, 2, 0), y.swapaxes(0, 1)) if joint else (y * y).sum(0)
         )
         return cls(count, mean, squares, largest)
 
@@ -86,8 +86,8 @@ class Moments(NamedTuple):
         fitted = xp.linalg.solve(normal, others[..., :kept])
         fitted = xp.where((rows > controls) & served[None, None], fitted, 0)
         weights = xp.concatenate([xp.tile(xp.eye(kept), (FOLDS, 1, 1)), -fitted], 1)
-        mean = _product((self.mean / unit)[:, None], weights)[:, 0] * unit[:, :kept]
-        squares = _product(_product(weights.swapaxes(1, 2), squares), weights)
+        mean = product((self.mean / unit)[:, None], weights)[:, 0] * unit[:, :kept]
+        squares = product(product(weights.swapaxes(1, 2), squares), weights)
         return type(self)(self.count, mean, squares, xp.tile(unit[:, :kept], (FOLDS, 1)))
 
     def pooled(self) -> Self:
@@ -130,7 +130,8 @@ def _square(x: Any, joint: bool) -> Any:
     return x[..., :, None] * x[..., None, :] if joint else x * x
 
 
-def _product(x: Any, y: Any) -> Any:
+def product(x: Any, y: Any) -> Any:
+    """Return `x @ y` with all its digits, which an accelerator would otherwise drop."""
     with jax.default_matmul_precision("highest"):
         return x @ y
 

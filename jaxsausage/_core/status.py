@@ -95,10 +95,21 @@ class Status(eqx.Enumeration, metaclass=_Messages):
         "γ has a corner where the drift equals the obstacles' velocity, and no derivative "
         "in either alone. Its derivatives hold only for a change that keeps them equal."
     )
+    misfit = (
+        "The response has a corner or a jump, which a smooth surface cannot follow. Errors "
+        "near it may be too small. Split the range there, and fit each part."
+    )
+    outside_ranges = "A point is outside the surface's ranges. Fit a wider surface."
 
 
 # With these the value still holds.
-_CAVEATS = Status.short_of_rtol, Status.biased, Status.unresolved, Status.corner
+_CAVEATS = (
+    Status.short_of_rtol,
+    Status.biased,
+    Status.unresolved,
+    Status.corner,
+    Status.misfit,
+)
 
 
 def name_of(status: Any) -> str | list:

@@ -3,8 +3,7 @@
 import math
 import operator
 import warnings
-from collections.abc import Callable
-from typing import Any, NamedTuple, Self, TypeAlias
+from typing import Any, NamedTuple, Self
 
 import diffrax
 import equinox as eqx
@@ -26,15 +25,13 @@ from .._core.types import KeyLike, Scalar
 from .._diffusivity.effective_diffusivity import adaptive_diffusivity
 from .._diffusivity.resolution import MAX_POINTS, MAX_WORK, CellLimits
 from .._sde.diffusion import Diffusion, check_pair, given_noise, parameter
-from .._shapes.base import AbstractShape
+from .._shapes.base import AbstractShape, centred
 from .._shapes.solids import Ball
 from .gradients.parameters import Parameters, Tolerance, linearised
 from .gradients.terms import Model, slopes_of
-from .growth_rate import checked_shape
+from .growth_rate import Build, built, checked_shape
 from .large_shapes import find_rate
 from .plan import Overrides
-
-Build: TypeAlias = Callable[[Any], tuple[Diffusion, AbstractShape]]
 
 _arrays = operator.attrgetter("value", "error", "settings._bias")
 _ABSENT = {
@@ -74,21 +71,11 @@ def growth_rate_gradient(
     """
     limits = max_steps, max_bytes, progress, throw
     budget = Budget.of("growth_rate_gradient", rtol, None, *limits, default=0.05)
-    if not callable(build):
-        raise TypeError(
-            f"build is a {type(build).__name__}. Pass a function from the parameters to "
-            "(process, shape)."
-        )
     numbers, unravel = ravel_pytree(_as_numbers(at))
 
     def pair(numbers: Array) -> tuple[Diffusion, AbstractShape]:
-        model = build(unravel(numbers))
-        if not isinstance(model, tuple | list) or len(model) != 2:
-            raise TypeError(
-                f"build returns a {type(model).__name__}. Return (process, shape)."
-            )
-        shape = checked_shape(*model)
-        return lifted(model[0]), shape
+        process, shape = built(build, unravel(numbers))
+        return lifted(process), centred(lifted(shape))
 
     # A traced loop must get every tracer as an argument, and `build` may close over some.
     is_traced = under_jit_or_vmap(numbers, key)

@@ -2,7 +2,8 @@
 
 import dataclasses
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
 import diffrax
 import equinox as eqx
@@ -25,6 +26,8 @@ from .._shapes.base import AbstractShape, centred
 from .gradients.jvp import differentiable
 from .large_shapes import find_rate
 from .plan import Overrides, Plan, covering, failing
+
+Build: TypeAlias = Callable[[Any], tuple[Diffusion, AbstractShape]]
 
 _PILOT_RTOL = 0.005  # A plan's pilot run is no more precise than this.
 
@@ -180,10 +183,27 @@ def _as_overrides(
     return Overrides(dt, horizon, spacing)  # pyright: ignore
 
 
-def checked_shape(process: Diffusion, shape: AbstractShape) -> AbstractShape:
+def _check_model(process: Diffusion, shape: AbstractShape) -> None:
     check_pair(process, shape)
     check_transient("The growth rate", process.dim)
+
+
+def checked_shape(process: Diffusion, shape: AbstractShape) -> AbstractShape:
+    _check_model(process, shape)
     return centred(lifted(shape))
+
+
+def built(build: Build, at: Any) -> tuple[Diffusion, AbstractShape]:
+    """Return the model that a user's function builds, if it has a growth rate."""
+    if not callable(build):
+        raise TypeError(
+            f"build is a {type(build).__name__}. Pass a function from the parameters to "
+            "(process, shape)."
+        )
+    if not isinstance(model := build(at), tuple | list) or len(model) != 2:
+        raise TypeError(f"build returns a {type(model).__name__}. Return (process, shape).")
+    _check_model(*model)
+    return model[0], model[1]
 
 
 def _check_plan(plan: Plan, process: Diffusion, rtol: Any, overrides: dict) -> None:

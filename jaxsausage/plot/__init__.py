@@ -16,5 +16,14 @@ from ._flow import flow
 from ._results import growth_curve, solution_slice, survival
 from ._sausage import sausage
 from ._shape import shape
+from ._surface import surface
 
-__all__ = ["flow", "growth_curve", "sausage", "shape", "solution_slice", "survival"]
+__all__ = [
+    "flow",
+    "growth_curve",
+    "sausage",
+    "shape",
+    "solution_slice",
+    "surface",
+    "survival",
+]

@@ -86,8 +86,10 @@ def test_every_public_function_is_listed():
     assert public - {"__getattr__"} == {
         *CALLS,
         "compiler_options",
+        "load_surface",
         "read_bod",
         "read_shape",
+        "response_surface",
         "sde_terms",
     }
 
@@ -269,6 +271,14 @@ class Telltale(diffrax.Heun):
 def test_the_given_solver_takes_the_steps(name):
     with pytest.raises(Stepped):
         call(name, solver=Telltale())
+
+
+def test_a_surface_hands_its_solver_and_its_step_to_each_run():
+    study = lambda at: (CELLS, js.Ball(at["radius"])), {"radius": (1, 2)}
+    with pytest.raises(Stepped):
+        js.response_surface(*study, key=0, solver=Telltale())
+    with pytest.raises(ValueError, match="dt = 50 is too long"):
+        js.response_surface(*study, key=0, dt=50)
 
 
 @pytest.mark.parametrize("name", taking("dt", but=["sample_paths"]))

@@ -42,6 +42,7 @@ COSTLY = {
     "paper.paper_settings",
     "studies.elasticities",
     "studies.fit_survival",
+    "studies.inference",
     "validation.gradients",
     "validation.random_problems",
     "validation.coverage",
