@@ -49,10 +49,8 @@ class Model:
         point = self.generic(1)
         usual = lifted(self(point))
         for j, axis in enumerate(self.ranges):
-            moved = (
-                np.where(np.arange(len(point)) == j, x, point)
-                for x in (axis.low, axis.high)
-            )
+            is_moved = np.arange(len(point)) == j
+            moved = (np.where(is_moved, x, point) for x in (axis.low, axis.high))
             if all(eqx.tree_equal(lifted(self(x)), usual) for x in moved):
                 raise ValueError(
                     f"ranges has {axis.name!r}, but build makes no use of it. Check its "
@@ -61,10 +59,8 @@ class Model:
 
     def generic(self, multiple: int) -> Float[np.ndarray, " k"]:
         """Return one of a sequence of points, at which no parameter should hide another."""
-        shares = multiple * np.sqrt([2, 3, 5, 7])[: len(self.ranges)] % 1
-        return np.array(
-            [x.low + y * (x.high - x.low) for x, y in zip(self.ranges, shares, strict=True)]
-        )
+        low, high = np.transpose([*self.ranges.as_dict().values()])
+        return low + (high - low) * (multiple * np.sqrt([2, 3, 5, 7])[: len(low)] % 1)
 
     def _velocity(self, point: Float[np.ndarray, " k"]) -> Float[np.ndarray, " d"]:
         velocity = self(point)[0].relative_velocity

@@ -56,14 +56,10 @@ def _axes(name: str) -> tuple[str, ...]:
 
 def _check(ranges: Ranges, runs: Runs) -> None:
     for name, x in runs._asdict().items():
-        is_positive = name.endswith(("rtol", "rate", "rate_error", "steps"))
-        if (
-            "diffusivity" not in name
-            and not np.isfinite(x).all()
-            or is_positive
-            and (x <= 0).any()
-        ):
-            raise ValueError(f"{name} is not finite, or not positive")
+        if "diffusivity" not in name and not np.isfinite(x).all():
+            raise ValueError(f"{name} is not finite")
+        if name.endswith(("rtol", "rate", "rate_error", "steps")) and (x <= 0).any():
+            raise ValueError(f"{name} is not positive")
     if not ranges.holds(runs.point).all():
         raise ValueError("a point is outside the ranges")
     if len(set(runs.names)) < runs.size:
@@ -100,9 +96,8 @@ class Results:
             self._store.update(self._merged)
 
     def as_dataset(self) -> Dataset:
-        return self._problem.assign(_variables(self.runs)).assign_attrs(
-            corner=self._model.corner
-        )
+        data = self._problem.assign(_variables(self.runs))
+        return data.assign_attrs(corner=self._model.corner)
 
     @functools.cached_property
     def _problem(self) -> Dataset:

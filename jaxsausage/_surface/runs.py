@@ -52,8 +52,7 @@ class Runs(NamedTuple):
         return type(self)(*map(np.concatenate, zip(self, new, strict=True)))
 
     def log_rates(self) -> Data:
-        error, bias = (
-            x / self.growth_rate for x in (self.growth_rate_error, self.growth_rate_bias)
-        )
+        error = self.growth_rate_error / self.growth_rate
+        bias = self.growth_rate_bias / self.growth_rate
         # The logarithm of an unbiased estimate is low by half its variance.
         return Data(self.point, np.log(self.growth_rate) + error**2 / 2, error, bias)
