@@ -85,6 +85,12 @@ def worker_devices() -> list[Any]:
     return [None] * (len(affinity(0)) if affinity else os.cpu_count() or 1)
 
 
+def require_agreement(numbers: Any, message: str) -> None:
+    """Wait for every process, and raise unless all have the same `numbers`."""
+    if jax.process_count() > 1:
+        multihost_utils.assert_equal(np.asarray(numbers, np.float32), message)
+
+
 def map_rows(
     kernel: Kernel,
     count: int,

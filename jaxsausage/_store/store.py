@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import TypeAlias
 
 import jax
-from jax.experimental import multihost_utils
 from jaxtyping import ArrayLike
 from xarray import Dataset
 
+from .._core.parallel import require_agreement
 from .._core.status import warn
 from .file import load, save
 from .lock import locked
@@ -38,8 +38,7 @@ class Store:
 
     def agree_on(self, progress: ArrayLike) -> None:
         """Wait until every process has read the file, and check that all saw the same."""
-        if jax.process_count() > 1:
-            multihost_utils.assert_equal(progress, "The stores differ.")
+        require_agreement(progress, "The stores differ.")
 
     def begin(self, merge: Merge) -> None:
         """Write the file before any work is done, so that a failure costs nothing."""

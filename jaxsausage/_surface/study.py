@@ -8,6 +8,7 @@ from jaxtyping import PRNGKeyArray
 
 from .._core.checks import LimitError
 from .._core.monte_carlo import Budget, Cost, Progress
+from .._core.parallel import require_agreement
 from .._core.random import Stream, subkey
 from .._core.status import warn
 from .._diffusivity.effective_diffusivity import effective_diffusivity
@@ -85,6 +86,8 @@ class Study:
             self._progress.bar.update()
 
     def _run_one(self, name: tuple[float, int, int], request: Request) -> Runs:
+        # Each process fits for itself, and unlike processors might choose unlike points.
+        require_agreement([*request.point, request.rtol], "The processes chose other runs.")
         key, budget, model = self._key, self._budget, self._model(request.point)
         for word in np.float32(name[0]).view(np.uint32), *name[1:]:
             key = subkey(key, int(word))

@@ -39,7 +39,9 @@ plan = dataclasses.replace(automatic.settings["plan"], paths=1700, fixed_paths=T
 planned = js.growth_rate(process, ball, key=3, plan=plan)
 needle = js.growth_rate(process, js.Cylinder(0.02, 2), key=5)
 large = js.growth_rate(process, js.Ball(100), key=6)
-rates = planned, automatic, needle, large
+build = lambda at: (process, js.Ball(at["radius"]))
+surface = js.response_surface(build, {"radius": (0.5, 2)}, key=7, rtol=0.03)
+rates = planned, automatic, needle, large, surface.growth_rate({"radius": 1})
 numbers = [float(x) for rate in rates for x in (rate.value, rate.error)]
 used, chosen = len(devices), jax.local_devices()[-1]
 if used > 1:
