@@ -8,6 +8,7 @@ import numpy as np
 import jaxsausage as js
 from jaxsausage._surface import study
 
+RADII = {"radius": (0.05, 10)}
 PLANE = {"amplitude": (0.1, 4), "radius": (0.05, 10)}
 NOISE, BIAS = 0.85, 0.2  # These are shares of a run's rtol, much as in `growth_rate`.
 

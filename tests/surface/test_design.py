@@ -1,8 +1,5 @@
 """The runs of a surface: where they go, when they end, and whether the errors hold."""
 
-import warnings
-
-import jax
 import numpy as np
 import pytest
 
@@ -17,6 +14,7 @@ from jaxsausage._surface.series import Data
 from ..support.assertions import assert_agrees
 from ..support.surfaces import (
     PLANE,
+    RADII,
     cells,
     random_points,
     replace_runs,
@@ -26,7 +24,6 @@ from ..support.surfaces import (
 )
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
-RADII = {"radius": (0.05, 10)}
 
 
 def test_a_settling_ball_meets_its_exact_rate():
@@ -38,13 +35,6 @@ def test_a_settling_ball_meets_its_exact_rate():
     truth = surfaces.exact_elasticity(surfaces.settling_rate, at, ["speed"])
     assert_agrees(surface.elasticity(at, "speed"), truth, rtol=0.1)
     assert_agrees(surface.effective_diffusivity(at), np.eye(3), atol=1e-3)
-
-
-def test_a_range_through_rest_has_the_rate_at_rest():
-    with pytest.warns(RuntimeWarning, match="corner at speed = 0"):
-        surface = js.response_surface(surfaces.settling, {"speed": (-1, 2)}, key=0)
-    assert_agrees(surface.growth_rate({"speed": 0}), 2 * np.pi)
-    assert_agrees(surface.growth_rate({"speed": -0.5}), known.ball_at_speed(0.5))
 
 
 @pytest.mark.slow
@@ -169,140 +159,3 @@ def test_a_failed_cell_problem_leaves_the_rate(monkeypatch, tmp_path):
     )
     assert_agrees(found, solve(cells({})[0]).value, atol=1e-3)
     assert len(calls) == surface.settings["runs"]
-
-
-def with_speed(speed):
-    return lambda at: cells({"speed": speed(at["x"])})
-
-
-@pytest.mark.parametrize(
-    ("build", "ranges", "place"),
-    [
-        (cells, {"speed": (-1, 2)}, "speed = 0"),
-        (cells, {"speed": (-1e-4, 1e-4), "radius": (1, 2)}, "speed = 0"),
-        (cells, {"speed": (0, 0.1), "wind": (0, 0.1)}, "speed = 0, wind = 0"),
-        (with_speed(lambda x: x - 0.4), {"x": (0.1, 1)}, "x = 0.4"),
-        (with_speed(abs), {"x": (-1, 2)}, "x = 0"),
-    ],
-)
-def test_the_corner_at_rest_is_named(monkeypatch, tmp_path, build, ranges, place):
-    replace_runs(monkeypatch)
-    message = f"γ has a corner at {place}, where the obstacles rest"
-    with pytest.warns(RuntimeWarning, match=message) as caught:
-        surface = js.response_surface(build, ranges, key=0, rtol=0.03, store=tmp_path / "a")
-    assert caught[0].filename == __file__
-    assert "(misfit)" in str(surface.growth_rate({x: y[1] for x, y in ranges.items()}))
-    with pytest.warns(RuntimeWarning, match=message):
-        assert js.load_surface(tmp_path / "a").status == js.Status.misfit
-
-
-@pytest.mark.parametrize(
-    ("speed", "ends"),
-    [(abs, (0, 1)), (abs, (1e-6, 1)), (np.square, (-1, 1)), (np.negative, (-1, 0))],
-)
-def test_a_speed_that_only_reaches_zero_has_no_corner(monkeypatch, speed, ends):
-    replace_runs(monkeypatch)
-    surface = js.response_surface(with_speed(speed), {"x": ends}, key=0, rtol=0.03)
-    assert surface.status == js.Status.successful
-
-
-@pytest.mark.parametrize(
-    ("factor", "ranges", "message"),
-    [
-        (
-            lambda a, r: 1 + abs(np.log(r / 2)) / 2,
-            RADII,
-            r"corner.* near radius = (1\.9|2\.0)",
-        ),
-        (
-            lambda a, r: 1 + 0.1 * (r > 2),
-            RADII,
-            r"(jump near|misfits .* at) radius = [12]",
-        ),
-        (
-            lambda a, r: 1 + abs(np.log(r / a)) / 3,
-            PLANE,
-            "corner.* near amplitude = .*, radius",
-        ),
-        (lambda a, r: 1 + 0.1 * np.sin(1e3 * r), RADII, "misfits|jump|corner"),
-    ],
-)
-def test_any_other_break_is_found_in_the_runs(monkeypatch, factor, ranges, message):
-    replace_runs(
-        monkeypatch, lambda amplitude, radius, **_: radius * factor(amplitude, radius)
-    )
-    with pytest.warns(RuntimeWarning, match=message):
-        assert js.response_surface(cells, ranges, key=0).status == js.Status.misfit
-
-
-@pytest.mark.slow
-def test_smooth_responses_seldom_pass_for_broken_ones(monkeypatch):
-    replace_runs(monkeypatch)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        for key in range(20):
-            js.response_surface(cells, {"amplitude": (0, 4), **RADII}, key=key)
-    assert len(caught) <= 1
-
-
-@pytest.mark.parametrize(
-    ("build", "ranges", "error", "message"),
-    [
-        (cells, {}, ValueError, "has 0 parameters"),
-        (cells, dict.fromkeys("abcde", (1, 2)), ValueError, "has 5 parameters"),
-        (cells, [(1, 2)], TypeError, "Pass a dict"),
-        (cells, {1: (1, 2)}, TypeError, "Pass a string"),
-        (cells, {"radius": (1, 1)}, ValueError, "is empty"),
-        (cells, {"radius": (2, 1)}, ValueError, "is reversed"),
-        (cells, {"radius": ()}, ValueError, "Pass a pair"),
-        (cells, {"radius": (1, 2, 3)}, ValueError, "Pass a pair"),
-        (cells, {"radius": (1, np.inf)}, ValueError, "not finite"),
-        (cells, {"radius": (1, 1 + 1e-6)}, ValueError, "too narrow"),
-        (cells, {"radius": (0, 1)}, ValueError, "not positive"),
-        (
-            cells,
-            RADII | {"amplitud": (1, 2)},
-            ValueError,
-            "'amplitud', but build makes no use",
-        ),
-        (
-            lambda at: cells({"radius": at["size"]}),
-            RADII,
-            ValueError,
-            "build asks for 'size'",
-        ),
-        (lambda at: cells(at)[0], RADII, TypeError, "returns a Diffusion"),
-        (cells({}), RADII, TypeError, "build is a tuple"),
-    ],
-)
-def test_bad_input_is_refused_before_any_run(
-    monkeypatch, tmp_path, build, ranges, error, message
-):
-    monkeypatch.setattr(study, "growth_rate", pytest.fail)
-    with pytest.raises(error, match=message):
-        js.response_surface(build, ranges, key=0, store=tmp_path / "a.nc")
-    assert not [*tmp_path.iterdir()]
-
-
-def test_a_parameter_inside_a_users_function_counts_as_used(monkeypatch):
-    def build(at):
-        flow = js.CustomFlow(
-            lambda x: jax.numpy.sin(x[::-1]) * np.array([at["x"], 0, 1], x.dtype)
-        )
-        return js.Diffusion(flow, 1.0, obstacle_velocity=[0, 0, 0]), js.Ball()
-
-    replace_runs(monkeypatch)
-    assert js.response_surface(build, {"x": (1, 2)}, key=0).status == js.Status.successful
-    with pytest.raises(ValueError, match="'y', but build makes no use"):
-        js.response_surface(build, {"x": (1, 2), "y": (1, 2)}, key=0)
-
-
-@pytest.mark.parametrize("transform", [jax.jit, jax.grad])
-def test_the_runs_cannot_be_traced(transform):
-    def made(epsilon):
-        return js.response_surface(
-            lambda at: cells(at | {"epsilon": epsilon}), RADII, key=0
-        )
-
-    with pytest.raises(ValueError, match="under jit or vmap|traced model"):
-        transform(made)(0.5)
