@@ -101,30 +101,32 @@ def test_the_runs_of_a_call_with_no_store_are_not_lost(finished, tmp_path, calls
 
 
 @pytest.mark.slow
-def test_a_killed_process_resumes(tmp_path, monkeypatch):
+def test_a_killed_process_resumes(tmp_path):
     script = """
 import os, signal, sys, jaxsausage as js
 from experiments.validation.surfaces import settling
 from jaxsausage._surface import study
-run, left = study.growth_rate, iter(range(15))
+run, left = study.growth_rate, iter(range(26))
 def growth_rate(*model, **options):
     if next(left, None) is None:
         os.kill(os.getpid(), signal.SIGKILL)
     return run(*model, **options)
 study.growth_rate = growth_rate
-js.response_surface(settling, {"speed": (0, 5)}, key=0, rtol=0.005, store=sys.argv[1])
+ranges = {"speed": (0.1, 3), "radius": (0.3, 2)}
+js.response_surface(settling, ranges, key=0, rtol=0.003, store=sys.argv[1])
 """
     child = subprocess.run(
         [sys.executable, "-c", script, path := tmp_path / "a.nc"], cwd=ROOT
     )
     assert child.returncode == -signal.SIGKILL
-    before = xarray.load_dataset(path).growth_rate
+    before, ranges = xarray.load_dataset(path), {"speed": (0.1, 3), "radius": (0.3, 2)}
     resumed, unbroken = (
-        made(x, surfaces.settling, {"speed": (0, 5)}) for x in (path, None)
+        made(x, surfaces.settling, ranges, rtol=0.003) for x in (path, None)
     )
-    assert len(before) == 15 < resumed.settings["runs"]
-    np.testing.assert_array_equal(xarray.load_dataset(path).growth_rate[:15], before)
-    assert resumed.growth_rate({"speed": 1}) == unbroken.growth_rate({"speed": 1})
+    assert before.sizes["run"] == 26 < resumed.settings["runs"]
+    xarray.testing.assert_identical(xarray.load_dataset(path).head(run=26), before)
+    at = {"speed": 1, "radius": 1}
+    assert resumed.growth_rate(at) == unbroken.growth_rate(at)
 
 
 def test_a_store_can_be_tightened(finished, path, calls):
