@@ -12,10 +12,8 @@ _QUANTILES = np.linspace(0.04, 0.96, 128)  # A break is looked for at these, amo
 _SLANTS = 12  # In the plane of each pair of axes, it may have so many directions.
 # Each is a function of the distance from a plane, and of the width of its rounding.
 _BREAKS = {"a corner": np.hypot, "a jump": lambda x, width: x / np.hypot(x, width)}
-_BEND, _SHARPNESS = (
-    0.2,
-    3.0,
-)  # A bend has this width, and a break beats it by these log odds.
+# A bend has this width, and a break beats it by these log odds.
+_BEND, _SHARPNESS = 0.2, 3.0
 _LOG_ODDS = 6.0  # A break must make the data likelier than a smooth response does by this.
 _CHANCE = 1e-4  # A sound fit's residuals pass for a misfit this seldom.
 

@@ -17,13 +17,8 @@ from .._core.types import Numbers
 
 MAX_PARAMETERS = 4
 _LEAST_FLOATS = 1000  # A range must hold so many floats, to tell its points apart.
-_SCALES = (
-    1 / 8,
-    4,
-    1 / 2,
-    1 / 32,
-    1 / 128,
-)  # These are shares of a range. The first is usual.
+# These are shares of a range. The first is usual.
+_SCALES = 1 / 8, 4, 1 / 2, 1 / 32, 1 / 128
 
 
 class Axis(NamedTuple):
