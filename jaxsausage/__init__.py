@@ -30,6 +30,7 @@ from ._growth.gradient import (
     sensitivity as sensitivity,
 )
 from ._growth.growth_rate import growth_rate as growth_rate, plan as plan
+from ._growth.local_capacity import local_capacity as local_capacity
 from ._growth.plan import Plan as Plan
 from ._perforated.hitting import Hits as Hits, hitting_times as hitting_times
 from ._perforated.homogenized import Homogenized as Homogenized, homogenize as homogenize
@@ -45,12 +46,14 @@ from ._perforated.solutions import (
 )
 from ._sausage.mean_volume import mean_overlap as mean_overlap, mean_volume as mean_volume
 from ._sde.diffusion import Diffusion as Diffusion
+from ._sde.expectation import expectation as expectation
 from ._sde.sample import Paths as Paths, sample_paths as sample_paths
 from ._sde.solvers import Splitting as Splitting, sde_terms as sde_terms
 from ._shapes.base import AbstractShape as AbstractShape
 from ._shapes.custom import CustomShape as CustomShape
 from ._shapes.ellipsoid import Ellipsoid as Ellipsoid
 from ._shapes.mesh import Mesh as Mesh
+from ._shapes.mixture import Mixture as Mixture
 from ._shapes.solids import (
     Ball as Ball,
     Box as Box,
@@ -94,6 +97,7 @@ __all__ = [
     "Hits",
     "Homogenized",
     "Mesh",
+    "Mixture",
     "ObstacleField",
     "Obstacles",
     "Paths",
@@ -114,11 +118,13 @@ __all__ = [
     "capacity",
     "compiler_options",
     "effective_diffusivity",
+    "expectation",
     "growth_rate",
     "growth_rate_gradient",
     "hitting_times",
     "homogenize",
     "load_surface",
+    "local_capacity",
     "mean_overlap",
     "mean_solution",
     "mean_volume",

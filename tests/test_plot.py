@@ -8,6 +8,7 @@ import pytest
 import xarray
 from matplotlib import pyplot
 from matplotlib.figure import Figure
+from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
 import jaxsausage as js
 from jaxsausage import plot
@@ -88,6 +89,57 @@ def test_sausage_shows_the_shadow_of_a_lopsided_shape(ax):
     assert not ax.collections
 
 
+@pytest.mark.parametrize("given_axes", [True, False])
+def test_a_solid_sausage_has_the_volume_and_the_place_of_the_true_one(
+    given_axes, monkeypatch
+):
+    drawn, init = [], Poly3DCollection.__init__
+    monkeypatch.setattr(
+        Poly3DCollection,
+        "__init__",
+        lambda x, v, **k: (drawn.append(v), init(x, v, **k))[1],
+    )
+    path = np.linspace([1, 2, 3], [5, 2, 6], 200)
+    options = (
+        {"ax": Figure().add_subplot(projection="3d")}
+        if given_axes
+        else {"plane": (0, 1, 2)}
+    )
+    ax = plot.sausage(path, js.Ball().translated([0, 1, 0]), 2, **options)
+    ax.figure.canvas.draw()
+    pyplot.close("all")
+    (faces,) = drawn
+    areas = np.cross(faces[:, 2] - faces[:, 0], faces[:, 3] - faces[:, 1]) / 2
+    least, most = (np.pi * r**2 * (5 + 4 / 3 * r) for r in (1, 1 + 2 * 6 / 110))
+    assert least < (areas * faces.mean(1)).sum() / 3 < most
+    np.testing.assert_allclose(
+        [faces.min((0, 1)), faces.max((0, 1))], [[0, 2, 2], [6, 4, 7]], atol=0.08
+    )
+    np.testing.assert_allclose(np.transpose(labelled(ax, "path").get_data_3d()), path)
+    assert {x.get_label() for x in ax.collections} == {"sausage", "sub-cubes", "cube"}
+
+
+@pytest.mark.parametrize(
+    ("flow", "shape", "options", "cut"),
+    [
+        (js.TaylorGreen(), (2, 3), {}, lambda x: x.T),
+        (js.Shear(), (4,), {}, lambda x: x[:, None]),
+        (js.ABC(), (2, 3, 4), {"plane": (2, 0), "through": [0, -1, 0]}, lambda x: x[:, 2]),
+    ],
+)
+def test_the_map_shows_the_bins_that_the_plane_cuts(ax, flow, shape, options, cut):
+    values = np.arange(np.prod(shape), dtype=np.float32).reshape(shape)
+    plot.local_capacity(estimate(values, 0 * values), flow, ax=ax, **options)
+    mesh, streamlines = ax.collections
+    np.testing.assert_array_equal(mesh.get_array(), cut(values))
+    np.testing.assert_allclose(mesh.get_coordinates()[-1, -1], 2 * np.pi, rtol=1e-6)
+    assert streamlines.get_segments()
+
+
+def in_space():
+    return Figure().add_subplot(projection="3d")
+
+
 @pytest.mark.parametrize("dim", [3, 5])
 def test_growth_curve_divides_by_the_radius_power(ax, dim):
     assert plot.growth_curve(sweep(dim).expand_dims(amplitude=[1.0]), ax=ax) is ax
@@ -125,6 +177,14 @@ def test_solution_slice_puts_each_value_at_its_point_on_a_new_figure():
         (lambda: plot.flow(js.ABC(), plane=(1, 1)), r"plane = \(1, 1\)"),
         (lambda: plot.flow(js.ABC(), through=[0, 0]), "through has shape"),
         (lambda: plot.sausage(np.zeros((3, 9)), js.Ball()), "transposed"),
+        (lambda: plot.sausage(PATH, js.Ball(), plane=(0, 1, 1)), "three different axes"),
+        (lambda: plot.sausage(PATH[:, :2], js.Ball(dim=2), ax=in_space()), "dim = 2"),
+        (
+            lambda: plot.sausage(PATH, js.Ball(), plane=(0, 1, 2), ax=Figure().subplots()),
+            "is flat",
+        ),
+        (lambda: plot.flow(js.ABC(), ax=in_space()), "this picture is flat"),
+        (lambda: plot.local_capacity(estimate([1.0], [0.0]), js.ABC()), "along 3 axes"),
         (lambda: plot.growth_curve(sweep().isel(radius=0)), "no radius dimension"),
         (lambda: plot.growth_curve(sweep().expand_dims(epsilon=[1, 2])), r"sel\(epsilon"),
         (lambda: plot.survival([1], estimate([1.0, 1], [0.0, 0])), "one chance for each"),

@@ -34,6 +34,25 @@ def growth_rate(flow, amplitude, epsilon, shape, r, dt, horizon, paths, seed=1, 
         bins: Solves the law in each of bins² parts of the period in x and y, and averages.
             That restores most of E[c²] for a planar flow, if every part gets many hits.
     """
+    return solve_law(
+        *_binned(flow, amplitude, epsilon, shape, r, dt, horizon, paths, seed, bins)
+    )
+
+
+def local_capacity(flow, amplitude, epsilon, shape, r, dt, horizon, paths, seed=1, *, bins):
+    """The capacity in each of bins × bins parts of the period in x and y, and its error.
+
+    The arguments are those of `growth_rate`.
+    """
+    growth, *law = _binned(
+        flow, amplitude, epsilon, shape, r, dt, horizon, paths, seed, bins
+    )
+    each = [solve_law(x[:, None], *law) for x in growth.T]
+    return tuple(np.transpose(each).reshape(2, bins, bins))
+
+
+def _binned(flow, amplitude, epsilon, shape, r, dt, horizon, paths, seed, bins):
+    """The arguments of `solve_law`, from sausage.c."""
     _check_positive(epsilon=epsilon, r=r, dt=dt, horizon=horizon, paths=paths, bins=bins)
     problem = _index("flow", flow, list(cell_problem.FLOWS)), amplitude, epsilon
     body = _index("shape", shape, ["ball", "cube"]), r
@@ -42,7 +61,7 @@ def growth_rate(flow, amplitude, epsilon, shape, r, dt, horizon, paths, seed=1, 
         raise ValueError(f"horizon / dt is {steps} steps. It must be at least 16.")
     rows = programs.run("sausage", *problem, *body, dt, horizon, int(paths), seed, bins)
     window = steps // 4 * dt, steps * dt
-    return solve_law(bins**2 * rows[:, 3:], *window, determinant(flow, amplitude, epsilon))
+    return bins**2 * rows[:, 3:], *window, determinant(flow, amplitude, epsilon)
 
 
 def adaptive_growth_rate(

@@ -12,6 +12,7 @@ import re
 import sys
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 import jaxsausage as js
 
@@ -49,6 +50,32 @@ def wire(radius=1e-3):
     return js.Diffusion(js.Still(), 1), js.Cylinder(radius, 2), truth
 
 
+def balls(radii, weights):
+    shares = np.divide(weights, np.sum(weights))
+    each = np.array([ball(r)[2] for r in radii])
+    return cells(), js.Mixture(map(js.Ball, radii), weights), shares @ each
+
+
+def turned_ellipsoid(semi_axes):
+    covariance = np.diag([1, 0.25, 4])
+    mixture = js.Mixture([js.Ellipsoid(semi_axes)], orientation="random")
+    truth = known.turned_ellipsoid(semi_axes, covariance)
+    return js.Diffusion(js.Still(), covariance=covariance), mixture, truth
+
+
+def turned_in_cells(shape):
+    """Its truth is a quadrature over fixed axes, in one sixteenth of the sphere."""
+    nodes, weights = np.polynomial.legendre.leggauss(8)
+    tilts, mean = (nodes + 1) * math.pi / 4, 0
+    for i, weight in enumerate(weights * np.sin(tilts) * math.pi / 4):
+        for j, angle in enumerate(np.array([1, 3]) * math.pi / 16):
+            turn = Rotation.from_euler("yz", [tilts[i], angle])
+            options = {"key": 10**6 + 2 * i + j, "rtol": 0.002}
+            mean += weight / 2 * js.growth_rate(cells(), shape.rotated(turn), **options)
+    truth = float(mean.value), float(mean.error)
+    return cells(), js.Mixture([shape], orientation="random"), truth
+
+
 # Each gives a process, a shape, and γ with its error.
 RATES = {
     **{f"r = {r}": functools.partial(ball, r) for r in (0.01, 0.03, 0.1, 0.3, 3, 10, 30)},
@@ -63,6 +90,17 @@ RATES = {
     "disc": lambda: thin("disc", js.Ellipsoid([1, 1, 0])),
     "needle": lambda: thin("needle", js.Cylinder(0.02, 2)),
     "wire, in still fluid": wire,
+    "mixture, r = 0.1 to 30": lambda: balls([0.1, 0.3, 1, 3, 30], [200, 50, 10, 3, 0.2]),
+    "mixture of 16, r = 0.1 to 3": lambda: balls([0.1, 0.3, 1, 3] * 4, np.ones(16)),
+    "mixture of 16, ε = 0.1": lambda: (
+        cells(0.1),
+        js.Mixture([js.Ball()] * 16),
+        known.TIGHT[0.1],
+    ),
+    "mixture, turned plate in still fluid": lambda: turned_ellipsoid([1, 0.5, 0.1]),
+    "mixture, turned spindle in still fluid": lambda: turned_ellipsoid([1, 0.1, 0.1]),
+    "mixture, turned disc": lambda: turned_in_cells(js.Ellipsoid([1, 1, 0])),
+    "mixture, turned needle": lambda: turned_in_cells(js.Cylinder(0.05, 4)),
 }
 SLOPES = {
     "amplitude": (known.BY_AMPLITUDE, known.SLOPE_ERROR),

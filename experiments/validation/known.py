@@ -7,6 +7,7 @@ standard error. Unless a comment says otherwise, the flow is Taylor–Green with
 
 import numpy as np
 from scipy import special
+from scipy.spatial.transform import Rotation
 
 BIAS = 0.002  # The relative bias that a growth rate below may hold, beyond its error.
 
@@ -125,3 +126,15 @@ def ball_at_speed(speed, epsilon=1.0, radius=1.0):
     p, n = speed * radius / epsilon**2, np.arange(60)
     terms = (-1.0) ** n * (2 * n + 1) * special.iv(n + 0.5, p) / special.kv(n + 0.5, p)
     return np.pi**2 * epsilon**2 * radius / p * terms.sum()
+
+
+def turned_ellipsoid(semi_axes, covariance):
+    """An ellipsoid's capacity and its error, over 200,000 of SciPy's random rotations.
+
+    Each is Carlson's integral, for the ellipsoid that the whitened noise sees.
+    """
+    turns = Rotation.random(200_000, np.random.default_rng(0)).as_matrix()
+    root = np.linalg.cholesky(covariance)
+    widths = np.linalg.svd(np.linalg.inv(root) @ turns * semi_axes, compute_uv=False)
+    each = 2 * np.pi * np.linalg.det(root) / special.elliprf(*widths.T**2)
+    return each.mean(), each.std() / len(each) ** 0.5

@@ -1,9 +1,10 @@
 """The capacity of a shape, for any covariance."""
 
+import functools
 import math
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,16 +13,22 @@ from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray
 
 from .._core.checks import all_finite, as_count
 from .._core.compiling import jit
-from .._core.control import at_once, in_turn
+from .._core.control import at_once, in_turn, map_alike
 from .._core.estimate import Estimate, Outcome, count_if_any, real, values_of
-from .._core.functions import lifted
 from .._core.monte_carlo import MAX_BYTES, Budget, Cost
 from .._core.origin import SYSTEMATIC, Origin, mixed
 from .._core.propagation import origin_of_all
-from .._core.random import as_key
+from .._core.random import Stream, as_key, subkey
 from .._core.settings import Derived
-from .._core.status import Status, first_failure, has_failed
-from .._core.transforms import detached, has_tracers, is_abstract, on_host
+from .._core.statistics import weighted_errors
+from .._core.status import Status, first_failure, has_failed, worst
+from .._core.transforms import (
+    detached,
+    has_tracers,
+    is_abstract,
+    on_host,
+    under_jit_or_vmap,
+)
 from .._core.types import KeyLike, Matrix, Numbers, Scalar
 from .._flows.named import Still
 from .._sde.diffusion import Diffusion, check_pair, check_shape, check_transient
@@ -29,19 +36,26 @@ from .._sde.discretisation import as_array
 from .._sde.estimate import estimate
 from .._sde.extrapolation import Checked
 from .._sde.problem import AbstractProblem, Factors, Trial
-from .._shapes.base import AbstractShape, Transformed, centred
+from .._shapes.base import AbstractShape, Transformed
 from .._shapes.ellipsoid import Ellipsoid
-from .ellipsoid import ellipsoid_capacity
+from .._shapes.mixture import Mixture, kinds, prepared, shares
+from .._shapes.orientation import RandomlyTurned
+from .ellipsoid import ellipsoid_capacity, mean_over_turns
 from .gradient import unit_with_log_gradient
 from .walk_on_spheres import Walks, launch_sphere
 
 _PILOT = 1024  # Rows.
 _WALKS_PER_BATCH = 1e6  # Those of a value, for each batch of a derivative.
+_ROUGH_WALKS = 2**13  # So many tell a kind's share of a mixture.
+_TURNED_QUOTA = (
+    32  # A row has one orientation, which would be most of a longer one's noise.
+)
+_ORDER = 8  # That of the mean over an ellipsoid's orientations.
 _SHELL_SHARE = 1 / 30  # The shell's greatest bias, as a share of the standard error.
 
 
 def capacity(
-    shape: AbstractShape,
+    shape: AbstractShape | Mixture,
     key: KeyLike | None = None,
     rtol: float | None = 1e-3,
     *,
@@ -66,7 +80,8 @@ def capacity(
     `progress` and `throw` are as in `growth_rate`.
 
     Args:
-        shape: The set K, in three or more dimensions.
+        shape: The set K, in three or more dimensions. For a `Mixture` the result is the
+            mean over its obstacles, and `walks` and `max_walks` hold for each kind.
         key: A random key or an integer seed. A closed form needs none.
         rtol: Walks are drawn until their standard error is this share of the value.
         epsilon: The noise's strength, a = ε² I. With no noise given, ε = 1.
@@ -78,9 +93,9 @@ def capacity(
             then bounds only the bias.
         max_walks: The most walks to draw. A request that clearly needs more is refused.
     """
-    check_shape(shape)
+    check_shape(shape, may_mix=True)
     check_transient("capacity", shape.dim)
-    shape = centred(lifted(shape))
+    shape = prepared(shape)
     limits, work = (max_walks, MAX_BYTES, progress, throw), ("walks", "max_walks")
     budget = Budget.of("capacity", rtol, None, *limits, default=1e-3, work=work)
     walks = None if walks is None else as_count("walks", walks)
@@ -89,25 +104,102 @@ def capacity(
     if isinstance(covariance, Estimate):
         noise_error, source = detached(covariance.error), origin_of_all(covariance)
     noise = _as_noise(shape, process, epsilon=epsilon, kappa=kappa, covariance=covariance)
+    request = _Request(noise, noise_error, key, walks, budget)
+    for kind in (each := [_as_seen(x, noise) for x in kinds(shape)]):
+        _check_walks(kind, request)
+    if isinstance(shape, Mixture):
+        found, sizes = _of_mixture(each, shares(shape), request)
+    else:
+        found, sizes = _of_kind(each[0], request)
+    if noise_error is None and all(map(has_closed_form, each)):
+        return found.estimate(throw, SYSTEMATIC)
+    origins = SYSTEMATIC if key is None else Origin.of_key(key), SYSTEMATIC, source
+    return found.estimate(throw, mixed(found.error, *zip(origins, sizes, strict=True)))
+
+
+class _Request(NamedTuple):
+    noise: Diffusion
+    noise_error: Array | None
+    key: PRNGKeyArray | None
+    walks: int | None
+    budget: Budget
+
+
+def _as_seen(shape: AbstractShape, noise: Diffusion) -> AbstractShape:
+    """Return the shape without a random orientation, if the noise could not tell that."""
+    is_idle = isinstance(shape, RandomlyTurned) and noise.is_isotropic
+    return shape.fixed() if is_idle else shape  # pyright: ignore
+
+
+def _check_walks(shape: AbstractShape, request: _Request) -> None:
     if has_closed_form(shape):
-        value, own, inherited, status = _closed_form(shape, noise, noise_error)
-        found = Outcome(value, own + inherited, None, status, _settings(0.0))
-        if noise_error is not None:
-            source = mixed(found.error, (SYSTEMATIC, own), (source, inherited))
-        return found.estimate(throw, source)
+        return
+    *_, key, walks, budget = request
     if key is None:
+        name = "randomly turned " * shape.turns_randomly + type(_body(shape)).__name__
         raise ValueError(
-            f"key = None, but a {type(_body(shape)).__name__} has no closed-form "
-            "capacity, so it takes random walks. Pass an integer seed, such as key=0."
+            f"key = None, but a {name} has no closed-form capacity, so it takes random "
+            "walks. Pass an integer seed, such as key=0."
         )
-    request = f"rtol = {budget.rtol:g}" if walks is None else f"walks = {walks:g}"
-    budget.check(request, Cost(1, 0), walks or budget.rtol**-2)
-    found, sizes = _by_walks(shape, noise, noise_error, key, walks, budget)
-    parts = zip((Origin.of_key(key), SYSTEMATIC, source), sizes, strict=True)
-    return found.estimate(throw, mixed(found.error, *parts))
+    text = f"rtol = {budget.rtol:g}" if walks is None else f"walks = {walks:g}"
+    budget.check(text, Cost(1, 0), walks or budget.rtol**-2)
 
 
-def _as_noise(shape: AbstractShape, process: Diffusion | None, **ways: Any) -> Diffusion:
+def _of_kind(
+    shape: AbstractShape, request: _Request, roughness: Any = 1.0, kinds: int = 1
+) -> tuple[Outcome, tuple]:
+    """Return the capacity, and the errors due to walks, to the method and to the noise."""
+    if not has_closed_form(shape):
+        return _by_walks(shape, *request, roughness, kinds)
+    value, own, inherited, status = _closed_form(shape, *request[:2])
+    return Outcome(value, own + inherited, None, status, _settings(0.0)), (
+        0.0,
+        own,
+        inherited,
+    )
+
+
+def _of_mixture(
+    each: list[AbstractShape], weights: Array, request: _Request
+) -> tuple[Outcome, tuple]:
+    """Return `_of_kind` for the mean. Walks go in proportion to the kinds' shares of it."""
+    numbers, count = np.arange(len(each), dtype=np.uint32), len(each)
+
+    def run(each: list, request: _Request, stream: Stream, roughness: Array) -> list:
+        def of_kind(pick: Callable) -> tuple:
+            key = request.key
+            key = None if key is None else subkey(subkey(key, stream), pick(numbers))
+            found, sizes = _of_kind(
+                pick(each), request._replace(key=key), pick(roughness), count
+            )
+            return found.value, found.settings["walks"].numbers[0], *sizes, found.status
+
+        *columns, statuses = zip(
+            *map_alike(of_kind, each, under_jit_or_vmap(each, request)), strict=True
+        )
+        return [*(jnp.asarray(x, float) for x in columns), statuses]
+
+    roughness, spent = jnp.ones(count), 0.0
+    if count > 1 and request.walks is None and not all(map(has_closed_form, each)):
+        rough = detached(request._replace(noise_error=None, walks=_ROUGH_WALKS))
+        values, spent, *_ = run(detached(each), rough, Stream.SMALLER_COPY, roughness)
+        parts = detached(weights) * jnp.maximum(values, 0.01 * values.max())
+        roughness, spent = 0.9 * jnp.sqrt(jnp.fmin(parts.sum() / parts, 1e4)), spent.sum()
+    values, walks, noises, *sizes, statuses = run(each, request, Stream.KINDS, roughness)
+    value, fixed = (weights * values).sum(), detached(weights)
+    sizes = (
+        weighted_errors(fixed, noises, 0 * noises)[0],
+        *((fixed * x).sum() for x in sizes),
+    )
+    invalid = first_failure((~jnp.isfinite(fixed).all(), Status.invalid_input))
+    error = jnp.hypot(jnp.hypot(sizes[0], sizes[1]), sizes[2])
+    settings = _settings(real(walks.sum() + spent))
+    return Outcome(value, error, None, worst(invalid, *statuses), settings), sizes
+
+
+def _as_noise(
+    shape: AbstractShape | Mixture, process: Diffusion | None, **ways: Any
+) -> Diffusion:
     """Return a process in still fluid, whose noise was given in one way or in none."""
     still = Still(dim=shape.dim)
     given = {name: values_of(x) for name, x in ways.items() if x is not None}
@@ -118,7 +210,7 @@ def _as_noise(shape: AbstractShape, process: Diffusion | None, **ways: Any) -> D
             f"process already gives the noise, and so does {' and '.join(given)}. "
             "Pass only one."
         )
-    check_pair(process, shape)
+    check_pair(process, shape, may_mix=True)
     motions = operator.attrgetter("flow", "drift", "obstacle_velocity")
     return eqx.tree_at(motions, process, (still, None, None), is_leaf=lambda x: x is None)
 
@@ -136,7 +228,7 @@ class _HitChance(AbstractProblem):
 
     walks: Walks
     quota: int
-    rtol: float
+    rtol: Any
 
     def discretise(self, factors: Factors) -> Trial:
         status = first_failure((on_host(self.walks.quota) == 0, Status.invalid_input))
@@ -160,20 +252,23 @@ def _by_walks(
     shape: AbstractShape,
     noise: Diffusion,
     noise_error: Array | None,
-    key: PRNGKeyArray,
+    key: Any,
     walks: int | None,
     budget: Budget,
+    roughness: Any,
+    kinds: int,
 ) -> tuple[Outcome, tuple[Scalar, ...]]:
-    """Return the capacity, and the errors due to the walks, the shell and the noise."""
+    """Return `_of_kind`, with `roughness` times the noise that `rtol` allows."""
     expected = walks or budget.rtol**-2
     bias = jnp.asarray(_SHELL_SHARE * min(expected**-0.5, budget.rtol, 1e-2))
     # A row is `quota` walks in turn. More of them even out the rows' lengths.
-    quota = min(math.ceil(expected / (8 * _PILOT)), 256)
+    most = _TURNED_QUOTA if shape.turns_randomly else 256
+    quota = min(math.ceil((walks or expected / kinds) / (8 * _PILOT)), most)
     kernel = _walks(detached(shape), detached(noise), key, bias, np.array(quota, np.int32))
     if walks is not None:  # They have passed the limit, and may now be rounded up.
         rows = max(math.ceil(walks / quota), 2)
         budget = budget.but(count=rows, max_steps=2 * rows * quota)
-    run = estimate(_HitChance(kernel, quota, budget.rtol), budget)
+    run = estimate(_HitChance(kernel, quota, real(roughness) * budget.rtol), budget)
     sphere, inherited = _launch_capacity(shape, noise, noise_error, kernel, expected)
     share, spread = as_array(run.result.value), as_array(run.result.noise)
     value, error, sizes, is_finite = _from_walks(sphere, inherited, kernel, share, spread)
@@ -187,7 +282,8 @@ def _body(shape: AbstractShape) -> AbstractShape:
 
 
 def has_closed_form(shape: AbstractShape) -> bool:
-    return shape.is_ball or isinstance(_body(shape), Ellipsoid)
+    is_served = shape.dim == 3 or not shape.turns_randomly
+    return shape.is_ball or (isinstance(_body(shape), Ellipsoid) and is_served)
 
 
 def _own_covariance(shape: Transformed, noise: Diffusion) -> Matrix | None:
@@ -225,19 +321,26 @@ def _evaluate(
 def _closed_form(
     shape: AbstractShape, noise: Diffusion, noise_error: Array | None
 ) -> tuple[Scalar, Scalar, Scalar, Status]:
-    """Return the capacity, its rounding, the error due to the noise, and a status."""
+    """Return the capacity, its own error, that due to the noise, and a status."""
 
-    def unit_capacity(body: AbstractShape, a: Matrix | None) -> Scalar:
+    def unit_capacity(body: AbstractShape, a: Matrix | None, order: int = _ORDER) -> Scalar:
         ball = jnp.full(body.dim, body.feature_size())
         axes = body.semi_axes if isinstance(body, Ellipsoid) else ball
-        return ellipsoid_capacity(axes, jnp.eye(body.dim) if a is None else a)
+        a = jnp.eye(body.dim) if a is None else a
+        if shape.turns_randomly:
+            return mean_over_turns(axes, a, order)
+        return ellipsoid_capacity(axes, a)
 
     value, inherited = _evaluate(unit_capacity, shape, noise, noise_error)
+    error = 4 * shape.dim * jnp.finfo(value.dtype).eps * value
+    if shape.turns_randomly:
+        coarser = functools.partial(unit_capacity, order=_ORDER // 2)
+        error += abs(detached(value - _evaluate(coarser, shape, noise, None)[0]))
     status = first_failure(
         (~(shape.is_valid() & noise.is_valid()), Status.invalid_input),
         (~(all_finite(value) & (value > 0)), Status.not_finite),
     )
-    return value, 4 * shape.dim * jnp.finfo(value.dtype).eps * value, inherited, status
+    return value, error, inherited, status
 
 
 @jit
@@ -246,7 +349,9 @@ def _walks(
 ) -> Walks:
     """Return rows of `n` walks, or of none if the model is not valid."""
     shape = shape.as_transformed()
-    launch = launch_sphere(shape.shape, _own_covariance(shape, noise), bias)
+    launch = launch_sphere(
+        shape.shape, _own_covariance(shape, noise), bias, shape.turns_randomly
+    )
     return Walks(launch, key, jnp.where(shape.is_valid() & noise.is_valid(), n, 0))
 
 

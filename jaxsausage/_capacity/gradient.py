@@ -5,7 +5,6 @@ the μ that attains it. So only the Green function G needs differentiating: the 
 as charges do, and the derivative is the work of those forces as the surface moves.
 """
 
-import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -29,6 +28,7 @@ from .._core.transforms import (
 from .._core.types import Coordinates, Matrix, Scalar
 from .._shapes.base import AbstractShape
 from .._shapes.nearest import nearest_part
+from .._shapes.orientation import random_turns
 from .._shapes.solids import AbstractSolid
 from .._shapes.unions import Balls
 from .walk_on_spheres import Walks
@@ -36,6 +36,7 @@ from .walk_on_spheres import Walks
 _HITS, _QUOTA = 4096, 4  # A batch pairs the last hits of so many rows of so many walks.
 _ROWS = 16  # Each runs one batch or more.
 _AT_ONCE = 4
+_TURNED_BATCHES = 4  # Each batch has one orientation, and a row averages over so many.
 # A plate's faces push each other only across its thickness, where few pairs lie. A row
 # needs this many batches, over the squared ratio of the half-widths.
 _THIN_BATCHES = 6e-6
@@ -78,6 +79,7 @@ def _unit_jvp(primals: tuple, tangents: tuple, *, batches: int) -> tuple[Scalar,
         return one, jnp.zeros_like(one)
     shape, covariance, walks = detached((shape, covariance, walks))
     stretches = moves and isinstance(shape, AbstractSolid)
+    batches = max(batches, _TURNED_BATCHES * walks.launch.turns_randomly)
     kernel = _Forces(walks, jnp.int32(batches))
     resolved = True
     if stretches:
@@ -89,13 +91,12 @@ def _unit_jvp(primals: tuple, tangents: tuple, *, batches: int) -> tuple[Scalar,
     # The capacity is proportional to the covariance, and this keeps that exact.
     in_noise /= jnp.sum(in_noise * a)
     total = jnp.zeros(()) if change is None else jnp.sum(in_noise * change)
+    unit = (len(moments) - 2) / jnp.trace(moments)
     if stretches:
-        # Stretching by W is a change of noise: cap_a(W K) = det W · cap_b(K), b = W⁻¹aW⁻¹.
         widths, rates = eqx.filter_jvp(type(shape).half_widths, (shape,), (reshaped,))
         rates = jnp.where(resolved, rates, undefined(jnp.where(resolved, 0, rates)))
-        total += jnp.sum(rates / widths * (1 - 2 * (in_noise * a).sum(1)))
+        total += unit * jnp.sum(forces[0] * rates / widths)
     elif moves:
-        unit = (len(moments) - 2) / jnp.trace(moments)
         for force, motion in zip(forces, (reshaped.centres, reshaped.radii), strict=True):
             total += 0 if motion is None else unit * jnp.sum(force * motion)
     return one, one * total
@@ -115,8 +116,9 @@ class _Sums(NamedTuple):
     """Of the force F on each hit y."""
 
     moments: Matrix  # Σ F yᵀ, in the walks' coordinates. Its trace is the energy.
-    # For `Balls`, the work per unit change of each centre and of each radius.
-    forces: tuple[Float[Array, "n ..."], ...] | None
+    # For `Balls`, the work per unit change of each centre and of each radius. For any other
+    # shape, that per unit stretch along each axis.
+    forces: tuple[Float[Array, "n ..."], ...]
 
 
 class _Forces(eqx.Module):
@@ -138,23 +140,29 @@ class _Forces(eqx.Module):
         )
 
     def _sums(self, index: UInt32[Array, " hits"]) -> _Sums:
-        launch = self.walks.launch
-        counts = dataclasses.replace(self.walks, quota=jnp.int32(_QUOTA))(index)
+        launch, key = self.walks.launch, self.walks.key
+        if is_turned := launch.turns_randomly:
+            launch = launch.turned(random_turns(key, index[:1], launch.shape.dim)[..., 0])
+        counts = Walks(launch, key, jnp.int32(_QUOTA))(index)
         hit, shape = counts.hits > 0, launch.shape
         x = jax.vmap(lambda y: launch.placed(tuple(y)))(counts.last_hit)
         root = jnp.eye(shape.dim) if launch.root is None else launch.root
         onto = jnp.linalg.inv(root) / launch.radius
-        if isinstance(
-            shape, AbstractSolid
-        ):  # Or the shell would add to a plate's thickness.
+        # The hits go onto the surface, or the shell would add to a plate's thickness.
+        if isinstance(shape, AbstractSolid):
             gaps, normals = jax.vmap(jax.value_and_grad(lambda x: shape.distance(x)))(x)
             x -= jnp.where(hit[:, None], gaps[:, None] * normals, 0)
         y = jnp.matmul(x - launch.centre[None], onto.T, precision="highest")
         forces = _repulsions(y, hit)
+        if is_turned:  # Each orientation counts in proportion to its capacity.
+            energy = (forces * y).sum()
+            forces *= counts.hits.astype(float).mean() / jnp.where(
+                energy > 0, energy, jnp.inf
+            )
         moments = jnp.matmul(forces.T, y, precision="highest")
-        if not isinstance(shape, Balls):
-            return _Sums(moments, None)
         forces = jnp.matmul(forces, onto, precision="highest")
+        if not isinstance(shape, Balls):
+            return _Sums(moments, ((forces * (x - launch.centre[None])).sum(0),))
         ((beads, tree),) = shape.indexed_stacks()
         ball = jax.vmap(lambda x: nearest_part(beads, tree, x)[0])(x)
         arms = (x - take(shape.centres, ball)) / take(beads.radius, ball)[:, None]  # pyright: ignore

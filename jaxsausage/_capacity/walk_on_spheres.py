@@ -4,7 +4,8 @@ That chance is K's capacity over the sphere's. Walks run in coordinates y in whi
 noise is isotropic and the sphere is the unit one: x = centre + radius · root @ y.
 """
 
-from typing import NamedTuple
+import dataclasses
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -19,6 +20,7 @@ from .._core.random import normals
 from .._core.scanning import scan
 from .._core.types import Coordinates, Matrix, Point, Scalar
 from .._shapes.base import AbstractShape
+from .._shapes.orientation import Turns, random_turns
 from .bounding import bounding_ball
 from .ellipsoid import unit_ball_capacity
 
@@ -39,6 +41,15 @@ class LaunchSphere(eqx.Module):
     shell: Scalar  # The ε-shell: a walk this near to K has hit it.
     capacity: Scalar  # The sphere's capacity.
     bias: Scalar  # A bound on the share by which the shell raises K's capacity.
+    # Whether each row of walks meets K at a random orientation. The sphere holds them all.
+    turns_randomly: bool = eqx.field(static=True, default=False)
+
+    def turned(self, turns: Turns | None) -> Self:
+        """Return the sphere as K sees it at one orientation."""
+        if turns is None or self.root is None:
+            return self
+        root = jnp.stack(matvec(turns, tuple(self.root)))
+        return dataclasses.replace(self, root=root, turns_randomly=False)
 
     def placed(self, y: Coordinates) -> Point:
         """Return the point x that `y` stands for."""
@@ -56,7 +67,10 @@ class WalkCounts(NamedTuple):
 
 
 def launch_sphere(
-    shape: AbstractShape, covariance: Matrix | None, bias: Scalar
+    shape: AbstractShape,
+    covariance: Matrix | None,
+    bias: Scalar,
+    turns_randomly: bool = False,
 ) -> LaunchSphere:
     """Return the launch sphere, with an ε-shell of that `bias`, if rounding allows."""
     dim = shape.dim
@@ -67,14 +81,20 @@ def launch_sphere(
         spreads = jnp.sqrt(variances / variances[-1])[None]
         root, inverse = axes * spreads, (axes / spreads).T
         stretch = variances[-1] * spreads.prod()
-    middle, radius = bounding_ball(shape, inverse)
-    centre = middle if root is None else jnp.stack(matvec(root, tuple(middle)))
+    if turns_randomly:
+        centre, radius = bounding_ball(shape, jnp.eye(dim))
+        radius *= jnp.linalg.norm(inverse, axis=1).max()
+    else:
+        middle, radius = bounding_ball(shape, inverse)
+        centre = middle if root is None else jnp.stack(matvec(root, tuple(middle)))
     feature = shape.feature_size() / (dim - 2)
     rounding = 2 * jnp.finfo(radius.dtype).eps * (radius + jnp.abs(centre).max())
     shell = jnp.maximum(bias * feature, rounding)
     radius += 2 * shell
     capacity = unit_ball_capacity(dim) * stretch * radius ** (dim - 2)
-    return LaunchSphere(shape, centre, radius, root, shell, capacity, shell / feature)
+    return LaunchSphere(
+        shape, centre, radius, root, shell, capacity, shell / feature, turns_randomly
+    )
 
 
 class _Lanes(NamedTuple):
@@ -102,6 +122,8 @@ class Walks(AbstractKernel):
 def _walk(walks: Walks, index: UInt32[Array, " rows"]) -> WalkCounts:
     launch, key, quota, dim = walks.launch, walks.key, walks.quota, walks.launch.shape.dim
 
+    turns = random_turns(key, index, dim) if launch.turns_randomly else None
+
     def draw(step: Array) -> tuple[Coordinates, Array]:
         *normal, u, v = normals(key, index[None], step[:, None], dim + 2)
         size = norm(tuple(normal))
@@ -111,7 +133,7 @@ def _walk(walks: Walks, index: UInt32[Array, " rows"]) -> WalkCounts:
         step, lanes = state
         steps = step + jnp.arange(_BLOCK, dtype=step.dtype)
         noise = jax.lax.optimization_barrier(draw(steps))
-        lanes, _ = scan(lambda s, x: (_step(launch, s, *x), None), lanes, noise)
+        lanes, _ = scan(lambda s, x: (_step(launch, turns, s, *x), None), lanes, noise)
         return step + _BLOCK, lanes
 
     def is_running(state: tuple[Array, _Lanes]) -> Array:
@@ -128,11 +150,15 @@ def _walk(walks: Walks, index: UInt32[Array, " rows"]) -> WalkCounts:
 
 
 def _step(
-    launch: LaunchSphere, lanes: _Lanes, direction: Coordinates, uniform: Array
+    launch: LaunchSphere,
+    turns: Turns | None,
+    lanes: _Lanes,
+    direction: Coordinates,
+    uniform: Array,
 ) -> _Lanes:
     """Return the walks after a step to a sphere that misses K, or back from outside."""
     y, dim = lanes.y, len(lanes.y)
-    gap = stored(lambda: jax.vmap(lambda y: _gap(launch, y))(y))
+    gap = stored(lambda: jax.vmap(lambda r, y: _gap(launch.turned(r), y), -1)(turns, y))
     square = dot(y, y)
     # Just outside, a step is as true as a return, and rounding cannot trap it there.
     outside = square > 1.001

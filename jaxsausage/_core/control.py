@@ -5,8 +5,10 @@ takes them in step. The loops inside start from constants, which fail the checks
 makes on sharded values. So each device gets its own problems, and sees plain arrays.
 """
 
+import collections
 import functools
 import itertools
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any, ParamSpec, TypeVar
 
@@ -62,14 +64,38 @@ def stacked_map(fn: Callable[[Any], _R], items: Sequence[PyTree], traced: bool) 
     if not traced:
         return jax.tree.map(lambda *x: np.stack(x), *map(fn, items))
 
-    def of_item(i: Array) -> _R:
-        def pick(first: Any, *others: Any) -> Any:
-            same = all(_is_same(first, x) for x in others)
-            return first if same else jnp.stack([first, *others])[i]
+    return jax.lax.map(lambda i: fn(_picked(items, i)), jnp.arange(len(items)))
 
-        return fn(jax.tree.map(pick, *items))
 
-    return jax.lax.map(of_item, jnp.arange(len(items)))
+def _picked(items: Sequence[PyTree], i: Array) -> PyTree:
+    def pick(first: Any, *others: Any) -> Any:
+        same = all(_is_same(first, x) for x in others)
+        return first if same else jnp.stack([first, *others])[i]
+
+    return jax.tree.map(pick, *items)
+
+
+def map_alike(
+    fn: Callable[[Callable], _R], items: Sequence[PyTree], traced: bool
+) -> list[_R]:
+    """Return `fn(pick)` for each item, where `pick` takes its entry from any such list.
+
+    If `traced`, `fn` is traced and compiled once for all the items of one form.
+    """
+    if not traced:
+        return [fn(operator.itemgetter(i)) for i in range(len(items))]
+    groups, found = collections.defaultdict(list), {}
+    for i, (arrays, rest) in enumerate(map(split, items)):
+        groups[rest, *((x.shape, x.dtype) for x in arrays)].append(i)
+    for group in groups.values():
+        rests = []
+
+        def of_member(i: Array, group: list[int] = group, rests: list = rests) -> _Arrays:
+            return _arrays(rests, fn, lambda xs: _picked([xs[j] for j in group], i))
+
+        stacks = [jnp.unstack(x) for x in jax.lax.map(of_member, jnp.arange(len(group)))]
+        found |= {j: join([x[i] for x in stacks], rests[0]) for i, j in enumerate(group)}
+    return [found[i] for i in range(len(items))]
 
 
 def while_loop(condition: Callable[[_R], Any], body: Callable[[_R], _R], state: _R) -> _R:

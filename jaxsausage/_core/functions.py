@@ -145,11 +145,17 @@ def lifted(model: _T) -> _T:
 
 
 def as_function(
-    name: str, fn: Callable, dim: int, axes: tuple[int, ...], hint: str = "", timed=False
+    name: str,
+    fn: Callable,
+    dim: int,
+    axes: tuple[int, ...] | None,
+    hint: str = "",
+    timed: bool = False,
 ) -> KeptFunction | Function:
     """Return `fn` as it is now, or raise if it is unfit.
 
-    Its results must have the shape `axes`. If `timed`, it takes a time after the point.
+    Its results must have the shape `axes`, or with `None` any shape. If `timed`, it takes a
+    time after the point.
     """
     require_callable(name, fn, hint)
     shapes = ((dim,), ())[: 1 + timed]
@@ -183,10 +189,16 @@ def explaining_tracers(name: str, hint: str = "") -> Iterator[None]:
 
 
 def check_result(
-    name: str, result: Any, dim: int, axes: tuple[int, ...], kinds: str = "f"
+    name: str, result: Any, dim: int, axes: tuple[int, ...] | None, kinds: str = "f"
 ) -> None:
     """Raise unless a result has the shape `axes`, and a scalar one of the dtype `kinds`."""
-    if result.shape != axes or result.dtype.kind not in ("iuf" if axes else kinds):
+    if axes is None:
+        if result.dtype.kind not in "biuf" or not result.size:
+            raise ValueError(
+                f"{name} returns {result.str_short()}. Return one real number or more, "
+                "and stack a complex value's two parts."
+            )
+    elif result.shape != axes or result.dtype.kind not in ("iuf" if axes else kinds):
         wanted = "one float" if kinds == "f" else "one real number"
         wanted = f"{dim} real components" if axes else wanted
         raise ValueError(

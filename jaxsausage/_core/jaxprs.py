@@ -1,6 +1,9 @@
 """Running a traced function one equation at a time, and comparing two traces."""
 
 import contextlib
+import enum
+import functools
+import operator
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
@@ -8,7 +11,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 from jaxtyping import Array
 
 from .arithmetic import cos, sin
@@ -87,6 +90,38 @@ def key_of(x: Any, rules: set[str]) -> Hashable:
     return *ends, key_of(getattr(x, "consts", ()), rules), *map(of_equation, x.eqns)
 
 
+class Dependence(enum.Flag):
+    """How a value depends on some inputs. Autodiff sees only the `SMOOTH` part."""
+
+    NONE, SMOOTH, STEPPED = 0, 1, 2
+
+
+def dependence(closed: ClosedJaxpr, inputs: Sequence[Dependence]) -> Dependence:
+    """Return how a jaxpr's results depend on its `inputs`, taken together."""
+    found = interpret(closed, inputs, _depending, lambda *_: Dependence.NONE)
+    return functools.reduce(operator.or_, found, Dependence.NONE)
+
+
+def _depending(eqn: JaxprEqn, *args: Dependence) -> list[Dependence]:
+    primitive, found = eqn.primitive, functools.reduce(operator.or_, args, Dependence.NONE)
+    if not found or primitive.name == "stop_gradient":
+        return [Dependence.NONE] * len(eqn.outvars)
+    if primitive is jax.lax.rem_p:
+        found |= Dependence.STEPPED
+    # A function with a rule of its own is taken at its word.
+    for inner in () if _RULES & eqn.params.keys() else jaxprs_in_params(eqn.params):
+        forms: list[Any] = [x.aval for x in inner.invars]
+        inputs = [found if _is_float(x) else Dependence.NONE for x in forms]
+        found |= dependence(ClosedJaxpr(inner, [None] * len(inner.constvars)), inputs)
+    is_flat = primitive in _STAIRCASES or primitive is jax.lax.sign_p
+    stepped = (is_flat or not _is_float(x.aval) for x in eqn.outvars)
+    return [Dependence.STEPPED if x else found for x in stepped]
+
+
+def _is_float(x: Any) -> bool:
+    return jnp.issubdtype(x.dtype, jnp.inexact)
+
+
 class _Value(NamedTuple):
     """An array, and whether it moves with the point, and so shares the point's rounding.
 
@@ -111,4 +146,4 @@ def _with_sine(eqn: JaxprEqn, *args: _Value) -> list[_Value]:
     if moves and primitive in _SINES and arrays[0].dtype in (jnp.float32, jnp.float64):
         return [_Value(_SINES[primitive](*arrays), True)]
     results = bind(eqn, *arrays)
-    return [_Value(y, moves and jnp.issubdtype(y.dtype, jnp.inexact)) for y in results]
+    return [_Value(y, moves and _is_float(y)) for y in results]

@@ -20,6 +20,8 @@ from .transforms import namespace
 
 RTOL, MAX_STEPS, MAX_BYTES = 0.01, 2e11, 2e9
 PILOT = 512  # So many samples are enough to know their spread.
+FEW = 10  # Effective paths, below which their spread says little about the error.
+FAINT = 0.01  # A chance below this is not refined for its own sake.
 POOLED_SLOTS = 2**13  # A traced batch has so many slots of table for each of its lanes.
 _LONG, _TIMED = 60, 3  # These are the seconds of a long run, and those that tell its pace.
 _STEP_SECONDS, _LANES = 1e-8, 128  # The cheapest step takes this long, in a batch so wide.

@@ -69,7 +69,7 @@ def stop_if_interrupted(pending: PyTree, done: float = 0) -> None:
     interrupted = getattr(_worker, "interrupted", None)
     if interrupted is not None:
         jax.block_until_ready(pending)
-        if interrupted.is_set():
+        if any(x.is_set() for x in interrupted):
             raise CancelledError
         _worker.report(done)
 
@@ -133,6 +133,10 @@ def workers(kernel: Callable, report: _Report = None) -> Iterator[Callable]:
     """Yield a map of the kernel, on every core or device. It reports shares of a call."""
     arrays, static = eqx.partition(kernel, eqx.is_array)
     idle, interrupted = queue.SimpleQueue(), threading.Event()
+    events = (
+        *getattr(_worker, "interrupted", ()),
+        interrupted,
+    )  # A worker may have workers.
     for device in worker_devices():
         placed = arrays if device is None else jax.device_put(arrays, device)
         idle.put(eqx.combine(placed, static))
@@ -144,7 +148,8 @@ def workers(kernel: Callable, report: _Report = None) -> Iterator[Callable]:
                 report(done - _worker.done)
                 _worker.done = done
 
-        _worker.interrupted, _worker.report, _worker.done = interrupted, advance, 0
+        _worker.interrupted, _worker.report, _worker.done = events, advance, 0
+        stop_if_interrupted(None)
         placed = idle.get()
         with contextlib.ExitStack() as stack:
             stack.callback(idle.put, placed)
@@ -160,6 +165,14 @@ def workers(kernel: Callable, report: _Report = None) -> Iterator[Callable]:
     finally:
         interrupted.set()
         pool.shutdown(wait=False, cancel_futures=True)
+
+
+def map_tasks(task: Callable[[int], PyTree], count: int) -> list[PyTree]:
+    """Return `task(i)` for each i. They run side by side, as one may not fill the cores."""
+    if count == 1 or jax.process_count() > 1:  # All hosts must gather in the same order.
+        return list(map(task, range(count)))
+    with workers(task) as on_each:
+        return list(on_each(range(count)))
 
 
 def _joined(batches: PyTree, count: int) -> PyTree:

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray, UInt32
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, UInt32
 
 from .arithmetic import cos_turns, sin_turns
 from .forking import refuse_if_forked
@@ -36,6 +36,8 @@ class Stream(enum.IntEnum):
     FIELD = 5
     MIDPOINTS = 6
     PHASES = 7
+    INSTANTS = 8
+    TURNS = 9
     # The rest key whole sets of paths, far from the small numbers that users fold in.
     SECOND_PATH = 2**30
     OBSTACLES = enum.auto()
@@ -47,6 +49,7 @@ class Stream(enum.IntEnum):
     LIMIT = enum.auto()
     GRADIENT = enum.auto()
     SURFACE = enum.auto()
+    KINDS = enum.auto()
 
 
 def subkey(key: PRNGKeyArray, stream: Stream | int | Array) -> PRNGKeyArray:
@@ -136,10 +139,16 @@ def _fraction(word: UInt32[Array, "*n"], bits: int) -> Float[Array, "*n"]:
 
 
 def uniforms(
-    key: PRNGKeyArray, index: UInt32[Array, " paths"], count: int, stream: Stream
+    key: PRNGKeyArray,
+    index: UInt32[Array, " paths"],
+    count: int,
+    stream: Stream,
+    step: ArrayLike = 0,
 ) -> tuple[Float[Array, " paths"], ...]:
-    """Return `count` independent uniforms on (0, 1) for each path."""
-    return tuple(_fraction(_words(key, stream, index, jnp.zeros_like(index), count), 23))
+    """Return `count` independent uniforms on (0, 1) for each path, new at each `step`."""
+    return tuple(
+        _fraction(_words(key, stream, index, jnp.full_like(index, step), count), 23)
+    )
 
 
 def normals(

@@ -165,6 +165,21 @@ def merged(*parts: PyTree) -> PyTree:
     return jax.tree.map(of, *parts, is_leaf=_is_part)
 
 
+def weighted_errors(weights: Any, errors: Any, biases: Any) -> tuple[Any, Any]:
+    """Return the error and the bias of a weighted sum of runs, along the first axis.
+
+    The runs' noises are independent. Their biases may be alike, and so add up in full.
+    """
+    xp, errors, biases = (
+        namespace(weights, errors),
+        abs(weights) * errors,
+        abs(weights) * biases,
+    )
+    unit = _unit(errors.max(0))  # The squares might underflow.
+    noise = xp.maximum((errors / unit[None]) ** 2 - (biases / unit[None]) ** 2, 0).sum(0)
+    return xp.hypot(unit * xp.sqrt(noise), biases.sum(0)), biases.sum(0)
+
+
 def mean_and_error(samples: Any, unseen: ArrayLike = 0) -> tuple[Any, Any]:
     """Return the mean over the first axis and its standard error, as `Moments` gives it."""
     moments = Moments.of(samples)

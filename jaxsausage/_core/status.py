@@ -52,6 +52,7 @@ class Status(eqx.Enumeration, metaclass=_Messages):
     invalid_input = (
         "A value is NaN, infinite or out of range. epsilon, kappa, periods, sizes, dt "
         "and intensities must be positive, and a covariance symmetric positive definite. "
+        "A mixture's weights must not be negative. "
         "A flow must be periodic, mean-zero and divergence-free, and a shape's distance "
         "exact. A shape or a start must be near enough to the origin for floats to place "
         "it. Under jit or vmap, a run beyond max_steps also ends so, and so does a "
@@ -87,9 +88,9 @@ class Status(eqx.Enumeration, metaclass=_Messages):
         "it. If you fixed dt or the horizon, leave it out. Otherwise raise max_steps."
     )
     unresolved = (
-        "The initial data are unresolved: too few paths reach the places where f is large. "
-        "The error allows for those that were not seen. Use a wider f, earlier times or "
-        "nearer points, or allow more paths."
+        "The initial data are unresolved, or the function to average is: too few paths "
+        "reach the places where f is large. The error allows for those that were not seen. "
+        "Use a wider f, earlier times or nearer points, or allow more paths."
     )
     corner = (
         "γ has a corner where the drift equals the obstacles' velocity, and no derivative "
@@ -145,6 +146,11 @@ def first_failure(*checks: tuple[Bool[ArrayLike, ""], Status] | Status) -> Statu
 def worst(*statuses: Status) -> Status:
     """Return the first failure, or else the first caveat."""
     return first_failure(*((has_failed(x), x) for x in statuses), *statuses)
+
+
+def unless_short(status: Status) -> Status:
+    """Return the status of a part, where only the whole has to meet the tolerance."""
+    return first_failure((~has_status(status, Status.short_of_rtol), status))
 
 
 def worse_of_each(first: Status, second: Status) -> Status:

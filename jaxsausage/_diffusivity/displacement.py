@@ -22,6 +22,7 @@ from .._core.status import Status, first_failure
 from .._core.transforms import namespace, on_host, under_jit_or_vmap, without_derivative
 from .._sde.discretisation import choose_step
 from .._sde.estimate import estimate
+from .._sde.extrapolation import Mean
 from .._sde.integrate import AbstractFunctional, Block, Simulation
 from .._sde.problem import Factors, PathMean, Trial
 from .._sde.stepper import Stepper
@@ -65,9 +66,10 @@ def diffusivity_samples(
 
 
 class _Spread(PathMean):
-    def scale(self, mean: Any) -> Any:
-        spread = abs(mean.diagonal()) ** 0.5
-        return spread[:, None] * spread[None]
+    def mean(self, tally: Any) -> Mean:
+        spread = abs(tally.mean.diagonal()) ** 0.5
+        scale = spread[:, None] * spread[None]
+        return super().mean(tally)._replace(scale=scale, bias_scale=scale)
 
     def discretise(self, factors: Factors) -> Trial:
         return super().discretise(factors)._replace(expected=_VARIANCE / self.rtol**2)

@@ -1,23 +1,19 @@
 """What each path reports, and how that gives γ with the biases of its step and horizon."""
 
-import math
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int32, PyTree, UInt32
+from jaxtyping import Array, Float, Int32, PyTree, UInt32
 
 from .._core.parallel import PADDING
-from .._core.positions import TiledPoint
 from .._core.statistics import Joint, Moments, Total
 from .._core.status import Status, first_failure, has_status
 from .._core.transforms import has_tracers, namespace, on_host
-from .._core.types import Matrix, Point, Scalar, ScalarLike
-from .._core.writes import scatter
+from .._core.types import Coordinates, Matrix, Point, Scalar, ScalarLike
 from .._diffusivity.corrector import CorrectorTable
 from .._diffusivity.displacement import diffusivity_samples
-from .._flows.base import AbstractFlow
 from .._sausage.lattice import (
     AbstractSiteCount,
     Lattice,
@@ -28,22 +24,31 @@ from .._sausage.lattice import (
     pilot_paths,
 )
 from .._sausage.site_table import Counts
+from .._sde.diffusion import Diffusion
 from .._sde.discretisation import Schedule, Step, as_array, step_for
 from .._sde.extrapolation import Checked, Mean, StepCheck, significance
-from .._sde.hits import ENDS
 from .._sde.integrate import Block, Simulation
 from .._sde.step_size import StepRule
 from .._sde.stepper import BLOCK, Stepper
 from .._sde.whitening import white_square
 from .._shapes.base import AbstractShape
-from .controls import CONTROLS, Controls, ControlSums
-from .finite_time import WINDOW, limiting_rate, variation
+from .._shapes.orientation import turned
+from .controls import Controls, ControlSums, control_count, orientation_controls
+from .finite_time import WINDOW, limiting_rate
+from .places import (
+    Grid,
+    Hits,
+    OwnHits,
+    half_of_window,
+    place_of_site,
+    variation,
+    variation_by_turns,
+)
 from .plan import Sizes
 
 # A path's count is nearly Gaussian, so few tell their spread. Two cores take half each, and
 # LLVM would leave some loops unvectorised over 64.
 FIRST_PATHS = 192
-_BINS = 2**14  # Of the period cell.
 
 # The correction errs 8^(3/2) times as much in the early window. Less is assumed, since it
 # may not yet follow that law there.
@@ -58,17 +63,14 @@ class Diagnostics(NamedTuple):
     # then the controls of the earlier window and of the later.
     samples: Joint
     places: Total  # The hits in each bin of the period cell, for even and for odd paths.
-
-
-def _bins(flow: AbstractFlow) -> int:
-    """Return the bins along each axis that the flow varies on."""
-    return min(int(_BINS ** (1 / len(flow.axes))), 128)
+    own: OwnHits | None
 
 
 class _State(NamedTuple):
     sites: SitesHit
     early: Float[Array, " paths"]
     places: Float[Array, " 2*bins"]
+    own: Float[Array, " paths*2*bins"] | None
     sums: ControlSums
 
 
@@ -78,75 +80,78 @@ class CheckedCount(AbstractSiteCount):
     spreads: bool = eqx.field(static=True)  # Whether to estimate ā.
     opening: Int32[Array | np.ndarray, ""]  # The early window opens after so many blocks.
     controls: Controls
+    grid: Grid | None  # That of each path's own hits, if they are wanted.
+
+    @property
+    def table_bytes(self) -> float:
+        return super().table_bytes + (16 * self.grid.size if self.grid else 0)
 
     def init(self, stepper: Stepper, index: UInt32[Array, " paths"]) -> _State:
-        flow = stepper.process.flow
-        places = jnp.zeros(2 * math.prod(_bins(flow) for _ in flow.axes))
-        sums = ControlSums.zeros(flow.dim, index.size)
-        return _State(super().init(stepper, index), jnp.zeros(index.size), places, sums)
+        flow, paths = stepper.process.flow, index.size
+        places = jnp.zeros(2 * Grid.fine(flow).size)
+        own = self.grid and jnp.zeros(2 * paths * self.grid.size)
+        sums = ControlSums.zeros(flow.dim, paths)
+        return _State(super().init(stepper, index), jnp.zeros(paths), places, own, sums)
 
     def update(self, state: _State, *blocks: Block) -> _State:  # pyright: ignore
-        (block,), ((here, table, hits), early, places, sums) = blocks, state
+        (block,), ((here, table, hits), early, places, own, sums) = blocks, state
         hashes, miss, end = self.lattice.meet(here, block, table)
         table, new, site = table.update(hashes, miss)
         # One site, drawn by its share, stands for all that the block hit.
-        entry = (block.index % 2).astype(jnp.int32)
-        for place in self._bin(hashes == site[None], here, block):
-            entry = entry * _bins(block.stepper.process.flow) + place
-        counted = (block.index != PADDING) & (block.interval > 0)
-        entry = jnp.clip(entry, 0, places.size - 1)
-        places = scatter(places, entry, jnp.where(counted, new, 0), "add")
+        place = place_of_site(hashes == site[None], here, block, self.lattice)
+        counted = jnp.where((block.index != PADDING) & (block.interval > 0), new, 0)
+        late = Hits(counted, place, flow := block.stepper.process.flow)
+        places = Grid.fine(flow).added(places, (block.index % 2).astype(jnp.int32), late)
+        own = self.grid and self.grid.added(own, half_of_window(block), late)  # pyright: ignore
         is_early = (block.number >= self.opening) & (block.interval == 0)
         early += jnp.where(is_early, new, 0)
         windows = jnp.stack([is_early, block.interval > 0])
         sums = self.controls.update(sums, block, here, self.lattice.spacing, windows)
-        return _State(SitesHit(end, table, hits + new), early, places, sums)
+        return _State(SitesHit(end, table, hits + new), early, places, own, sums)
 
-    def _bin(
-        self, near: Bool[Array, "steps paths"], here: TiledPoint, block: Block
-    ) -> list[Array]:
-        """Return the place in the cell of the site that some steps are `near`."""
-        flow, steps = block.stepper.process.flow, jnp.arange(len(near), dtype=jnp.int32)
-        step = jnp.where(near, steps[:, None], 0).max(0, keepdims=True)
-        ends = (jnp.take_along_axis(c, step + ENDS, 0, mode="clip") for c in block.path)
-        move = tuple((c[0] + c[1]) / 2 for c in ends)
-        offset = here.moved(move, self.lattice.spacing).offset
-        # Up to a constant, the site is at the path's position less its offset from it.
-        places = [block.start.offset[i] + move[i] - offset[i] for i in range(flow.dim)]
-        turns = (places[i] / flow.period[i] for i in flow.axes)
-        return [(x % 1 * _bins(flow)).astype(jnp.int32) for x in turns]
-
-    def _stacked(self, x: TiledPoint) -> Float[Array, "paths d"]:
-        return jnp.stack(x.position(self.lattice.spacing), -1)
-
-    def save(self, state: _State) -> tuple[Array, Array | None]:
-        sites = state.sites
-        return sites.hits, self._stacked(sites.position) if self.spreads else None
+    def save(self, state: _State) -> tuple[Array, Coordinates | None]:
+        position = state.sites.position.position(self.lattice.spacing)
+        return state.sites.hits, position if self.spreads else None
 
     def finalize(
         self, simulation: Simulation, index: Array, state: _State, saved: PyTree
     ) -> Counts:
-        hits, positions = saved
+        (hits, positions), stepper = saved, simulation.stepper
+        turns = self.turns(stepper, index)
         parts = [hits[:, -1] - hits[:, hits.shape[1] // WINDOW - 1], state.early]
         if self.spreads:
-            start = self._stacked(self.lattice.start(simulation.stepper, index))
-            parts.append(diffusivity_samples(simulation, positions - start[:, None]))
-        parts.append(
-            state.sums.totals.transpose(2, 0, 1) / jnp.maximum(simulation.steps, 1)
-        )
+            start = self.lattice.start(stepper, index).position(self.lattice.spacing)
+            moves = tuple(x.T - y[None] for x, y in zip(positions, start, strict=True))
+            moves = turned(turns, moves, back=True)
+            parts.append(diffusivity_samples(simulation, jnp.stack(moves).T))
+        for window in state.sums.totals:
+            parts.append(window.T / jnp.maximum(simulation.steps, 1))
+            if turns is not None:
+                parts.append(orientation_controls(self.lattice.shape, turns).T)
         samples = jnp.concatenate([x.reshape(index.size, -1) for x in parts], 1)
-        places = Total(state.places.reshape(2, -1))
-        return Counts(Diagnostics(Joint(samples, index), places), state.sites.table.used)
+        places = Total(state.places.reshape(2, *Grid.fine(stepper.process.flow).bins))
+        own = (
+            None if state.own is None else OwnHits.of(state.own.reshape(index.size, 2, -1))
+        )
+        return Counts(
+            Diagnostics(Joint(samples, index), places, own), state.sites.table.used
+        )
 
 
-def _controlled(samples: Moments) -> Moments:
+def _controlled(samples: Moments, controls: int) -> Moments:
     """Return the samples less their controls, which cannot take away more than all hits."""
-    xp, entries = namespace(samples), np.arange(samples.mean.shape[1] - CONTROLS)
-    kept = len(entries) - CONTROLS
-    late = samples.controlled(CONTROLS, (entries != 1) & (entries < kept))
-    found = late.controlled(CONTROLS, entries[:kept] == 1).pooled()
+    xp, entries = namespace(samples), np.arange(samples.mean.shape[1] - controls)
+    kept = len(entries) - controls
+    late = samples.controlled(controls, (entries != 1) & (entries < kept))
+    found = late.controlled(controls, entries[:kept] == 1).pooled()
     hits = xp.where(found.mean[:2] > 0, found.mean[:2], samples.pooled().mean[:2])
     return found._replace(mean=xp.concatenate([hits, found.mean[2:]]))
+
+
+def crosses_cells(process: Diffusion) -> Any:
+    """Return whether the obstacles move along an axis that the flow varies on."""
+    w = process.obstacle_velocity
+    return w is not None and process.flow.along_axes(w).any()
 
 
 class Linearised(NamedTuple):
@@ -221,6 +226,7 @@ class RateEstimator(NamedTuple):
         table: CorrectorTable | None = None,
         pilot: Any = None,
         step: Step | None = None,
+        grid: Grid | None = None,
     ) -> Self:
         """Return the estimator, for an ā and whether it is `solved`.
 
@@ -241,7 +247,8 @@ class RateEstimator(NamedTuple):
         count = SiteCount(lattice, slots=slots)
         if table is not None:
             controls = Controls.of(table, blocks)
-            count = CheckedCount(lattice, spreads, opening, controls, slots=slots)
+            grid = grid or (Grid.coarse(process.flow) if shape.turns_randomly else None)
+            count = CheckedCount(lattice, spreads, opening, controls, grid, slots=slots)
         pilot = pilot_paths(blocks, sizes.paths, FIRST_PATHS) if pilot is None else pilot
         width = cpu_width(pilot, FIRST_PATHS // 2)
         simulation = Simulation(count, stepper, schedule, width)
@@ -272,12 +279,13 @@ class RateEstimator(NamedTuple):
         """
         spread, uncertainty = variation(tally.values.places.value)
         process = on_host(self.simulation.stepper.process)
-        if process.obstacle_velocity is None:
-            return spread, uncertainty
         xp = namespace(spread, process)
-        crosses = process.flow.along_axes(process.obstacle_velocity).any()
-        lost = xp.where(crosses, spread / 2, 0)
-        return spread - lost, xp.hypot(uncertainty, lost)
+        lost = xp.where(crosses_cells(process), spread / 2, 0)
+        spread, uncertainty = spread - lost, xp.hypot(uncertainty, lost)
+        if not self.lattice.shape.turns_randomly:
+            return spread, uncertainty
+        added, its_own = variation_by_turns(tally.values.own)
+        return spread + added, xp.hypot(uncertainty, its_own)
 
     def result(
         self, fine: Counts, coarse: Counts, check: Simulation, rtol: Any, allowed: Any
@@ -286,7 +294,8 @@ class RateEstimator(NamedTuple):
 
         The sizes were chosen for an `allowed` bias.
         """
-        samples, others = (_controlled(x.values.samples) for x in (fine, coarse))
+        controls = control_count(self.lattice.shape)
+        samples, others = (_controlled(x.values.samples, controls) for x in (fine, coarse))
         xp, paths = namespace(fine), samples.count
         spread, uncertainty = self._variation(fine)
         window, of_log_det = self.window.fitted(samples)
@@ -310,7 +319,7 @@ class RateEstimator(NamedTuple):
         # The error counts a drift on less evidence than it takes to start again.
         sure = drift - significance(1, paths) * scatter
         likely, sure = (xp.fmax(x, 0) / _EARLY_EXCESS for x in (sure + scatter, sure))
-        hidden = allowed / 2 * rate.value  # The first guess leaves this much.
-        bias = xp.hypot(result.bias, xp.hypot(likely, hidden))
+        horizon = xp.hypot(likely, allowed / 2 * rate.value)  # The first guess leaves that.
+        bias = xp.hypot(result.bias, horizon)
         result = result._replace(bias=bias, tolerance=rtol * result.value, of_horizon=sure)
-        return result._replace(details=(window.solved, spread))
+        return result._replace(details=(window.solved, spread, horizon))

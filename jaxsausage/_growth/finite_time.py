@@ -27,7 +27,6 @@ from .._sausage.lattice import Lattice
 from .._sde.step_size import StepRule
 from .._sde.whitening import white_square
 
-_USUAL_VARIATION = 0.1
 _NODES = 64
 
 WINDOW = 8  # γ is read from the growth between horizon / WINDOW and the horizon.
@@ -44,20 +43,6 @@ def tile_over_spread(sides: Point, diffusivity: Matrix, time: ScalarLike) -> Sca
     xp, scale = namespace(sides, diffusivity, time), diffusivity.trace()
     lengths = sides / (xp.sqrt(scale) * xp.sqrt(time))
     return xp.exp(xp.log(lengths).sum() - xp.linalg.slogdet(diffusivity / scale)[1] / 2)
-
-
-def variation(places: Float[Array, "2 bins"]) -> tuple[Scalar, Scalar]:
-    """Return the relative variance of the hit rate over the cell, and its error.
-
-    The product of two sets of paths is free of each bin's own noise. Even so, few paths say
-    little: the sites of one lie on a lattice, so their noise gathers in a few modes.
-    """
-    xp, bins = namespace(places), places.shape[1]
-    shares = places / xp.maximum(places.sum(1, keepdims=True), 1)
-    measured = bins * (shares - 1 / bins).prod(0).sum()
-    variance = (abs(xp.fft.fft(shares[0] - shares[1])) ** 4).sum() / 8
-    trust = 1 / (1 + variance / _USUAL_VARIATION**2)
-    return trust * xp.maximum(measured, 0), xp.sqrt(trust * variance)
 
 
 def limiting_rate(
@@ -117,6 +102,10 @@ def required_horizon(
     widths, spacing = on_host((lattice.half_widths, lattice.spacing))
     noise, diffusivity = on_host((noise, diffusivity))
     xp, dim, scale = namespace(rule, widths, noise, diffusivity), len(noise), noise.trace()
+    if lattice.shape.turns_randomly:  # These give the mean crossing time over all turns.
+        widths = xp.full_like(
+            widths, widths.max() * ((widths / widths.max()) ** 2).mean() ** 0.5
+        )
     # Other shapes reach into their box's corners, where the correction holds less well.
     radii = widths * (1 + 0.7 * rule.shape.asphericity)
     inverses = [xp.linalg.inv(a / scale) for a in (diffusivity, noise)]

@@ -25,12 +25,14 @@ from .._core.types import KeyLike, Scalar
 from .._diffusivity.effective_diffusivity import adaptive_diffusivity
 from .._diffusivity.resolution import MAX_POINTS, MAX_WORK, CellLimits
 from .._sde.diffusion import Diffusion, check_pair, given_noise, parameter
-from .._shapes.base import AbstractShape, centred
+from .._shapes.base import AbstractShape
+from .._shapes.mixture import Mixture, prepared
 from .._shapes.solids import Ball
+from .gradients.mixtures import mixed_slopes
 from .gradients.parameters import Parameters, Tolerance, linearised
-from .gradients.terms import Model, slopes_of
+from .gradients.terms import Model
 from .growth_rate import Build, built, checked_shape
-from .large_shapes import find_rate
+from .mixtures import rate_of
 from .plan import Overrides
 
 _arrays = operator.attrgetter("value", "error", "settings._bias")
@@ -73,9 +75,9 @@ def growth_rate_gradient(
     budget = Budget.of("growth_rate_gradient", rtol, None, *limits, default=0.05)
     numbers, unravel = ravel_pytree(_as_numbers(at))
 
-    def pair(numbers: Array) -> tuple[Diffusion, AbstractShape]:
-        process, shape = built(build, unravel(numbers))
-        return lifted(process), centred(lifted(shape))
+    def pair(numbers: Array) -> tuple[Diffusion, AbstractShape | Mixture]:
+        process, shape = built(build, unravel(numbers), may_mix=True)
+        return lifted(process), prepared(shape)
 
     # A traced loop must get every tracer as an argument, and `build` may close over some.
     is_traced = under_jit_or_vmap(numbers, key)
@@ -107,8 +109,8 @@ def _run(function: tuple[Build, Array], options: _Options, budget: Budget) -> li
     model = Model.of(pair, options.solver, options.key)
     own = budget.but(rtol=min(budget.rtol / 4, 2 * RTOL))
     overrides = Overrides(options.dt, is_direct=bool(model.velocities))
-    rate = find_rate(model.stepper, model.shape.tree, own, overrides)
-    found = slopes_of(model, rate, Tolerance(budget.rtol, options.floor, False), budget)
+    rate = rate_of(model.stepper, model.shape.tree, own, overrides)
+    found = mixed_slopes(model, rate, Tolerance(budget.rtol, options.floor, False), budget)
     settings = {"rtol": budget.rtol, "paths": whole(found.paths)}
     return [Outcome(*x[:3], found.status, settings) for x in (rate, found)]  # pyright: ignore
 
@@ -180,7 +182,7 @@ class Sensitivity(_AbstractByParameter):
 
 def sensitivity(
     process: Diffusion,
-    shape: AbstractShape,
+    shape: AbstractShape | Mixture,
     *,
     key: KeyLike,
     rtol: float | None = 0.05,
@@ -206,7 +208,7 @@ def sensitivity(
     """
     limits = max_steps, max_bytes, progress, throw
     budget = Budget.of("sensitivity", rtol, None, *limits, default=0.05)
-    check_pair(process, shape)
+    check_pair(process, shape, may_mix=True)
     process, shape = lifted((process, shape))
     names = ["amplitude", "scale"] + ["epsilon"] * process.is_isotropic
     model = eqx.Partial(_resized, process, shape), jnp.zeros(len(names))
@@ -223,14 +225,14 @@ def sensitivity(
     if isinstance(shape, Ball):
         derivatives["radius"] = derivatives["scale"] / shape.radius
         elasticities["radius"] = elasticities["scale"]
-    cell = _of_diffusivity(process, shape, budget.rtol, CellLimits(max_points, max_work))
+    cell = _of_diffusivity(process, budget.rtol, CellLimits(max_points, max_work))
     cell = {name: x.estimate(throw, SYSTEMATIC) for name, x in cell.items()}
     return Sensitivity(derivatives, growth, Derivatives(elasticities), Derivatives(cell))
 
 
 def _resized(process: Diffusion, shape: AbstractShape, changes: Array) -> tuple:
     changed = _changed(process, changes[0], changes[2] if process.is_isotropic else None)
-    return changed, checked_shape(changed, shape.scaled(1 + changes[1]))
+    return changed, checked_shape(changed, shape.scaled(1 + changes[1]), may_mix=True)
 
 
 def _changed(process: Diffusion, amplitude: Scalar, epsilon: Scalar | None) -> Diffusion:
@@ -246,7 +248,7 @@ def _changed(process: Diffusion, amplitude: Scalar, epsilon: Scalar | None) -> D
 
 @in_turn
 def _of_diffusivity(
-    process: Diffusion, shape: AbstractShape, rtol: float, limits: CellLimits
+    process: Diffusion, rtol: float, limits: CellLimits
 ) -> dict[str, Outcome]:
     rtol = min(rtol / 100, 1e-9 if jnp.result_type(float) == jnp.float64 else 1e-4)
 
@@ -265,7 +267,7 @@ def _of_diffusivity(
     unit = jnp.where(amplitude == 0, jnp.inf, amplitude)
     estimates = {"amplitude": estimate(slope, error, unit)}
     if process.is_isotropic:
-        half = parameter(process, shape, "epsilon") / 2
+        half = jnp.sqrt(process.variance) / 2
         # For a steady process, A ∂ā/∂A + (ε/2) ∂ā/∂ε = ā.
         rest = solved.value - slope
         if not process.is_steady:

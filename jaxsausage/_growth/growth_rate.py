@@ -13,7 +13,6 @@ import numpy as np
 from .._core.checks import as_positive, as_setting, expect, per_axis, require_concrete
 from .._core.control import in_turn
 from .._core.estimate import Estimate, Outcome
-from .._core.functions import lifted
 from .._core.monte_carlo import MAX_BYTES, MAX_STEPS, PILOT, RTOL, Budget
 from .._core.settings import Settings
 from .._core.status import Status, has_failed, has_status, raise_or_nan
@@ -22,19 +21,21 @@ from .._core.types import KeyLike, Numbers
 from .._diffusivity.sampling import Domain
 from .._sde.diffusion import Diffusion, check_pair, check_transient, stack_size
 from .._sde.stepper import Stepper
-from .._shapes.base import AbstractShape, centred
+from .._shapes.base import AbstractShape
+from .._shapes.mixture import Mixture, prepared
 from .gradients.jvp import differentiable
 from .large_shapes import find_rate
+from .mixtures import rate_of
 from .plan import Overrides, Plan, covering, failing
 
-Build: TypeAlias = Callable[[Any], tuple[Diffusion, AbstractShape]]
+Build: TypeAlias = Callable[[Any], tuple[Diffusion, AbstractShape | Mixture]]
 
 _PILOT_RTOL = 0.005  # A plan's pilot run is no more precise than this.
 
 
 def growth_rate(
     process: Diffusion,
-    shape: AbstractShape,
+    shape: AbstractShape | Mixture,
     *,
     key: KeyLike,
     rtol: float | None = None,
@@ -65,7 +66,8 @@ def growth_rate(
 
     Args:
         process: The diffusion, in three or more dimensions.
-        shape: The obstacle.
+        shape: The obstacle. For a `Mixture` the result is the mean over its obstacles, and
+            the overrides and the limits hold for the run of each kind.
         key: A random key, or an integer seed.
         rtol: The relative error to reach. By default 0.01.
         plan: The sizes to begin with, from `plan`, in place of `rtol` and the overrides.
@@ -79,10 +81,12 @@ def growth_rate(
         progress: Whether to show a bar. By default only on a terminal.
         throw: If false, a failure gives NaN and a status instead of an exception.
     """
-    shape = checked_shape(process, shape)
+    shape = checked_shape(process, shape, may_mix=True)
     budget = Budget.of("growth_rate", rtol, paths, max_steps, max_bytes, progress, throw)
-    overrides = _as_overrides(dt, horizon, spacing, process.dim)
+    overrides = as_overrides(dt, horizon, spacing, process.dim)
     if plan is not None:
+        if isinstance(shape, Mixture):
+            raise TypeError("A plan is for one shape, and not for a Mixture. Leave it out.")
         given = {"dt": dt, "horizon": horizon, "spacing": spacing, "paths": paths}
         _check_plan(plan, process, rtol, given | {"solver": solver})
         budget = budget.but(rtol=plan.rtol, count=plan.paths if plan.fixed_paths else None)
@@ -92,15 +96,15 @@ def growth_rate(
         return _traced(stepper, shape, budget, overrides).estimate(throw, stepper.key)
     if has_tracers(process.drift, process.obstacle_velocity):
         overrides = overrides._replace(is_direct=True)
-    rate = find_rate(detached(stepper), detached(shape), budget, overrides)
+    rate = rate_of(detached(stepper), detached(shape), budget, overrides)
     return differentiable(stepper, shape, rate, budget).estimate(throw, stepper.key)
 
 
 @in_turn
 def _traced(
-    stepper: Stepper, shape: AbstractShape, budget: Budget, overrides: Overrides
+    stepper: Stepper, shape: AbstractShape | Mixture, budget: Budget, overrides: Overrides
 ) -> Outcome:
-    rate = in_turn(find_rate)(detached(stepper), detached(shape), budget, overrides)
+    rate = in_turn(rate_of)(detached(stepper), detached(shape), budget, overrides)
     return differentiable(stepper, shape, rate, budget)
 
 
@@ -141,7 +145,7 @@ def plan(
     for i in range(max(*counts, 1)):
         own, obstacle = (_unstacked(detached(x), i) for x in (process, shape))
         obstacle = checked_shape(own, obstacle)
-        overrides = _as_overrides(dt, horizon, spacing, own.dim)
+        overrides = as_overrides(dt, horizon, spacing, own.dim)
         plans.append(_plan(Stepper.of(own, solver, 0), obstacle, budget, overrides))
     return next((x for x in plans if x.least_horizon == math.inf), None) or covering(plans)
 
@@ -172,7 +176,7 @@ def _plan(
     return dataclasses.replace(plan, paths=unit * math.ceil(paths / unit))
 
 
-def _as_overrides(
+def as_overrides(
     dt: float | None, horizon: float | None, spacing: Numbers | None, dim: int
 ) -> Overrides:
     if spacing is not None:
@@ -183,17 +187,17 @@ def _as_overrides(
     return Overrides(dt, horizon, spacing)  # pyright: ignore
 
 
-def _check_model(process: Diffusion, shape: AbstractShape) -> None:
-    check_pair(process, shape)
+def check_model(process: Diffusion, shape: Any, may_mix: bool = False) -> None:
+    check_pair(process, shape, may_mix)
     check_transient("The growth rate", process.dim)
 
 
-def checked_shape(process: Diffusion, shape: AbstractShape) -> AbstractShape:
-    _check_model(process, shape)
-    return centred(lifted(shape))
+def checked_shape(process: Diffusion, shape: Any, may_mix: bool = False) -> Any:
+    check_model(process, shape, may_mix)
+    return prepared(shape)
 
 
-def built(build: Build, at: Any) -> tuple[Diffusion, AbstractShape]:
+def built(build: Build, at: Any, may_mix: bool = False) -> tuple[Diffusion, Any]:
     """Return the model that a user's function builds, if it has a growth rate."""
     if not callable(build):
         raise TypeError(
@@ -202,7 +206,7 @@ def built(build: Build, at: Any) -> tuple[Diffusion, AbstractShape]:
         )
     if not isinstance(model := build(at), tuple | list) or len(model) != 2:
         raise TypeError(f"build returns a {type(model).__name__}. Return (process, shape).")
-    _check_model(*model)
+    check_model(model[0], model[1], may_mix)
     return model[0], model[1]
 
 

@@ -32,6 +32,7 @@ from .._diffusivity.resolution import (
     MAX_POINTS,
     MAX_WORK,
     CellLimits,
+    RoughDiffusivity,
     on_static_grids,
     refine,
     relative_error,
@@ -161,9 +162,10 @@ def find_rate(
     shape: AbstractShape,
     budget: Budget,
     overrides: Overrides = Overrides(),  # noqa: B008
+    diffusivity: RoughDiffusivity | None = None,
 ) -> Rate:
     """Return γ, with no derivative, by whichever route suits the shape's size."""
-    problem = RateProblem.of(stepper, shape, budget, overrides)
+    problem = RateProblem.of(stepper, shape, budget, overrides, None, diffusivity)
     is_free = overrides.allow_copies and not budget.count and stepper.process.flow.axes
     if is_free and (limit := find_limit(problem, budget)) is not None:
         return _interpolated_rate(problem, limit, budget)
@@ -234,7 +236,11 @@ def _interpolated_rate(problem: RateProblem, limit: Limit, budget: Budget) -> Ra
 
     Each turn of the loop runs one copy, so that a traced call compiles one kernel.
     """
-    xp, shape = namespace(limit), problem.shape
+    xp, shape, given = namespace(limit), problem.shape, problem.overrides
+    # A kind of a mixture passes its wider tolerance for noise on to its copies.
+    rough = Overrides(
+        roughness=given.roughness if given.kinds > 1 else 1.0, kinds=given.kinds
+    )
 
     def run_copy(scale: Any, is_smaller: Any, spent: Any) -> Rate:
         model = problem.stepper, problem.shape, problem.diffusivity
@@ -246,7 +252,7 @@ def _interpolated_rate(problem: RateProblem, limit: Limit, budget: Budget) -> Ra
         part, stepper = select(is_smaller, (1 / 2, other), (1.0, stepper))
         model = stepper, shape.scaled(part * scale), budget
         rtol = real(xp.where(scale < 1, rtol, budget.rtol))
-        copy = RateProblem.of(*model, rtol=rtol, diffusivity=diffusivity)
+        copy = RateProblem.of(*model, rough, rtol, diffusivity)
         return copy.rate(estimate(copy, budget, part * (1 - spent / budget.max_steps)))
 
     def combined(search: _Search) -> Rate:
@@ -261,7 +267,7 @@ def _interpolated_rate(problem: RateProblem, limit: Limit, budget: Budget) -> Ra
         status = first_failure(
             (scale == 1, statuses[2]),
             *((has_failed(x), x) for x in reversed(statuses)),
-            (error > budget.rtol * value, Status.short_of_rtol),
+            (~rough.meets(error, bias, budget.rtol * value), Status.short_of_rtol),
         )
         whole = {"rtol": budget.rtol, "resolution": limit.resolution}
         sizes = dataclasses.replace(search.larger.sizes, **whole)

@@ -205,6 +205,13 @@ class Overrides(NamedTuple):
     plan: Sizes | None = None
     roughness: float = 1.0  # The noise at which to stop, over what the tolerance allows.
     is_direct: bool = False  # Whether the shape itself must be run, however large it is.
+    kinds: int = 1  # The number of a mixture's kinds, of which the shape is one.
+    least_paths: Any = 0.0  # Those that an earlier run has shown to be needed.
+
+    def meets(self, error: Any, bias: Any, tolerance: Any) -> Any:
+        """Return whether an error meets the tolerance, if its noise may be so rough."""
+        share = (bias / error) ** 2
+        return ~(error * (share + (1 - share) / self.roughness**2) ** 0.5 > tolerance)
 
     @property
     def allow_copies(self) -> bool:

@@ -35,6 +35,7 @@ from .._sde.stepper import BLOCK, Stepper
 from .._shapes.base import AbstractShape
 from .estimator import FIRST_PATHS, RateEstimator
 from .finite_time import WINDOW, required_horizon
+from .places import Grid
 from .plan import Overrides, Sizes, diffusivity_rtol
 
 _LEAST_BLOCKS = 64  # A shorter batch would spend its time in Python.
@@ -42,6 +43,7 @@ _FIRST_SITES = 2e4  # A larger table is slow, so it waits until this one has fil
 _HEADROOM = 1.5  # Fewer and longer paths cost no more, and serve nearby values too.
 # A run needs about this many hits over rtol², by the guess at their rate, which errs high.
 _HITS = 1
+_FEWEST_PATHS = 32  # Each kind of a mixture has at least so many.
 
 
 class Correction(NamedTuple):
@@ -67,6 +69,10 @@ class Rate(NamedTuple):
     # If γ may have been interpolated, the larger copy's scale and each copy's own rate. At
     # a scale of 1 that copy is the shape itself.
     copies: "tuple[Any, Rate, Rate] | None" = None
+
+    @property
+    def solver(self) -> Any:
+        return self.sizes.solver
 
     @property
     def scale(self) -> Any:
@@ -103,10 +109,11 @@ class RateProblem(AbstractProblem):
     sizes: Sizes
     rtol: Any  # The tolerance. That of the `sizes` bounds the bias, and may be tighter.
     pilot: Any
-    expected: Any
+    hits: Any  # The paths that give the hits which the tolerance should call for.
     needed: Any  # The horizon that should leave the allowed bias.
     status: Status  # Whether the model is valid, and the overrides suit it.
     overrides: Overrides
+    grid: Grid | None = None  # That of each path's own hits, if they are wanted.
 
     leeway: ClassVar[float] = 4
 
@@ -170,11 +177,17 @@ class RateProblem(AbstractProblem):
         steps = BLOCK * xp.where(has_failed(status), WINDOW, blocks)
         sites = xp.minimum(hit_rate * steps * length, steps)
         expected = _HITS / sites / tolerance**2
+        even = expected / overrides.kinds  # What a kind needs, if all of them are alike.
+        expected /= overrides.roughness**2 if overrides.kinds > 1 else 1
         pilot = pilot_paths(steps / BLOCK, budget.count or 3 * expected, FIRST_PATHS)
         # A loose tolerance begins with fewer paths. A copy goes by the whole shape's.
         looseness = (tolerance if plan else budget.rtol) / RTOL
         halvings = xp.clip(xp.floor(1.01 * xp.log2(looseness)), 0, 2)
         first = xp.minimum(pilot, FIRST_PATHS / 2**halvings)
+        if overrides.kinds > 1:  # It is their sum that needs enough paths.
+            own = xp.minimum(xp.maximum(first / overrides.kinds, 2 * even), FIRST_PATHS / 2)
+            own = xp.maximum(xp.maximum(own, _FEWEST_PATHS), overrides.least_paths)
+            first = 16 * xp.ceil(own / 16)
         fixed_horizon = horizon is not None or bool(plan and plan.fixed_horizon)
         relaxation = length / factor / step.needed
         finest = xp.sqrt(step.rule.finest_piece(length)) / step.rule.shape.size
@@ -200,8 +213,13 @@ class RateProblem(AbstractProblem):
             rim=plan.rim if plan else step.rule.rim,
             fixed_horizon=fixed_horizon,
         )
-        sample = sizes, tolerance, pilot, xp.maximum(expected, first), needed
+        sample = sizes, tolerance, pilot, expected, needed
         return cls(stepper, shape, step, diffusivity, *sample, status, overrides)
+
+    @property
+    def expected(self) -> Any:
+        first = namespace(self.sizes, self.pilot).minimum(self.pilot, self.sizes.paths)
+        return namespace(first, self.hits).maximum(self.hits, first)
 
     @property
     def refines(self) -> Factors:
@@ -212,7 +230,7 @@ class RateProblem(AbstractProblem):
         solved = self.diffusivity.value, sizes.solves_cell
         dt = self.step.dt * factors.step if sizes.dt is None else sizes.dt
         step = self.step._replace(dt=as_array(dt))
-        known = solved, self.diffusivity.table, self.pilot, step
+        known = solved, self.diffusivity.table, self.pilot, step, self.grid
         estimator = RateEstimator.of(sizes, self.stepper, self.shape, *known)
         kernels = estimator.simulation, estimator.coarsened(sizes.bias)
         pilot = namespace(sizes, self.pilot).minimum(self.pilot, sizes.paths)
@@ -227,10 +245,12 @@ class RateProblem(AbstractProblem):
         ratio = result.error_ratio() / self.overrides.roughness
         return namespace(ratio).where(result.value == 0, np.inf, ratio)
 
+    @np.errstate(all="ignore")
     def rate(self, run: Run) -> Rate:
         """Return what a `run` of this problem found."""
         result, (sizes, estimator) = run.result, run.trial.details
-        is_short = not sizes.fixed_paths and result.error > result.tolerance
+        meets = self.overrides.meets(result.error, result.bias, result.tolerance)
+        is_short = not sizes.fixed_paths and ~meets
         status = first_failure(
             (has_failed(run.status), run.status),
             (result.value == 0, Status.no_hits),

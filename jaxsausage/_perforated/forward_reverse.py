@@ -15,14 +15,14 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, UInt32
 
-from .._core.monte_carlo import AbstractKernel
+from .._core.monte_carlo import FAINT, AbstractKernel
 from .._core.positions import Points, in_float64
 from .._core.random import Stream
 from .._core.transforms import has_tracers, namespace, on_host
 from .._sde.extrapolation import Mean
 from .._sde.integrate import Simulation
 from .._sde.stepper import Stepper
-from .sources import FAINT, Draws, Source
+from .sources import Draws, Source
 from .survival import Weighted
 
 

@@ -31,6 +31,7 @@ from .._growth.growth_rate import growth_rate
 from .._growth.plan import Plan, diffusivity_rtol
 from .._sde.diffusion import Diffusion, as_covariance, as_velocity, is_covariance
 from .._sde.whitening import mixing_time
+from .._shapes.mixture import kinds, shares
 from .._shapes.solids import unit_ball_volume
 from .checks import InitialData, as_box, check_initial_data, evaluate
 from .obstacles import Obstacles, check_poisson
@@ -297,13 +298,13 @@ def homogenize(
     are `effective_diffusivity`'s.
 
     Args:
-        obstacles: The law of the field.
+        obstacles: The law of the field. Its shape may be a `Mixture`.
         rtol: The loss rate's relative error. By default 0.01.
         plan: The result of `plan(process, obstacles.shape.reflected())`.
         resolution: The grid for ā, as in `effective_diffusivity`. Under `jit` or `vmap` it
             is static, and by default ā takes the coarser of two that is fine enough.
     """
-    check_poisson(process, obstacles)
+    check_poisson(process, obstacles, may_mix=True)
     process, obstacles = lifted((process, obstacles))
     shape = obstacles.shape.reflected()
     paths = {"dt": dt, "solver": solver, "progress": progress}
@@ -346,7 +347,10 @@ def _warn_if_far_from_limit(
     filled = rho * _volume_of_equal_capacity(rate / rho, a)
     if process.relative_velocity is not None and process.relative_velocity.any():
         # Speed raises γ, but not the room that an obstacle takes.
-        filled = min(filled, rho * np.ptp(obstacles.shape.bounds(), axis=0).max() ** len(a))
+        widths = np.array(
+            [np.ptp(x.bounds(), axis=0).max() for x in kinds(obstacles.shape)]
+        )
+        filled = min(filled, rho * np.dot(shares(obstacles.shape), widths ** len(a)))
     mixing = float(mixing_time(process))
     if filled > _CROWDED:
         reason = f"balls of their capacity would fill {filled:.1%} of space"

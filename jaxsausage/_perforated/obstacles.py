@@ -25,6 +25,7 @@ from .._core.transforms import detached, without_derivative
 from .._core.types import KeyLike, Numbers, Point, Scalar, ScalarLike
 from .._sde.diffusion import Diffusion, check_pair, check_shape
 from .._shapes.base import AbstractShape
+from .._shapes.mixture import Mixture
 from .cell_list import AbstractCells, ListedCells, PoissonCells, contents
 from .checks import as_box
 
@@ -52,20 +53,21 @@ class Obstacles(AbstractObstacles):
     `sample` draws one field.
 
     Attributes:
-        shape: The obstacle K.
+        shape: The obstacle K. Only `homogenize` serves a `Mixture`.
         intensity: ρ, the mean number of obstacles per unit volume.
     """
 
     shape: AbstractShape
     intensity: Scalar
 
-    def __init__(self, shape: AbstractShape, intensity: Numbers):
-        check_shape(shape)
-        self.shape = shape
+    def __init__(self, shape: AbstractShape | Mixture, intensity: Numbers):
+        check_shape(shape, may_mix=True)
+        self.shape = shape  # pyright: ignore
         self.intensity = as_positive("intensity", intensity)
 
     def sample(self, key: KeyLike) -> "PoissonField":
         """Return one fixed field over all of space. It is drawn only where it is read."""
+        check_shape(self.shape)
         return PoissonField(self.shape, self.intensity, key)
 
     def is_valid(self) -> Bool[Array, ""]:
@@ -198,6 +200,6 @@ def check_obstacles(process: Diffusion, obstacles: AbstractObstacles) -> None:
     check_pair(process, expect("obstacles", obstacles, AbstractObstacles, example).shape)
 
 
-def check_poisson(process: Diffusion, obstacles: Obstacles) -> None:
+def check_poisson(process: Diffusion, obstacles: Obstacles, may_mix: bool = False) -> None:
     example = "Obstacles(shape, intensity): the result is an average over fields"
-    check_pair(process, expect("obstacles", obstacles, Obstacles, example).shape)
+    check_pair(process, expect("obstacles", obstacles, Obstacles, example).shape, may_mix)

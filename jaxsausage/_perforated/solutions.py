@@ -22,7 +22,7 @@ from .._core.checks import (
 )
 from .._core.estimate import Estimate, Outcome
 from .._core.functions import lifted
-from .._core.monte_carlo import MAX_BYTES, MAX_STEPS, RTOL, Budget, Cost
+from .._core.monte_carlo import FAINT, FEW, MAX_BYTES, MAX_STEPS, RTOL, Budget, Cost
 from .._core.status import Status, first_failure, has_failed
 from .._core.transforms import detached, namespace, on_host
 from .._core.types import KeyLike, Numbers
@@ -35,7 +35,7 @@ from .checks import InitialData, check_initial_data, evaluate
 from .environment import checked_model
 from .forward_reverse import ForwardReverse, meeting_mean
 from .obstacles import AbstractField, Obstacles, check_obstacles, check_poisson
-from .sources import FAINT, FEW, Localisation, Source, Unseen, average
+from .sources import Localisation, Source, Unseen, average
 from .survival import AbstractSurvivors, outputs, surviving_share
 
 _RARE = 16  # Beyond this rarity, f counts as localised.

@@ -17,6 +17,7 @@ from jax.scipy.special import logsumexp, ndtr
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from .._core.compiling import jit
+from .._core.monte_carlo import FAINT, FEW
 from .._core.positions import Points
 from .._core.random import Stream, normals, subkey
 from .._core.statistics import mean_and_error, merged
@@ -36,9 +37,7 @@ _ROW = 128  # Each draw is chosen from this many probes.
 _ROWS = np.arange(512, dtype=np.uint32)
 _SEARCHES = 64  # After this many rounds of probes, f is taken as zero wherever they went.
 
-FEW = 10  # Effective paths, below which their spread says little about the error.
-FAINT = 0.01  # A chance of survival below this is not refined for its own sake.
-_NOTHING = 1e-10  # Nor is a value below this share of f's largest.
+_NOTHING = 1e-10  # A value below this share of f's largest is not refined for its own sake.
 
 _Samples = Float[Array, "paths times points"]
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, PyTree, UInt32
 from .._core.checks import as_times
 from .._core.control import in_turn
 from .._core.estimate import Outcome, real, whole
-from .._core.monte_carlo import Budget
+from .._core.monte_carlo import FAINT, FEW, Budget
 from .._core.positions import TiledPoint
 from .._core.random import Stream
 from .._core.statistics import Moments
@@ -49,7 +49,6 @@ from .._shapes.base import centred
 from .cell_list import Neighbour
 from .environment import AbstractAmongObstacles, Environment, checked_model
 from .obstacles import AbstractField, Obstacles
-from .sources import FAINT, FEW
 
 OVERSAMPLING = 4  # Test points for each obstacle.
 # A path is dropped at this weight, which it reaches by 160 hits, long before its table

@@ -27,6 +27,7 @@ from .._sde.step_size import step_reach
 from .._sde.stepper import Stepper
 from .._sde.whitening import is_round
 from .._shapes.base import AbstractShape
+from .._shapes.orientation import Turns, random_turns, turned
 from .site_table import AbstractTableFunctional, Counts, SiteTable, site_hash
 
 _DETUNING = 0.12
@@ -46,8 +47,11 @@ def _least_spacing(
     """
     factor = 0.1 if is_round(process, shape) else shape.dim
     deviations = jnp.sqrt(2 * jnp.log(5 * factor / bias))
-    low, high = shape.bounds()
-    return high - low + step_reach(process, dt, deviations)
+    (low, high), reach = shape.bounds(), step_reach(process, dt, deviations)
+    if shape.turns_randomly:
+        spread = jnp.sqrt(jnp.linalg.norm(process.noise_covariance, 2) * dt)
+        reach = deviations * spread + jnp.linalg.norm(step_reach(process, dt, 0))
+    return high - low + reach
 
 
 def _detuned(spacing: Point, flow: AbstractFlow) -> Point:
@@ -87,6 +91,15 @@ class Lattice(eqx.Module):
         x = tuple(-u * self.spacing[i] for i, u in enumerate(shift))
         return TiledPoint.of(x, self.spacing)
 
+    def turns(self, stepper: Stepper, index: UInt32[Array, " paths"]) -> Turns | None:
+        """Return how each path's lattice is turned, along with a shape that is."""
+        is_turned = self.shape.turns_randomly
+        return random_turns(stepper.key, index, self.shape.dim) if is_turned else None
+
+    def after(self, start: TiledPoint, block: Block) -> TiledPoint:
+        """Return where the block ends among the sites."""
+        return start.moved(turned(block.turns, block.displacement), self.spacing)
+
     def meet(
         self, start: TiledPoint, block: Block, table: SiteTable, column: ArrayLike = 0
     ) -> tuple[UInt32[Array, "steps paths"], Float[Array, "steps paths"], TiledPoint]:
@@ -96,7 +109,7 @@ class Lattice(eqx.Module):
         near one site may all be multiplied into one step's entry.
         """
         process, (hashes, x) = block.stepper.process, self.view(start, block)
-        end = start.moved(block.displacement, self.spacing)
+        end = self.after(start, block)
         if is_round(process, self.shape):
             miss = miss_chances(process, self.shape, x, block.dt)[0]
             return hashes, jnp.where(block.taken, miss, 1), end
@@ -108,8 +121,9 @@ class Lattice(eqx.Module):
         self, start: TiledPoint, block: Block
     ) -> tuple[UInt32[Array, "steps paths"], tuple[Float[Array, "2 steps paths"], ...]]:
         """Return the site nearest each step's middle, and its place from both ends."""
-        middles = start.moved(tuple((c[:-1] + c[1:]) / 2 for c in block.path), self.spacing)
-        halves = ((c[1:] - c[:-1]) / 2 for c in block.path)
+        path = block.past_shape
+        middles = start.moved(tuple((c[:-1] + c[1:]) / 2 for c in path), self.spacing)
+        halves = ((c[1:] - c[:-1]) / 2 for c in path)
         signs = as_array([1, -1])[:, None, None]
         axes = zip(self.centre, middles.offset, halves, strict=True)
         x = tuple((mid - c)[None] + signs * half[None] for mid, c, half in axes)
@@ -154,6 +168,9 @@ class AbstractSiteCount(AbstractTableFunctional):
     """Each path runs past a lattice with a shift of its own."""
 
     lattice: Lattice
+
+    def turns(self, stepper: Stepper, index: UInt32[Array, " paths"]) -> Turns | None:
+        return self.lattice.turns(stepper, index)
 
     def init(self, stepper: Stepper, index: UInt32[Array, " paths"]) -> PyTree:
         table = SiteTable.empty(index.size, self.slots)

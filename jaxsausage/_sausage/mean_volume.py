@@ -18,8 +18,8 @@ from .._core.status import (
     Status,
     first_failure,
     has_failed,
-    has_status,
     raise_or_nan,
+    unless_short,
     worst,
 )
 from .._core.transforms import detached, has_tracers, namespace, on_host, without_derivative
@@ -178,8 +178,8 @@ def _volumes(
         runs = xp.where(old.unsettled[None], facts[:, None], old.runs)
         sizes = *sizes, xp.maximum(old.sizes[2], run.paths)
         # Whether the errors meet rtol is judged at the end, over all the times.
-        status = first_failure((~has_status(status, Status.short_of_rtol), status))
-        return _Found(columns, runs, left, sizes, steps, worst(old.status, status))
+        status = worst(old.status, unless_short(status))
+        return _Found(columns, runs, left, sizes, steps, status)
 
     blanks = xp.zeros((3, len(gaps))), xp.zeros((4, len(gaps)))
     sizes = zero, xp.zeros(shape.dim), zero

@@ -29,6 +29,7 @@ from .._flows.base import AbstractFlow
 from .._flows.grid import GridFlow
 from .._flows.oscillating import Oscillating, pattern_of
 from .._shapes.base import AbstractShape
+from .._shapes.mixture import Mixture
 from .._shapes.solids import Ball
 from .noise import NOISES, converted, mark_of, one_noise
 
@@ -212,7 +213,14 @@ def require_steady(caller: str, process: Diffusion) -> None:
             )
 
 
-def check_shape(shape: AbstractShape) -> None:
+def check_shape(shape: AbstractShape | Mixture, may_mix: bool = False) -> None:
+    if isinstance(shape, Mixture):
+        if not may_mix:
+            raise TypeError(
+                "The shape is a Mixture, which this function does not serve. Call it on "
+                "each of mixture.shapes, or use growth_rate, capacity or homogenize."
+            )
+        return _refuse_stack("shape", shape)
     expect("shape", shape, AbstractShape, "a shape, such as Ball(1.0)")
     _refuse_stack("shape", shape)
 
@@ -221,6 +229,8 @@ def stack_size(model: object) -> int:
     """Return how many models were stacked along the first axis of each leaf, or zero."""
     if isinstance(model, Diffusion):
         return (*np.shape(model.flow.amplitude), 0)[0]
+    if isinstance(model, Mixture):
+        return (*model.weights.shape[:-1], 0)[0]
     counts = {(*x.shape, 0)[0] for x in jax.tree.leaves(eqx.filter(model, eqx.is_array))}
     if not isinstance(model, AbstractShape) or len(counts) != 1 or 0 in counts:
         return 0
@@ -244,9 +254,11 @@ def _refuse_stack(name: str, model: object) -> None:
         )
 
 
-def check_pair(process: Diffusion, shape: AbstractShape) -> None:
+def check_pair(
+    process: Diffusion, shape: AbstractShape | Mixture, may_mix: bool = False
+) -> None:
     check_process(process)
-    check_shape(shape)
+    check_shape(shape, may_mix)
     if process.dim != shape.dim:
         raise ValueError(
             f"shape has dim = {shape.dim}, but the flow has dim = {process.dim}. "
@@ -264,7 +276,7 @@ def check_transient(quantity: str, dim: int) -> None:
         )
 
 
-def parameter(process: Diffusion, shape: AbstractShape, name: str) -> Scalar:
+def parameter(process: Diffusion, shape: AbstractShape | Mixture, name: str) -> Scalar:
     """Return the model's value of a parameter, or raise if it has no such parameter."""
     if name == "amplitude":
         return process.flow.amplitude

@@ -37,6 +37,7 @@ from .problem import AbstractProblem, Factors, FixedSample, Trial
 _TRIALS = 8
 _MOST_PATHS, _MOST_STEPS = 2.0**31 - 2**20, 2.0**32  # Both are counted in 32 bits.
 _PIECE = 2**21  # The host tallies about so many floats at once.
+_LEAST_PIECE = 2**8  # But it takes no fewer rows, since they keep two cores busy.
 
 
 class Run(NamedTuple):
@@ -101,6 +102,7 @@ class _Account:
         self.expected = budget.count or expected
         fewest = xp.minimum(self.expected, budget.count or pilot)
         self._needed = xp.maximum(self.expected / problem.leeway, fewest)
+        self._most_held = _LEAST_PIECE if problem.streams else np.inf
         # An accelerator sizes its batches by this rough count of all the paths.
         self.total = budget.count or PILOT * max(8, (RTOL / budget.rtol) ** 2)
 
@@ -118,20 +120,24 @@ class _Account:
         fine, coarse, left = self._fine, self._coarse, self._allowed - spent
         xp = namespace(coarse, left)
         many = (left - self._unit * coarse) / (fine + coarse / 4)
-        rows = min(self.budget.max_bytes / max(self.trial.cost.bytes, 1e-20), _MOST_PATHS)
+        rows = self.budget.max_bytes / max(self.trial.cost.bytes, 1e-20)
+        rows = _MOST_PATHS if rows >= self._most_held else min(rows, _MOST_PATHS)
         by_steps = xp.maximum(left / (fine + coarse), many)
         return xp.floor(xp.fmin(by_steps, rows / self.problem.points))
+
+    def _held(self, paths: Any) -> Any:
+        return namespace(paths).minimum(paths * self.problem.points, self._most_held)
 
     def can_afford(self, spent: Any, longer: Any = 1.0) -> Any:
         """Return whether the trial can begin, if its paths were so many times `longer`."""
         steps = spent + longer * self.steps(self._needed)
-        stored = self._needed * self.problem.points * self.trial.cost.bytes
+        stored = self._held(self._needed) * self.trial.cost.bytes
         fits = (steps <= self._allowed) & (stored <= self.budget.max_bytes)
         return fits & (longer * self.trial.kernels[0].length < _MOST_STEPS)
 
     def refuse(self) -> None:
         request = f"{self.budget.request} and {self.trial.cost.steps:.2g} steps a path"
-        stored = self.expected * self.problem.points * self.trial.cost.floats
+        stored = self._held(self.expected) * self.trial.cost.floats
         self.budget.check(request, Cost(self.steps(self.expected) / self.share, stored))
         raise LimitError(f"{request} is beyond 2³² steps a path. Pass a shorter time.")
 
@@ -216,13 +222,13 @@ def estimate(problem: AbstractProblem, budget: Budget, share: Any = 1.0) -> Run:
             if not failed:
                 progress.expect(points * state.drawn, points * paths, points * aim, cost)
             slots = int(max(state.slots, trial.kernels[0].slots))
-            piece = 2 ** int(np.clip(np.log2(_PIECE / max(cost.floats, 1)), 10, 19))
+            most = 2 ** int(np.log2(max(_PIECE / max(cost.floats, 4), _LEAST_PIECE)))
             spans = map(account.counts, (state.drawn, paths, account.total))
             for i, (kernel, *span) in enumerate(zip(trial.kernels, *spans, strict=True)):
                 first, stop, total = (int(points * x) for x in span)
                 kernel = kernel.with_slots(slots).unless(failed).covering(stop)
                 report, width = None if i else progress.update, kernel.width(total)
-                for start in range(first, stop, piece):
+                for start in range(first, stop, piece := max(most, width)):
                     count = min(piece, stop - start)
                     rows = map_rows(kernel, count, width=width, first=start, report=report)
                     new = rows if problem.keeps_rows else tally(rows)

@@ -16,13 +16,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int32
 
-from .._core.arithmetic import dot
+from .._core.arithmetic import dot, matvec
 from .._core.compiling import stored, take
 from .._core.platforms import by_platform
 from .._core.random import Stream, normals
 from .._core.types import Coordinates, Point, Scalar
 from .._core.writes import chosen, overwritten, scatter
 from .._shapes.base import AbstractShape
+from .._shapes.orientation import Turns, turned
 from .diffusion import Diffusion
 from .integrate import Block
 from .solvers import noise_factor, scale_noise
@@ -52,11 +53,28 @@ def at_points(fn: Callable[[Point], Scalar], x: Coordinates) -> Float[Array, "..
     return at_point(*x)
 
 
+def turns_of(block: Block, step: Int32[Array, " n"]) -> Turns | None:
+    """Return the orientation for each of these steps, if the noise can tell it."""
+    if block.turns is None or block.stepper.process.is_isotropic:
+        return None
+    return _pick(block.turns, step % block.index.size)
+
+
 def standard_distance(
-    process: Diffusion, shape: AbstractShape, x: Coordinates, dt: Scalar
+    process: Diffusion,
+    shape: AbstractShape,
+    x: Coordinates,
+    dt: Scalar,
+    turns: Turns | None = None,
 ) -> Float[Array, "..."]:
     """Return the distance from `x` to the shape, in standard deviations of one step."""
-    gap = at_points(lambda x: white_distance(process, shape, x, dt), x)
+    dim, entries = len(x), () if turns is None else turns.reshape(-1, *turns.shape[2:])
+
+    def at_point(y: Array) -> Scalar:
+        own = None if turns is None else y[dim:].reshape(dim, dim)
+        return white_distance(process, shape, y[:dim], dt, own)
+
+    gap = at_points(at_point, (*x, *(jnp.broadcast_to(c, x[0].shape) for c in entries)))
     return jnp.where(gap <= 0, 0, gap)
 
 
@@ -66,6 +84,7 @@ def miss_chances(
     x: Coordinates,
     dt: Scalar,
     parts: Float[Array, "#steps #paths"] | None = None,
+    turns: Turns | None = None,
 ) -> Float[Array, "steps paths"]:
     """Return the chance that each step between the points `x` misses `shape`.
 
@@ -77,13 +96,14 @@ def miss_chances(
     other shapes are also tested where the chord would cross a plate, at the distance d*.
     For a half-space d*(d₀ + d₁) = 2 d₀d₁, and across a plate it is zero.
     """
-    distances = stored(lambda: standard_distance(process, shape, x, dt))
+    distances = stored(lambda: standard_distance(process, shape, x, dt, turns))
     scale = 1 if parts is None else jnp.sqrt(parts)
     d0, d1 = scale * distances[:-1], scale * distances[1:]
     if is_round(process, shape):
         return 1 - jnp.exp(-2 * d0 * d1)
     between = tuple(c[:-1] + crossing_share(d0, d1) * (c[1:] - c[:-1]) for c in x)
-    return miss_chance(d0, d1, scale * standard_distance(process, shape, between, dt))
+    at_crossing = standard_distance(process, shape, between, dt, turns)
+    return miss_chance(d0, d1, scale * at_crossing)
 
 
 def crossing_share(d0: Float[Array, "*n"], d1: Float[Array, "*n"]) -> Float[Array, "*n"]:
@@ -170,7 +190,12 @@ def near_steps(
     block: Block, x: Coordinates, bounds: tuple[Point, Point]
 ) -> Bool[Array, "steps paths"]:
     """Return which steps between the points `x` may reach a box, or hold a NaN."""
-    variances = jnp.diag(block.stepper.process.noise_covariance)
+    variances = jnp.diag(a := block.stepper.process.noise_covariance)
+    if block.turns is not None:
+        rows = (
+            tuple(c.reshape(*[1] * (x[0].ndim - 1), -1) for c in y) for y in block.turns
+        )
+        variances = [dot(row, matvec(a, row)) for row in rows]
     near = jnp.broadcast_to(block.taken, x[0][1:].shape)
     for c, low, high, variance in zip(x, *bounds, variances, strict=True):
         beyond = (c - jnp.clip(c, low, high)) / (jnp.sqrt(variance) * jnp.sqrt(block.dt))
@@ -189,7 +214,7 @@ def midpoints(
     index = take(block.index, step % paths)
     draws = normals(stepper.key, index, counter, len(x), Stream.MIDPOINTS)
     spread = jnp.sqrt(block.dt) / 2 * jax.lax.rsqrt(parts(node))
-    kicks = scale_noise(noise_factor(stepper.process), draws)
+    kicks = turned(turns_of(block, step), scale_noise(noise_factor(stepper.process), draws))
     return tuple((c[0] + c[1]) / 2 + spread * w for c, w in zip(x, kicks, strict=True))
 
 
@@ -221,9 +246,10 @@ def bisect(
     nodes = jnp.broadcast_to(jnp.int32(block.node), (paths,))
     widest = jnp.sqrt(block.dt) * (jnp.linalg.norm(factor, 2) if factor.ndim else factor)
 
-    def exponent(node: Array, x: Coordinates, gaps: Array) -> Float[Array, " n"]:
+    def exponent(step: Array, node: Array, x: Coordinates, gaps: Array) -> Array:
         """Return −log of the chance that a bridge strays far enough to touch and return."""
-        move = whiten(factor, tuple((c[1] - c[0]) / jnp.sqrt(block.dt) for c in x))
+        move = tuple((c[1] - c[0]) / jnp.sqrt(block.dt) for c in x)
+        move = whiten(factor, turned(turns_of(block, step), move, back=True))
         return ((gaps[0] + gaps[1]) ** 2 - dot(move, move)) * parts(node) / 2
 
     def record(miss: Array, step: Array, chance: Array, live: _Mask) -> tuple[Array, _Mask]:
@@ -235,10 +261,11 @@ def bisect(
     def add_steps(done: Array, stack: _Stack, miss: Array) -> tuple[_Stack, Array]:
         step = jax.lax.dynamic_slice_in_dim(roots, done, n)
         ends = _ends(x, step)
-        new = Pieces(step, take(nodes, step % paths), ends, stored(lambda: gap_at(ends)))
+        gaps = stored(lambda: gap_at(step, ends))
+        new = Pieces(step, take(nodes, step % paths), ends, gaps)
         live = done + jnp.arange(n, dtype=jnp.int32) < total
         miss, live = record(miss, step, _unless_inside(new.gaps.min(0)), live)
-        kept = live & (exponent(*new[1:]) < cutoff)
+        kept = live & (exponent(*new) < cutoff)
         return stack.push(lambda i: jax.tree.map(lambda x: _pick(x, i), new), kept), miss
 
     def halve(state: tuple[_Stack, Array, Any]) -> tuple[_Stack, Array, Any]:
@@ -248,8 +275,8 @@ def bisect(
         if alone:
             edges = at_points(shape.edge_distance, x) * (1 / widest)
             # Beside the chance of any hit, or a needle would pass for a plane from afar.
-            clear = jnp.clip(exponent(node, x, gaps) + _CLEAR, _CLEAR, cutoff)
-            is_finest |= exponent(node, x, edges) > clear
+            clear = jnp.clip(exponent(step, node, x, gaps) + _CLEAR, _CLEAR, cutoff)
+            is_finest |= exponent(step, node, x, edges) > clear
         # One distance serves either to halve a piece or to finish it.
         share, middle = crossing_share(*gaps), midpoints(block, step, node, x)
         middle = stored(
@@ -258,7 +285,7 @@ def bisect(
                 for c, m in zip(x, middle, strict=True)
             )
         )
-        gap, scale = stored(lambda: gap_at(middle)), jnp.sqrt(parts(node))
+        gap, scale = stored(lambda: gap_at(step, middle)), jnp.sqrt(parts(node))
         finest = miss_chance(gaps[0] * scale, gaps[1] * scale, gap * scale)
         carry = visit(carry, Pieces(step, node, x, gaps), live & is_finest)
         chance = jnp.where(is_finest, finest, _unless_inside(gap))
@@ -270,7 +297,7 @@ def bisect(
 
         def of_half(i: int) -> Array:
             *x, gaps = (c[i : i + 2] for c in points)
-            return exponent(2 * node, tuple(x), gaps)
+            return exponent(step, 2 * node, tuple(x), gaps)
 
         first, second, limit = stored(
             lambda: (of_half(0), of_half(1), jnp.where(live & ~is_finest, cutoff, -np.inf))
@@ -313,19 +340,25 @@ def _unless_inside(gap: Float[Array, " n"]) -> Float[Array, " n"]:
     return jnp.where(gap > 0, 1, gap)
 
 
-def _gap_function(block: Block, shape: AbstractShape) -> Callable[[Coordinates], Array]:
+def _gap_function(
+    block: Block, shape: AbstractShape
+) -> Callable[[Array, Coordinates], Array]:
     """Return a lower bound on the standard distance, exact wherever a piece may end."""
     process, dt = block.stepper.process, block.dt
+
+    def exact(step: Array, x: Coordinates) -> Array:
+        return standard_distance(process, shape, x, dt, turns_of(block, step))
+
     if process.is_isotropic or shape.is_convex:
-        return lambda x: standard_distance(process, shape, x, dt)
+        return exact
     # From afar, the noise may find another part before the nearest part.
     factor = noise_factor(process)
     widest = jnp.linalg.norm(factor, 2)
+    root = factor / widest if block.turns is None else jnp.eye(shape.dim)
     flat = _FLAT * jax.lax.rsqrt((1 << block.depth).astype(float))
 
-    def gap_at(x: Coordinates) -> Array:
-        clearance = at_points(lambda x: shape.clearance(x, factor / widest), x)
-        bound = clearance / (widest * jnp.sqrt(dt))
-        return jnp.where(bound > flat, bound, standard_distance(process, shape, x, dt))
+    def gap_at(step: Array, x: Coordinates) -> Array:
+        bound = at_points(lambda x: shape.clearance(x, root), x) / (widest * jnp.sqrt(dt))
+        return jnp.where(bound > flat, bound, exact(step, x))
 
     return gap_at

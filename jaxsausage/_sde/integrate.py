@@ -23,6 +23,7 @@ from .._core.random import Stream
 from .._core.scanning import hoisted
 from .._core.transforms import has_tracers, under_jit_or_vmap
 from .._core.types import Coordinates, Point, Scalar
+from .._shapes.orientation import Turns, turned
 from .discretisation import MAX_BLOCKS, Schedule
 from .stepper import BLOCK, Stepper
 
@@ -56,6 +57,12 @@ class Block:
     node: Int32[ArrayLike, "#paths"] = 1
     # The flow's when it starts, if the flow varies in time.
     phase: Float[Array, " paths"] | None = None
+    turns: Turns | None = None  # Each path's, if it meets a shape that turns randomly.
+
+    @property
+    def past_shape(self) -> Coordinates:
+        """Return the `path` in the shape's own axes."""
+        return turned(self.turns, self.path)
 
     @property
     def taken(self) -> Bool[Array, "steps 1"]:
@@ -123,6 +130,10 @@ class AbstractFunctional(eqx.Module):
     def is_paired(self) -> bool:
         """Return whether each sample is two independent paths from one start."""
         return False
+
+    def turns(self, stepper: Stepper, index: UInt32[Array, " paths"]) -> Turns | None:
+        """Return the orientation at which each path meets the shape, if that is random."""
+        return None
 
     @property
     def table_bytes(self) -> float:
@@ -237,6 +248,7 @@ def _continue(
     functional, stepper, schedule, index = opaque(fixed)
     steppers = [stepper, *[stepper.independent(Stream.SECOND_PATH)] * functional.is_paired]
     pause, times = loop.paths.number + blocks, jnp.pad(schedule.times, (1, 0))
+    turns = functional.turns(stepper, index)
 
     def is_active(paths: _Paths) -> Bool[Array, ""]:
         return jnp.any(jnp.asarray(functional.is_active(paths.state)))
@@ -255,7 +267,7 @@ def _continue(
             earlier = (number - first).astype(dt.dtype) * length.astype(dt.dtype)
             time = times[i] + earlier * dt
             clock = number, i, time, jnp.maximum(dt, schedule.instant), steps
-            rest = number.astype(jnp.uint32) * BLOCK, schedule.depth, 1, paths.phase
+            rest = number.astype(jnp.uint32) * BLOCK, schedule.depth, 1, paths.phase, turns
             w = steppers[0].process.obstacle_velocity
             for stepper, start in zip(steppers, paths.positions, strict=True):
                 block = index, start, number, dt, steps, paths.phase

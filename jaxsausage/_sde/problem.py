@@ -5,17 +5,15 @@ from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import ArrayLike, Float, PyTree
+from jaxtyping import Float, PyTree
 
 from .._core.monte_carlo import PILOT, AbstractKernel, Cost
-from .._core.statistics import Moments
 from .._core.status import Status
 from .._core.transforms import namespace
-from .._core.types import ScalarLike
 from .discretisation import Schedule, Step, as_array
 from .extrapolation import Checked, Mean, StepCheck
 from .integrate import AbstractFunctional, Simulation
-from .stepper import Stepper
+from .stepper import BLOCK, Stepper
 
 
 class Factors(NamedTuple):
@@ -49,6 +47,8 @@ class AbstractProblem(eqx.Module):
     # Whether `result` needs every row. Otherwise it gets their `tally`. Rows cannot grow
     # under `jit`, where such a problem needs a fixed count.
     keeps_rows: ClassVar[bool] = False
+    # Whether `max_bytes` bounds only the rows that are tallied at once, and not them all.
+    streams: ClassVar[bool] = False
     leeway: ClassVar[float] = 1  # How many times too high the `expected` paths may be.
 
     @abc.abstractmethod
@@ -94,7 +94,7 @@ class PathMean(AbstractProblem):
     stepper: Stepper
     step: Step
     # The lengths of the intervals, after each of which the functional saves.
-    durations: Float[ArrayLike, " intervals"]
+    durations: Float[Any, " intervals"]
     rtol: float
     floats: int  # How many numbers a row has.
 
@@ -102,20 +102,23 @@ class PathMean(AbstractProblem):
     def refines(self) -> Factors:
         return Factors(not self.step.is_given, False)
 
-    def scale(self, mean: Any) -> ScalarLike:
-        """Return what each entry's tolerance and bias are relative to."""
-        return abs(mean)
+    def mean(self, tally: Any) -> Mean:
+        """Return the mean of one set of paths, from the tally of the functional's rows."""
+        return Mean(
+            tally.mean, tally.error(), abs(tally.mean), abs(tally.mean), tally.count
+        )
 
     def discretise(self, factors: Factors) -> Trial:
-        longest = as_array(factors.step * self.step.dt)
+        # No interval has less than a block, and a refinement must shorten even that.
+        xp, widest = namespace(self.step, self.durations), self.durations.max() / BLOCK
+        first = xp.minimum(self.step.dt, xp.where(widest > 0, widest, 1))
+        longest = as_array(factors.step * first)
         schedule = Schedule.over(self.durations, longest, self.step.rule.depth)
         fine = Simulation(self.functional, self.stepper, schedule, PILOT // 2)
         check = StepCheck.of(self.step.rule, schedule.dts.max())
-        steps = namespace(schedule).maximum(schedule.steps, self.durations.sum() / longest)  # pyright: ignore
+        steps = namespace(schedule).maximum(schedule.steps, self.durations.sum() / longest)
         kernels = fine, check.coarsened(fine)
         return Trial(kernels, Cost(steps, self.floats), self.step.status, check, PILOT // 2)
 
-    def result(self, trial: Trial, *tallies: Moments) -> Checked:
-        scale = self.scale(tallies[0].mean)
-        fine, coarse = (Mean(x.mean, x.error(), scale, scale, x.count) for x in tallies)
-        return trial.details.extrapolate(fine, coarse, self.rtol)
+    def result(self, trial: Trial, *tallies: PyTree) -> Checked:
+        return trial.details.extrapolate(*map(self.mean, tallies), self.rtol)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Integer, PRNGKeyArray, PyTree, UInt32
 
-from .._core.checks import as_points
+from .._core.checks import as_floats, as_points
 from .._core.functions import lifted
 from .._core.positions import (
     RESOLVED,
@@ -25,7 +25,7 @@ from .._core.positions import (
 from .._core.random import Stream, as_key, normals, subkey, uniforms
 from .._core.scanning import scan
 from .._core.status import warn
-from .._core.transforms import detached, is_abstract, on_host
+from .._core.transforms import detached, has_tracers, is_abstract, on_host
 from .._core.types import Coordinates, KeyLike, Numbers, Point, Scalar, ScalarLike
 from .._flows.base import AbstractFlow
 from .diffusion import Diffusion, check_process
@@ -47,6 +47,8 @@ class Stepper(eqx.Module):
     # Path i starts at row i modulo their number, or with `None` uniformly over a period
     # cell.
     starts: Points | None = None
+    # Likewise the flow's phase as each path starts, if its clock was set.
+    phases: Float[Array, " n"] | None = None
 
     @classmethod
     def of(
@@ -63,6 +65,25 @@ class Stepper(eqx.Module):
         starts = None if start is None else _as_starts(name, start, process.flow, paths)
         return cls(lifted(process), choose_solver(process, solver), as_key(key), starts)
 
+    def starting_at(self, t0: Numbers | None, paths: int = 1) -> Self:
+        """Return the stepper for a user's `t0`: one time, or one for each path."""
+        if t0 is None:
+            return self
+        times, rate = as_floats("t0", t0), self.process.flow.turn_rate
+        if times.shape not in ((), (1,), (paths,)):
+            each = f", or one for each path, ({paths},)" * (paths > 1)
+            raise ValueError(f"t0 has shape {times.shape}. Pass one time{each}.")
+        if rate is None:
+            return self
+        with np.errstate(divide="ignore"):
+            scale = 1 / abs(math.tau * on_host(detached(rate)))
+        times = resolved("t0", times, rounding(t0), scale, "the flow's time scale")
+        if not has_tracers(times, rate):  # A late clock would lose its phase in float32.
+            times, rate = in_float64(t0), in_float64(rate)
+        return dataclasses.replace(
+            self, phases=jnp.asarray(times * rate % 1, float).ravel()
+        )
+
     def independent(self, stream: Stream) -> Self:
         """Return other paths of the same process."""
         return dataclasses.replace(self, key=subkey(self.key, stream))
@@ -77,11 +98,14 @@ class Stepper(eqx.Module):
         return TiledPoint.of(x, size)
 
     def first_phase(self, index: UInt32[Array, " paths"]) -> Float[Array, " paths"] | None:
-        """Return an unsteady flow's phase, which is uniform unless a start was given."""
-        if self.process.flow.turn_rate is None:
+        """Return an unsteady flow's phase. With no start and no clock, it is uniform."""
+        if (rate := self.process.flow.turn_rate) is None:
             return None
+        if self.phases is not None:
+            return self.phases[index % len(self.phases)]
         (phase,) = uniforms(self.key, index, 1, Stream.PHASES)
-        return phase if self.starts is None else 0 * phase
+        # At a frequency of zero, no time has any phase but zero.
+        return jnp.where(rate == 0, 0, phase) if self.starts is None else 0 * phase
 
     def later(self, phase: Any, time: ScalarLike) -> Any:
         """Return the phase after some `time`. It stays below one, to keep its digits."""

@@ -19,6 +19,7 @@ from .._flows.base import FlowScales
 from .._flows.oscillating import Oscillating
 from .._shapes.base import AbstractShape
 from .._shapes.ellipsoid import Ellipsoid, outward_normal
+from .._shapes.orientation import Turns, turned
 from .._shapes.solids import AbstractSolid, Ball, Box
 from .diffusion import Diffusion
 
@@ -51,6 +52,11 @@ class WhiteShape(NamedTuple):
 def is_round(process: Diffusion, shape: AbstractShape) -> bool:
     """Return whether the shape is known to be a ball once the noise is whitened."""
     return shape.is_ball and process.is_isotropic
+
+
+def _has_no_axes(process: Diffusion, shape: AbstractShape) -> bool:
+    """Return whether the whitened shape differs from path to path."""
+    return shape.turns_randomly and not process.is_isotropic
 
 
 def _product(*matrices: Array) -> Array:
@@ -143,7 +149,7 @@ def white_shape(process: Diffusion, shape: AbstractShape) -> WhiteShape:
     spreads, (solid, turn, _) = jnp.linalg.svd(root, compute_uv=False), _solid(shape)
     thickness = shape.thickness() / size * spreads[-1] / spreads[0]
     bound = WhiteShape(size / unit / spreads[0], thickness, jnp.ones(()), speed)
-    if not isinstance(solid, AbstractSolid):
+    if not isinstance(solid, AbstractSolid) or _has_no_axes(process, shape):
         return bound
     frame = _product(inverse, turn) / size
     axes, widths, _ = jnp.linalg.svd(frame * solid.half_widths()[None])
@@ -152,7 +158,8 @@ def white_shape(process: Diffusion, shape: AbstractShape) -> WhiteShape:
     places = validation.points(flow.period)[:_POINTS], validation.phases(_POINTS)
     velocities = jax.vmap(flow.velocity_at)(*places)
     velocities = (velocities if u is None else velocities + u[None]) / size
-    speed = jnp.sqrt((_product(gauge, velocities.T) ** 2).sum() / _POINTS)
+    if not shape.turns_randomly:
+        speed = jnp.sqrt((_product(gauge, velocities.T) ** 2).sum() / _POINTS)
     exact = WhiteShape(finest * size / unit, widths[-1] / finest, jnp.ones(()), speed)
     if isinstance(solid, Ball | Ellipsoid):
         return exact._replace(asphericity=jnp.minimum(widths[0] / widths[-1] - 1, 1))
@@ -171,29 +178,41 @@ def white_extent(process: Diffusion, shape: AbstractShape) -> Scalar:
     scale = (high - low).max() / 2
     if process.is_isotropic:
         return scale * jnp.linalg.norm(turn[0]) / unit
+    if shape.turns_randomly:
+        return scale * jnp.linalg.norm(turn[0]) * jnp.linalg.norm(inverse, 2) / unit
     frame = _product(inverse, turn) * ((high - low) / (2 * scale))[None]
     return scale * jnp.linalg.norm(frame, 2) / unit
 
 
 def white_distance(
-    process: Diffusion, shape: AbstractShape, x: Point, dt: Scalar
+    process: Diffusion,
+    shape: AbstractShape,
+    x: Point,
+    dt: Scalar,
+    turns: Turns | None = None,
 ) -> Scalar:
-    """Return the distance from σ⁻¹x to σ⁻¹K or a tangent plane, over √dt, or ≤ 0 inside."""
+    """Return the distance from σ⁻¹x to σ⁻¹K or a tangent plane, over √dt, or ≤ 0 inside.
+
+    With `turns`, x is in the axes of a shape that turns randomly.
+    """
     deviation = jnp.sqrt(process.variance) * jnp.sqrt(dt)  # Its square may underflow.
     if process.is_isotropic:
         return shape.distance(x) * (1 / deviation)
     a, (solid, turn, shift) = process.noise_covariance / process.variance, _solid(shape)
 
+    def times(matrix: Array, vector: tuple) -> tuple:
+        return turned(turns, matvec(matrix, turned(turns, vector, back=True)))
+
     def spread(normal: tuple) -> Scalar:
         # Inside the shape there may be no normal, and any spread will do.
-        square = dot(normal, matvec(a, normal))
+        square = dot(normal, times(a, normal))
         return jnp.sqrt(jnp.where(square > 0, square, 1)) * deviation
 
     def to_plane(normal: tuple) -> Scalar:
         normal = (jnp.where(dot(normal, normal) > 0, normal[0], 1), *normal[1:])
         return (dot(normal, tuple(x)) - shape.support(jnp.stack(normal))) / spread(normal)
 
-    if isinstance(solid, Ball | Ellipsoid):
+    if isinstance(solid, Ball | Ellipsoid) and turns is None:
         # The gap is stationary in the normal, so the SVD needs no derivative.
         inverse = jax.lax.stop_gradient(_root(process)[2])
         frame = jax.lax.stop_gradient(turn * solid.half_widths()[None])
@@ -205,5 +224,5 @@ def white_distance(
     gap = distance / spread(normal)
     if isinstance(solid, AbstractSolid):  # This normal is the right one at an edge.
         inverse = _root(process)[2]
-        gap = jnp.maximum(gap, to_plane(matvec(_product(inverse.T, inverse), normal)))
+        gap = jnp.maximum(gap, to_plane(times(_product(inverse.T, inverse), normal)))
     return jnp.where(distance > 0, gap, 0)

@@ -73,6 +73,7 @@ class AbstractShape(AbstractExtensible):
 
     is_ball = False  # A single ball, wherever it lies, allows longer steps.
     is_convex = False  # The distance to a set that is known to be convex is always exact.
+    turns_randomly = False  # See `RandomlyTurned`.
 
     volume, area = _NotExact(), _NotExact()
 

@@ -6,10 +6,8 @@ from pathlib import Path
 from typing import TypeAlias
 
 import jax
-from jaxtyping import ArrayLike
 from xarray import Dataset
 
-from .._core.parallel import require_agreement
 from .._core.status import warn
 from .file import load, save
 from .lock import locked
@@ -35,10 +33,6 @@ class Store:
                 "or another file name."
             )
         return stored
-
-    def agree_on(self, progress: ArrayLike) -> None:
-        """Wait until every process has read the file, and check that all saw the same."""
-        require_agreement(progress, "The stores differ.")
 
     def begin(self, merge: Merge) -> None:
         """Write the file before any work is done, so that a failure costs nothing."""

@@ -11,29 +11,27 @@ from . import diffusivity
 from .design import Design
 from .fit import fitted
 from .misfit import misfit_of
-from .ranges import Ranges
 from .runs import Runs
 from .surface import ResponseSurface
 
 
 def warn_of_misfit(misfit: str, depth: int = 2) -> None:
     if misfit:
-        remedy = "Split the range there, and fit each part."
-        warn(f"{misfit} Errors near it may be too small. {remedy}", depth=depth)
+        warn(f"{misfit} {Status[Status.misfit].partition('. ')[2]}", depth=depth)
 
 
 def assembled(
-    ranges: Ranges, runs: Runs, rtol: float, key: PRNGKeyArray, has_corner: bool
+    design: Design, runs: Runs, key: PRNGKeyArray, has_corner: bool
 ) -> ResponseSurface:
-    """Return the surface through these `runs`. A known corner has had its warning."""
-    fit, entries = fitted(ranges, runs.log_rates()), []
+    """Return the surface for a `design` of these `runs`. A known corner has been told."""
+    fit, rtol, entries = design.fit, design.rtol, []
     if not runs.lacks_diffusivity.any():
-        entries = [fitted(ranges, x) for x in diffusivity.data_of(runs)]
+        entries = [fitted(fit.series.ranges, x) for x in diffusivity.data_of(runs)]
     of_rate = "" if has_corner else misfit_of(fit, "γ")
     of_diffusivity = next(filter(None, (misfit_of(x, "ā") for x in entries)), "")
     for misfit in (of_rate, of_diffusivity):
         warn_of_misfit(misfit, depth=3)
-    largest, is_misfit = float(Design(fit, rtol).errors.max()), has_corner or bool(of_rate)
+    largest, is_misfit = float(design.errors.max()), has_corner or bool(of_rate)
     if largest > rtol and not is_misfit:
         warn(f"{Status[Status.short_of_rtol]} γ's error reaches {largest:.2%}.", depth=2)
 

@@ -54,7 +54,7 @@ class Design:
     """A fit's errors over the cube, against a tolerance."""
 
     def __init__(self, fit: Fit, rtol: float):
-        self._fit, self._rtol = fit, rtol
+        self.fit, self.rtol = fit, rtol
         self._ranges = ranges = fit.series.ranges
         self._points = spread(len(ranges), _CHECKS)
         terms = basis(ranges, fit.series.degrees, ranges.points(self._points))
@@ -67,7 +67,7 @@ class Design:
     @property
     def expected_runs(self) -> float:
         """Return a rough count of all runs. An early fit's excess is mostly its prior's."""
-        return len(self._fit.data.value) * min(self.excess.max() ** 0.5, 4)
+        return len(self.fit.data.value) * min(self.excess.max() ** 0.5, 4)
 
     def next_round(self, rtols: np.ndarray, steps: np.ndarray) -> list[Request]:
         """Return more runs, given the tolerance and the cost of each that was made.
@@ -78,7 +78,7 @@ class Design:
         """
         worst = np.argsort(-self.excess, kind="stable")[: _CANDIDATES * 2 // 3]
         chosen = np.union1d(worst, np.arange(_CANDIDATES // 3))
-        points, allowed, data = self._points[chosen], self._allowed[chosen], self._fit.data
+        points, allowed, data = self._points[chosen], self._allowed[chosen], self.fit.data
         distances = ((points[:, None] - self._ranges.coordinates(data.points)) ** 2).sum(-1)
         weights = (distances + 0.01) ** -3
 
@@ -86,8 +86,8 @@ class Design:
             return np.exp(weights @ np.log(x.clip(1e-30)) / weights.sum(1))
 
         # More runs do not lower a shared bias, so each must keep its own to half of `rtol`.
-        tolerances = self._rtol / 2 / typical(data.bias / rtols).clip(None, 1)
-        tolerances = np.minimum(tolerances, _loosest(self._rtol))
+        tolerances = self.rtol / 2 / typical(data.bias / rtols).clip(None, 1)
+        tolerances = np.minimum(tolerances, _loosest(self.rtol))
         variances = (tolerances * typical(data.error / rtols)) ** 2
         costs = typical(steps * data.error**2) / variances
 

@@ -26,8 +26,7 @@ class Model:
             raise ValueError(f"build gives the dimensions {sorted(dims)}. Keep to one.")
         (self.dim,) = dims
         self._refuse_unused()
-        corner = corner_of(self._velocity, ranges, spread(k, 2**k + 8))
-        self.corner_point, self.corner = corner or (None, "")
+        self.corner = corner_of(self._velocity, ranges, spread(k, 2**k + 8))
 
     def __call__(self, point: Float[np.ndarray, " k"]) -> tuple[Diffusion, AbstractShape]:
         try:

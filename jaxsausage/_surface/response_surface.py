@@ -62,10 +62,10 @@ def response_surface(
     cell = {name: as_setting(name, x) for name, x in cell.items()}
     model = Model(build, axes)
     results = Results(store, model, words, dt, solver)
-    warn_of_misfit(model.corner)
+    warn_of_misfit(model.corner.text)
     try:
-        Study(model, results, key, budget, {"dt": dt, "solver": solver}, cell).run()
-        return assembled(axes, results.runs, budget.rtol, key, bool(model.corner))
+        study = Study(model, results, key, budget, {"dt": dt, "solver": solver}, cell)
+        return assembled(study.run(), results.runs, key, bool(model.corner.text))
     except BaseException as error:  # This catches an interruption too.
         if results.runs.size:
             error.results = results.as_dataset()  # pyright: ignore
@@ -82,7 +82,8 @@ def load_surface(store: str | os.PathLike) -> ResponseSurface:
     has the errors that its runs allow, and warns that it is short of its `rtol`.
     """
     from .assembly import assembled, warn_of_misfit
-    from .design import FIRST_RUNS
+    from .design import FIRST_RUNS, Design
+    from .fit import fitted
     from .results import Contents, store_at
 
     file = store_at(store)
@@ -95,5 +96,5 @@ def load_surface(store: str | os.PathLike) -> ResponseSurface:
             "response_surface again, which resumes it."
         )
     warn_of_misfit(corner)
-    rtol = float(runs.surface_rtol.min())
-    return assembled(ranges, runs, rtol, as_key(words), bool(corner))
+    design = Design(fitted(ranges, runs.log_rates()), float(runs.surface_rtol.min()))
+    return assembled(design, runs, as_key(words), bool(corner))

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from xarray import Dataset
 
+from .._core.parallel import require_agreement
 from .._store.problem import described, differences, probed
 from .._store.store import Store
 from .model import Model
@@ -83,7 +84,7 @@ class Results:
         self._store = None if path is None else store_at(path)
         if self._store is not None:
             self.runs = self._read(self._store)[1]
-            self._store.agree_on(self.runs.size)
+            require_agreement(self.runs.size, "The stores differ.")
 
     def begin(self) -> None:
         """Check that the store can be written, once there proves to be work to do."""
@@ -97,7 +98,7 @@ class Results:
 
     def as_dataset(self) -> Dataset:
         data = self._problem.assign(_variables(self.runs))
-        return data.assign_attrs(corner=self._model.corner)
+        return data.assign_attrs(corner=self._model.corner.text)
 
     @functools.cached_property
     def _problem(self) -> Dataset:
@@ -119,12 +120,16 @@ class Results:
         return stored.drop_dims("run", errors="ignore").assign(_variables(runs))
 
     def _read(self, store: Store) -> tuple[Dataset, Runs]:
+        runs = self.runs
+
         def compared(stored: Dataset) -> list[str]:
-            if Contents.of(store, stored).ranges != self._model.ranges:
+            nonlocal runs
+            ranges, runs, *_ = Contents.of(store, stored)
+            if ranges != self._model.ranges:
                 return ["set or order of ranges"]
             names = differences(stored, self._problem)
             return [*dict.fromkeys(re.sub(r"_\d$", "", x) for x in names)]
 
         if (stored := store.read(compared)) is None:
             return self.as_dataset(), self.runs
-        return stored, self.runs.joined(Contents.of(store, stored).runs)
+        return stored, self.runs.joined(runs)

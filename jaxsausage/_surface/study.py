@@ -44,7 +44,8 @@ class Study:
         self._key, self._paths, self._cell = subkey(key, Stream.SURFACE), paths, cell
         self._progress, self._solves = Progress(budget, "runs", lanes=1), True
 
-    def run(self) -> None:
+    def run(self) -> Design:
+        """Make the runs, and return the design of them all."""
         ranges, rtol, runs = self._model.ranges, self._budget.rtol, self._results.runs
         last = runs.round.max(initial=-1)
         is_begun = (runs.surface_rtol[runs.round == last] == rtol).any()
@@ -55,21 +56,24 @@ class Study:
             for number in itertools.count(int(last) + (not is_begun)):
                 runs = self._results.runs.where(self._results.runs.round < number)
                 if runs.size < FIRST_RUNS[len(ranges)]:
-                    requests = first_round(ranges, rtol, self._model.corner_point)
+                    requests = first_round(ranges, rtol, self._model.corner.point)
                     self._run_round(number, requests, runs.size, 0)
                     continue
                 fit = fitted(ranges, runs.log_rates())
                 design = Design(fit, rtol)
-                if design.excess.max() <= 1:
-                    return
                 # No number of runs makes a series meet its tolerance at a corner.
-                if np.median(design.excess) <= 1 and misfit_of(fit, "γ"):
-                    return
+                if design.excess.max() <= 1 or (
+                    np.median(design.excess) <= 1 and misfit_of(fit, "γ")
+                ):
+                    if runs.size == self._results.runs.size:
+                        return design
+                    break
                 requests = design.next_round(runs.rtol, runs.steps)
                 try:
                     self._run_round(number, requests, runs.size, design.expected_runs)
                 except LimitError:
-                    return  # The surface holds, and its status says that it is short.
+                    break  # The surface holds, and its status says that it is short.
+        return Design(fitted(ranges, self._results.runs.log_rates()), rtol)
 
     def _run_round(
         self, number: int, requests: list[Request], before: int, expected: float

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from xarray import Dataset
 
+from .._core.parallel import require_agreement
 from .._sde.diffusion import Diffusion
 from .._shapes.base import AbstractShape
 from .._store.problem import MOTIONS, described, differences, probed, probes_of
@@ -52,7 +53,7 @@ class Results:
         self._store = None if path is None else Store(path, "sweep", FORMAT_VERSION)
         if self._store is not None:
             self._read(self._store, self.data)
-            self._store.agree_on(self.data["done"].values)
+            require_agreement(self.data["done"].values, "The stores differ.")
             if not self.data["done"].all():
                 self._store.begin(self._merged)
 

@@ -12,7 +12,7 @@ except ModuleNotFoundError as error:
         name="matplotlib",
     ) from error
 
-from ._flow import flow
+from ._flow import flow, local_capacity
 from ._results import growth_curve, solution_slice, survival
 from ._sausage import sausage
 from ._shape import shape
@@ -21,6 +21,7 @@ from ._surface import surface
 __all__ = [
     "flow",
     "growth_curve",
+    "local_capacity",
     "sausage",
     "shape",
     "solution_slice",

@@ -52,17 +52,16 @@ def surface(
     found = surface.elasticity(grid, *names) if names else surface.growth_rate(grid)
     values, errors, quantity = _quantity(found, names, error)
 
-    ax, is_rate = axes_or_new(ax), not (names or error)
+    ax, is_wide = axes_or_new(ax), not (names or error) and values.max() > 10 * values.min()
     ax.set(xscale=_scale_of(free[0]), xlabel=free[0].name)
     if len(lines) == 1:
         (curve,) = ax.plot(*lines, values, label=label)
         band = {"color": curve.get_color(), "alpha": 0.25, "linewidth": 0}
         ax.fill_between(lines[0], values - errors, values + errors, **band)
-        is_wide = is_rate and values.max() > 10 * values.min()
         ax.set(ylabel=quantity, yscale="log" if is_wide else "linear")
     else:
         ax.set(yscale=_scale_of(free[1]), ylabel=free[1].name)
-        _draw_map(ax, lines, values, quantity, is_rate and values.max() > 10 * values.min())
+        _draw_map(ax, lines, values, quantity, is_wide)
     for drawn, axis in zip((ax.xaxis, ax.yaxis), free, strict=False):
         if _scale_of(axis) == "log":
             drawn.set_major_formatter(_PLAIN)

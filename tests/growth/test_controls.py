@@ -102,7 +102,9 @@ def test_the_tables_martingale_spreads_as_the_path_does(process, rtol):
 @pytest.mark.parametrize("radius", [0.1, 1])
 def test_they_remove_much_of_the_variance_in_both_windows(radius):
     rows = rows_of(CELLS, js.Ball(radius), 1024)
-    errors = np.array([_controlled(tally(rows)).error_along(x) for x in np.eye(2)])
+    errors = np.array(
+        [_controlled(tally(rows), CONTROLS).error_along(x) for x in np.eye(2)]
+    )
     assert np.all(errors**2 < [0.6, 0.7] * stats.sem(rows.value[:, :2]) ** 2)
 
 

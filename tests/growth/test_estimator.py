@@ -10,7 +10,8 @@ import pytest
 import jaxsausage as js
 from experiments.validation import known
 from jaxsausage._growth import problem as planning
-from jaxsausage._growth.finite_time import limiting_rate, variation
+from jaxsausage._growth.finite_time import limiting_rate
+from jaxsausage._growth.places import variation
 
 from ..support.assertions import assert_agrees
 from ..support.growth import BALL, CELLS, STILL, rate

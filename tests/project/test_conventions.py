@@ -15,6 +15,7 @@ import pytest
 import jaxsausage as js
 from jaxsausage._core.status import NAMES
 
+from ..support.assertions import assert_agrees
 from ..support.growth import BALL, CELLS, RATE
 
 TIMES, POINT = [0, 5, 20], [2, 0, 0]
@@ -38,10 +39,12 @@ CALLS = {
     "calibrate": (lambda p, s: (p, s), {"rate": RATE, "rtol": 0.02}),
     "capacity": (lambda p, s: (s,), {}),
     "effective_diffusivity": (lambda p, s: (p,), {"method": "monte-carlo", "rtol": 0.1}),
+    "expectation": (lambda p, s: (p, height, [0, 5, 100]), {"rtol": 0.1}),
     "growth_rate": (lambda p, s: (p, s), {"rtol": 0.05}),
     "growth_rate_gradient": (lambda p, s: (lambda r: (p, s.scaled(r)), 1), {"rtol": 0.1}),
     "hitting_times": (lambda p, s: (p, law(s)), {"paths": 128, "horizon": 20}),
     "homogenize": (lambda p, s: (p, law(s, 1e-4)), {"rtol": 0.05}),
+    "local_capacity": (lambda p, s: (p, s), {"bins": 2, "rtol": 0.05}),
     "mean_overlap": (lambda p, s: (p, s, TIMES), {"rtol": 0.2}),
     "mean_solution": (lambda p, s: (p, law(s), height, TIMES, POINT), {"rtol": 0.1}),
     "mean_volume": (lambda p, s: (p, s, TIMES), {"rtol": 0.1}),
@@ -97,6 +100,30 @@ def test_every_public_function_is_listed():
 def test_functions_that_step_paths_share_their_arguments():
     shared = taking("solver", "dt", "max_steps", "progress", "throw")
     assert set(shared) == {*taking("process"), "growth_rate_gradient"} - {"capacity"}
+
+
+SERVE_MIXTURES = (
+    "capacity",
+    "growth_rate",
+    "growth_rate_gradient",
+    "homogenize",
+    "sensitivity",
+)
+
+
+@pytest.mark.parametrize(
+    "name", sorted({*CALLS} - {"effective_diffusivity", "expectation", "sample_paths"})
+)
+def test_a_mixture_is_served_or_refused_by_name(name):
+    mixture = js.Mixture([BALL], [2])
+    if name not in SERVE_MIXTURES:
+        with pytest.raises(TypeError, match="is a Mixture"):
+            call(name, shape=mixture)
+        return
+    results = [call(name, shape=x) for x in (mixture, BALL)]
+    part = {"homogenize": "loss_rate", "sensitivity": "scale"}.get(name)
+    found, plain = (getattr(x, part) if part else x for x in results)
+    assert_agrees(found, plain.value, plain.error, rtol=0.1)
 
 
 @pytest.fixture(params=["float32", pytest.param("float64", marks=pytest.mark.slow)])
@@ -180,7 +207,7 @@ INVALID = {
 
 
 def invalid_models(name):
-    has_shape = name not in ("effective_diffusivity", "sample_paths")
+    has_shape = name not in ("effective_diffusivity", "expectation", "sample_paths")
     has_process = "process" in parameters(name) and name != "capacity"
     used = ["process"] * has_process + ["shape"] * has_shape
     return [{part: x} for part in used for x in INVALID[part]]

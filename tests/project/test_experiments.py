@@ -53,6 +53,8 @@ COSTLY = {
     "benchmarks.obstacle_cost",
     "benchmarks.elements",
     "benchmarks.motion_cost",
+    "benchmarks.mixture_cost",
+    "benchmarks.path_statistics",
     "studies.settling",
     "studies.frequency",
 }

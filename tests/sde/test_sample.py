@@ -4,9 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import integrate, stats
 
 import jaxsausage as js
+from jaxsausage._sde import sample
+
+from ..support.assertions import assert_agrees, mean_of
 
 CELLS = js.Diffusion(js.TaylorGreen(), 0.25)
 SHORT = {"horizon": 1, "dt": 0.01}
@@ -103,3 +106,114 @@ def test_a_value_that_skipped_the_checks_fails_loudly():
     paths = js.sample_paths(broken, key=0, paths=3, throw=False, **SHORT)
     assert paths.status == js.Status.invalid_input
     assert np.isnan(paths.xs).all()
+
+
+SWAYING = js.Diffusion(js.Shear(1.0).oscillating([0, 2, 0], 1.3), 0.2)
+
+
+def test_a_longer_horizon_keeps_the_paths_only_if_the_step_divides_both():
+    def at_one(**stored):
+        found = js.sample_paths(CELLS, key=0, dt=0.03, paths=4, **stored)
+        return found.xs[:, np.argmin(abs(found.ts - 1))]
+
+    np.testing.assert_array_equal(at_one(times=[1]), at_one(times=[1, 2]))
+    np.testing.assert_allclose(at_one(times=[1, 2]), at_one(horizon=1), atol=1e-6)
+    assert abs(at_one(horizon=2) - at_one(horizon=1)).max() > 1e-3
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["eager", "jit"])
+def test_given_times_are_points_of_the_whole_paths(wrap):
+    steps = np.array([300, 0, 64, 65, 7, 7, 128, 1])  # In any order, and repeated.
+    options = {"dt": 0.01, "paths": 5}
+    whole = js.sample_paths(SWAYING, key=2, horizon=3, **options)
+    times = np.float32(steps / 100)
+    some = wrap(lambda key: js.sample_paths(SWAYING, key=key, times=times, **options))(2)
+    np.testing.assert_array_equal(some.ts, times)
+    np.testing.assert_allclose(some.xs, whole.xs[:, steps], atol=2e-6)
+    np.testing.assert_allclose(some.t0, whole.t0, rtol=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_any_times_lie_on_the_exact_curve_in_any_pieces(seed, monkeypatch):
+    """With no noise, x′ = sin(y + 2 sin 1.3 t) is one integral."""
+    random = np.random.default_rng(seed)
+    times = random.permutation(np.r_[0, 10 ** random.uniform(-4, 1.3, 12), 2, 2.5, 3])
+    process = eqx.tree_at(lambda p: p.epsilon, SWAYING, jnp.asarray(1e-9))
+    t0, options = np.array([0.0, -1.7, 40.0]), {"dt": 0.01, "paths": 3, "start": [0, 1, 0]}
+    xs = js.sample_paths(process, key=0, times=times, t0=t0, **options).xs
+
+    def exact(t0, t):
+        return integrate.quad(lambda s: np.sin(1 + 2 * np.sin(1.3 * s)), t0, t0 + t)[0]
+
+    np.testing.assert_allclose(
+        xs[..., 0], np.vectorize(exact)(t0[:, None], times), atol=1e-4
+    )
+    monkeypatch.setattr(sample, "_MOST_BLOCKS", 3)
+    pieces = js.sample_paths(process, key=0, times=times, t0=t0, **options).xs
+    np.testing.assert_allclose(pieces, xs, atol=1e-6)
+
+
+def test_only_the_start_may_be_stored():
+    found = js.sample_paths(CELLS, key=0, times=0, dt=0.1, paths=2, start=[1, 2, 3])
+    np.testing.assert_array_equal(found.xs, [[[1, 2, 3]]] * 2)
+
+
+def test_200_continued_pieces_have_the_variance_of_one_long_path():
+    options = {"dt": 0.05, "paths": 2000}
+    whole = js.sample_paths(SWAYING, key=0, times=[0, 20], **options).xs[..., 0]
+
+    def continued(keeps_clock):
+        piece = first = js.sample_paths(SWAYING, key=1, times=[0], **options)
+        for key in range(2, 202):
+            t0 = piece.t0 + piece.ts[-1] if keeps_clock else None
+            on = {"start": piece.xs[:, -1], "t0": t0}
+            piece = js.sample_paths(SWAYING, key=key, times=[0.1], **on, **options)
+        return mean_of((piece.xs - first.xs)[:, 0, 0] ** 2)
+
+    truth = mean_of((whole[:, 1] - whole[:, 0]) ** 2)
+    assert_agrees(continued(True), *truth, rtol=0.04)
+    assert continued(False).value > 3 * truth.value  # A restarted clock is far off.
+
+
+def test_the_clock_of_each_path():
+    period, options = 2 * np.pi / 1.3, {"key": 0, "times": [1.0], "dt": 0.1, "paths": 500}
+    random = js.sample_paths(SWAYING, **options)
+    assert stats.kstest(random.t0 / period, "uniform").pvalue > 1e-3
+    # The reported clocks give the same paths again, also many periods later.
+    late = np.float64(random.t0) + 1e6 / np.float64(SWAYING.flow.turn_rate)
+    np.testing.assert_allclose(
+        js.sample_paths(SWAYING, t0=late, **options).xs, random.xs, atol=1e-5
+    )
+    assert not js.sample_paths(SWAYING, start=[0, 0, 0], **options).t0.any()
+    np.testing.assert_array_equal(js.sample_paths(CELLS, t0=3, **options).t0, [3] * 500)
+    frozen = js.Diffusion(js.Shear().oscillating([0, 2, 0], 0), 0.2)
+    again = js.sample_paths(frozen, t0=js.sample_paths(frozen, **options).t0, **options)
+    np.testing.assert_array_equal(again.xs, js.sample_paths(frozen, **options).xs)
+
+
+def test_reverse_mode_at_given_times_and_in_the_clock():
+    process = eqx.tree_at(lambda p: p.epsilon, SWAYING, jnp.asarray(1e-9))
+
+    def end(t0):
+        options = {"key": 0, "dt": 0.01, "start": [0, 1, 0]}
+        return js.sample_paths(process, times=[0.333, 2], t0=t0, **options).xs[0, 1, 0]
+
+    speed = np.sin(1 + 2 * np.sin(1.3 * np.array([0.5, 2.5])))
+    assert jax.jit(jax.grad(end))(0.5) == pytest.approx(speed[1] - speed[0], abs=2e-4)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"horizon": 1}, "either horizon"),
+        ({"times": None}, "either horizon"),
+        ({"times": [1, -1]}, "times ≥ 0"),
+        ({"t0": [0, 1]}, r"t0 has shape \(2,\).*\(3,\)"),
+        ({"t0": np.nan}, "t0 = nan is not finite"),
+        ({"t0": np.float32(1e7)}, "t0 = .* too far from the origin"),
+        ({"times": [1e9]}, "beyond 2³² steps"),
+    ],
+)
+def test_bad_times(change, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        js.sample_paths(SWAYING, key=0, **{"times": [1], "dt": 0.1, "paths": 3} | change)

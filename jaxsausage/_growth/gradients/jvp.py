@@ -25,9 +25,12 @@ from ..._core.types import Scalar
 from ..._sde.diffusion import Diffusion
 from ..._sde.stepper import Stepper
 from ..._shapes.base import AbstractShape
+from ..._shapes.mixture import Mixture
+from ..mixtures import MixedRate
 from ..problem import Rate
+from .mixtures import mixed_slopes
 from .parameters import Parameters, Slopes, Tolerance
-from .terms import Model, slopes_of
+from .terms import Model
 
 # A derivative's tolerance is so many times the value's, and has this floor.
 _LOOSER, _FLOOR = 7.0, 1.0
@@ -35,7 +38,7 @@ _DEARER = 1024  # Each of its runs may take so many times the steps that the val
 
 
 def differentiable(
-    stepper: Stepper, shape: AbstractShape, rate: Rate, budget: Budget
+    stepper: Stepper, shape: AbstractShape | Mixture, rate: Rate | MixedRate, budget: Budget
 ) -> Outcome:
     """Return the outcome of a `rate`, as a function of the process and the shape."""
     if not has_tracers(stepper.process, shape):
@@ -46,7 +49,11 @@ def differentiable(
 
 @eqx.filter_custom_jvp
 def _rate(
-    pair: tuple[Diffusion, AbstractShape], key: PRNGKeyArray, rate: Rate, *, budget: Budget
+    pair: tuple[Diffusion, PyTree],
+    key: PRNGKeyArray,
+    rate: Rate | MixedRate,
+    *,
+    budget: Budget,
 ) -> tuple[Scalar, Status]:
     return jnp.asarray(rate.value, float), rate.status
 
@@ -65,7 +72,7 @@ def _rate_jvp(primals: tuple, tangents: tuple, *, budget: Budget) -> tuple:
 
 @in_turn
 def _slopes(
-    varied: PyTree, fixed: PyTree, key: PRNGKeyArray, rate: Rate, budget: Budget
+    varied: PyTree, fixed: PyTree, key: PRNGKeyArray, rate: Rate | MixedRate, budget: Budget
 ) -> Slopes:
     numbers, unravel = ravel_pytree(varied)
     pair = Parameters.of(numbers).through(lambda x: eqx.combine(unravel(x), fixed))
@@ -75,4 +82,4 @@ def _slopes(
         _LOOSER * (reached if budget.count else budget.rtol), _FLOOR, True
     )
     budget = budget.but(count=None, max_steps=_DEARER * budget.max_steps)
-    return slopes_of(Model.of(pair, rate.sizes.solver, key), rate, tolerance, budget)
+    return mixed_slopes(Model.of(pair, rate.solver, key), rate, tolerance, budget)

@@ -30,13 +30,14 @@ from ..._core.types import Coordinates, Point, Scalar, ScalarLike
 from ..._sausage.lattice import AbstractSiteCount, Lattice, SitesHit
 from ..._sausage.site_table import Counts, SiteTable, per_step, relevant
 from ..._sde.discretisation import as_array
-from ..._sde.hits import NEGLIGIBLE, Pieces, bisect, miss_chances
+from ..._sde.hits import NEGLIGIBLE, Pieces, bisect, miss_chances, turns_of
 from ..._sde.integrate import AbstractFunctional, Block, Simulation
 from ..._sde.problem import Factors
 from ..._sde.step_size import rim_share
 from ..._sde.stepper import Stepper
 from ..._sde.whitening import is_round
 from ..._shapes.base import AbstractShape
+from ..._shapes.orientation import Turns
 from ..._shapes.triangles import Triangles
 from ..estimator import RateEstimator
 from ..problem import Rate
@@ -218,6 +219,9 @@ class _SecondPass(AbstractFunctional):
         leaves = eqx.filter(self.lattice.shape, self.varies)
         return _Change(leaves, jnp.zeros_like(self.lattice.centre), jnp.zeros(()))
 
+    def turns(self, stepper: Stepper, index: Array) -> Turns | None:
+        return self.lattice.turns(stepper, index)
+
     def init(self, stepper: Stepper, index: Array) -> tuple[TiledPoint, _Change]:
         total = jax.tree.map(jnp.zeros_like, self._unchanged)
         return self.lattice.start(stepper, index), total
@@ -226,7 +230,7 @@ class _SecondPass(AbstractFunctional):
         (block,), (position, total) = blocks, state
         process, shape = block.stepper.process, self.lattice.shape
         hashes, x = self.lattice.view(position, block)
-        end = position.moved(block.displacement, self.lattice.spacing)
+        end = self.lattice.after(position, block)
         if is_round(process, shape):
             miss = jnp.where(block.taken, miss_chances(process, shape, x, block.dt)[0], 1)
             adjoint = self._adjoint(relevant(hashes, miss), block)
@@ -237,7 +241,8 @@ class _SecondPass(AbstractFunctional):
 
         def visit(total: _Change, pieces: Pieces, finest: Bool[Array, " n"]) -> _Change:
             weights = jnp.where(finest, take(adjoint.ravel(), pieces.step), 0)
-            return self._add(total, weights[None], block, pieces.x, pieces.parts[None])
+            own = pieces.x, pieces.parts[None], turns_of(block, pieces.step)
+            return self._add(total, weights[None], block, *own)
 
         each = jnp.arange(len(near), dtype=jnp.int32)[:, None]
         wanted = jnp.abs(adjoint) > NEGLIGIBLE
@@ -250,6 +255,7 @@ class _SecondPass(AbstractFunctional):
         block: Block,
         x: Coordinates,
         parts: Float[Array, "1 n"] | None = None,
+        turns: Turns | None = None,
     ) -> _Change:
         """Return `total` plus the gradient of Σ weights · log miss, between points `x`."""
 
@@ -257,7 +263,7 @@ class _SecondPass(AbstractFunctional):
             shape = eqx.combine(change.leaves, self.lattice.shape)
             axes = zip(x, change.shift, self.lattice.centre, strict=True)
             moved = tuple(c + shift - change.growth * (c - mid) for c, shift, mid in axes)
-            miss = miss_chances(block.stepper.process, shape, moved, block.dt, parts)
+            miss = miss_chances(block.stepper.process, shape, moved, block.dt, parts, turns)
             # A sure hit has no derivative.
             fixed = jax.lax.stop_gradient(jnp.where(miss > 0, miss, 1))
             return jnp.sum(weights * miss / fixed)
