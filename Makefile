@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: figure test test-slow lint docs benchmark benchmark-device gpu-check
+.PHONY: figure test test-examples test-slow lint docs benchmark benchmark-device gpu-check
 
 figure: $(VENV)/.plot
 	$(BIN)/python -m experiments.paper.growth_curve
 
 test: $(VENV)/.test
 	$(BIN)/python -m pytest -n 2 --dist worksteal --quick-compile
+
+test-examples: $(VENV)/.test
+	$(BIN)/python -m pytest -n 2 --dist worksteal --quick-compile -m 'example and not slow'
 
 test-slow: $(VENV)/.test
 	$(BIN)/python -m pytest -n 2 --dist worksteal -m slow

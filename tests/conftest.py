@@ -1,9 +1,9 @@
 import contextlib
 import gc
 import os
+import platform
 import subprocess
 import sys
-import tempfile
 from pathlib import Path
 
 import equinox as eqx
@@ -36,10 +36,9 @@ def pytest_configure(config):
     if config.getoption("quick_compile") and xla_accepts(QUICK_COMPILE):
         os.environ["XLA_FLAGS"] = f"{QUICK_COMPILE} {os.environ.get('XLA_FLAGS', '')}"
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        # All share what they compile, for the length of the run.
-        folder = tempfile.TemporaryDirectory(prefix="jaxsausage-")
-        config.add_cleanup(folder.cleanup)
-        set_everywhere("jax_compilation_cache_dir", folder.name)
+        # All share what they compile, and keep it for the next run on this machine.
+        folder = config.rootpath / ".jax_cache" / platform.node()
+        set_everywhere("jax_compilation_cache_dir", str(folder))
         set_everywhere("jax_persistent_cache_min_compile_time_secs", 0)
 
 

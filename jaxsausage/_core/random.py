@@ -50,6 +50,7 @@ class Stream(enum.IntEnum):
     GRADIENT = enum.auto()
     SURFACE = enum.auto()
     KINDS = enum.auto()
+    ROUGH_KINDS = enum.auto()
 
 
 def subkey(key: PRNGKeyArray, stream: Stream | int | Array) -> PRNGKeyArray:

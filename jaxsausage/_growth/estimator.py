@@ -130,12 +130,10 @@ class CheckedCount(AbstractSiteCount):
                 parts.append(orientation_controls(self.lattice.shape, turns).T)
         samples = jnp.concatenate([x.reshape(index.size, -1) for x in parts], 1)
         places = Total(state.places.reshape(2, *Grid.fine(stepper.process.flow).bins))
-        own = (
-            None if state.own is None else OwnHits.of(state.own.reshape(index.size, 2, -1))
-        )
-        return Counts(
-            Diagnostics(Joint(samples, index), places, own), state.sites.table.used
-        )
+        halves = None if state.own is None else state.own.reshape(index.size, 2, -1)
+        own = None if halves is None else OwnHits.of(halves)
+        found = Diagnostics(Joint(samples, index), places, own)
+        return Counts(found, state.sites.table.used)
 
 
 def _controlled(samples: Moments, controls: int) -> Moments:

@@ -257,7 +257,9 @@ def _of_diffusivity(
         return solved.value, detached(solved)
 
     amplitude, zero = process.flow.amplitude, jnp.zeros(())
-    (_, solved), (slope, _) = eqx.filter_jvp(solve, (zero, None), (amplitude, None))
+    _, slope, solved = jax.jvp(
+        lambda x: solve(x, None), (zero,), (amplitude,), has_aux=True
+    )
     # The error falls as exp(−c/√A), and that has this derivative in log A.
     error = solved.error * (1 - math.log(rtol) / 2)
 

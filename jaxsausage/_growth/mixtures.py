@@ -21,7 +21,14 @@ from .._core.parallel import map_tasks
 from .._core.random import Stream, subkey
 from .._core.settings import Derived
 from .._core.statistics import weighted_errors
-from .._core.status import Status, first_failure, has_failed, unless_short, worst
+from .._core.status import (
+    Status,
+    first_failure,
+    has_failed,
+    has_status,
+    unless_short,
+    worst,
+)
 from .._core.transforms import has_tracers, namespace, on_host, under_jit_or_vmap
 from .._diffusivity.resolution import rough_diffusivity
 from .._sde.stepper import Stepper
@@ -187,4 +194,6 @@ def _allocation(found: MixedRate, weights: _PerKind, number: Any) -> tuple[_PerK
     )
     squares = (1 - taken**2) * costs / xp.maximum(parts, 1e-20) / (parts * costs).sum()
     roughness = xp.minimum(0.95 * xp.sqrt(squares), _ROUGHEST)
-    return roughness, noises > roughness * rtol
+    # A kind that has met a limit would only meet it again.
+    is_spent = xp.asarray([has_status(x.status, Status.short_of_rtol) for x in found.kinds])
+    return roughness, (noises > roughness * rtol) & ~is_spent

@@ -114,10 +114,8 @@ def variation(places: Float[Array, "2 ..."]) -> tuple[Scalar, Scalar]:
     """
     if not (axes := tuple(range(1, places.ndim))):
         return 0 * places.sum(), 0 * places.sum()
-    xp, modes = (
-        namespace(places),
-        np.ix_(*(np.fft.fftfreq(n, 1 / n) for n in places.shape[1:])),
-    )
+    modes = np.ix_(*(np.fft.fftfreq(n, 1 / n) for n in places.shape[1:]))
+    xp = namespace(places)
     waves = xp.fft.fftn(places / xp.maximum(places.sum(axes, keepdims=True), 1), axes=axes)
     highest = np.max(np.broadcast_arrays(*map(abs, modes)), 0)
     is_long = 2 * highest + 1 <= _LONG_WAVES ** (1 / len(axes))

@@ -49,10 +49,8 @@ class _WithSlopes(eqx.Module):
 
     def __call__(self, x: Point) -> Float[Array, "*shape numbers"]:
         varies = jax.tree.structure(self.observable).unflatten(self.flags)
-        (varied, fixed), shape = (
-            eqx.partition(self.observable, varies),
-            self.observable.shape,
-        )
+        varied, fixed = eqx.partition(self.observable, varies)
+        shape = self.observable.shape
         is_few = sum(y.size for y in jax.tree.leaves(varied)) <= math.prod(shape)
         jacobian = jax.jacfwd if is_few else jax.jacrev
         slopes, value = jacobian(lambda y: (eqx.combine(y, fixed)(x),) * 2, has_aux=True)(

@@ -70,6 +70,17 @@ def test_the_error_of_a_diffusivity_does_not_average_out():
     assert found.error == pytest.approx(0.01 * math.tau, rel=1e-3)
 
 
+def test_the_walks_derivative_in_the_sides_of_a_turned_cube():
+    """By symmetry each is a third of the capacity."""
+
+    def mean(sides):
+        return js.capacity(turned(js.Box(sides)), 0, 0.01, covariance=NOISE).value
+
+    value, slopes = jax.value_and_grad(mean)(jnp.ones(3))
+    np.testing.assert_allclose(slopes / value, 1 / 3, atol=0.02)
+
+
+@pytest.mark.slow
 def test_the_walks_derivatives_for_turned_shapes():
     """In four dimensions it takes walks, but each orientation has a closed form."""
     turns = jnp.asarray(np.linalg.qr(np.random.default_rng(0).normal(size=(4000, 4, 4)))[0])

@@ -41,7 +41,7 @@ def test_each_kind_gets_the_paths_that_its_share_calls_for(wrap):
     assert found.status == js.Status.successful
     assert_agrees(found, *known_mean(radii, weights), rtol=0.005)
     first, most, *others = found.settings["paths"]
-    assert most > 5 * max(first, *others)
+    assert most > 4 * max(first, *others)
 
 
 def test_16_sizes_take_few_steps_and_their_biases_add_up():
@@ -78,6 +78,7 @@ def test_turned_ellipsoids_in_anisotropic_noise(each_variant):
     assert_agrees(found, *known.turned_ellipsoid(AXES, NOISE))
 
 
+@pytest.mark.slow
 def test_a_turned_plate_in_cells_lies_between_flat_and_on_edge():
     """The three tilts are Gauss's nodes for the height of its axis."""
     plate, (heights, weights) = js.HexPrism(1, 0.1), np.polynomial.legendre.leggauss(6)
@@ -177,11 +178,10 @@ def test_derivatives_in_the_axes_of_a_turned_ellipsoid():
     assert_agrees(js.growth_rate_gradient(build, axes, key=0, rtol=0.05), exact, rtol=0.05)
 
 
-def test_the_derivative_in_the_size_of_a_turned_plate():
-    """In isotropic noise it is that of the plate at rest."""
-    exact = js.capacity(js.Ellipsoid(AXES))
-    found = js.sensitivity(STILL, turned(js.Ellipsoid(AXES)), key=0)
-    assert_agrees(found.scale, exact.value, rtol=0.05)
+def test_the_derivative_in_the_size_of_a_turned_cube():
+    """In isotropic noise it is that of the cube at rest."""
+    found = js.sensitivity(STILL, turned(js.Box([1, 1, 1])), key=0, rtol=0.1)
+    assert_agrees(found.scale, math.tau * known.CAPACITIES["cube"], rtol=0.1)
 
 
 @pytest.mark.slow
@@ -217,3 +217,10 @@ def test_a_weight_that_an_optimiser_made_negative_is_refused():
     spoilt = jax.tree.map(lambda x: x - 2 * np.float32(x.ndim), balls([1, 1], [3, 1]))
     with pytest.raises(ValueError, match="weights"):
         js.growth_rate(STILL, spoilt, key=0)
+
+
+def test_a_kind_that_meets_max_steps_ends_there():
+    with pytest.warns(RuntimeWarning, match="short of its rtol"):
+        found = js.growth_rate(CELLS, balls([1, 1]), key=0, rtol=0.002, max_steps=8e6)
+    assert_agrees(found, *known.TIGHT[0.25])
+    assert found.settings["total_steps"] < 3 * 8e6

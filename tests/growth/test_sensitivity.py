@@ -57,3 +57,12 @@ def test_sensitivitys_errors_are_honest(keys):
     scores = (values - values.mean(0)) / errors
     assert np.all((scores**2).sum(0) > stats.chi2.ppf(1e-4, keys - 1))
     assert (scores[:, ::2] ** 2).sum() > stats.chi2.ppf(1e-4, 2 * (keys - 1))
+
+
+def test_still_fluid_has_no_derivative_in_its_amplitude():
+    found = js.sensitivity(js.Diffusion(js.Still(), 1.0), js.Ball(), key=0)
+    assert_agrees(found.radius, 2 * np.pi, rtol=0.05)
+    assert_agrees(found.epsilon, 4 * np.pi, rtol=0.05)
+    assert found.amplitude.value == 0
+    assert not found.diffusivity.amplitude.value.any()
+    np.testing.assert_allclose(found.diffusivity.epsilon.value, 2 * np.eye(3), atol=1e-6)

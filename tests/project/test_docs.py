@@ -4,11 +4,13 @@ A quote is a number in the comment after `print(...)`. CONTRIBUTING.md gives the
 """
 
 import ast
+import importlib
 import io
 import re
 import sys
 import tokenize
 from decimal import Decimal
+from fractions import Fraction
 from pathlib import Path
 from typing import NamedTuple
 
@@ -126,6 +128,7 @@ def run_examples(text, name="page"):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if examples(read(page))], ids=lambda page: page.name
 )
+@pytest.mark.example
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_each_example_prints_what_it_quotes(page, tmp_path, monkeypatch):
     matplotlib.use("Agg")
@@ -222,3 +225,13 @@ def test_the_reference_lists_every_public_name_and_status():
     assert "`jaxsausage.__version__`" in reference
     listed = re.findall(r"^\| `Status\.(\w+)`", reference, re.M)
     assert len({js.Status[getattr(js.Status, name)] for name in listed}) == len(js.Status)
+
+
+def test_the_table_of_constants_is_that_of_the_code():
+    row = r"^\| (?:`([\w.]+)` )?\| `(\w+)` \| (\S+) \|.*`(\w+)` \|$"
+    rows, module = re.findall(row, read(ROOT / "docs" / "constants.md"), re.M), None
+    assert len(rows) > 30
+    for source, name, value, experiment in rows:
+        module = importlib.import_module(f"jaxsausage.{source}") if source else module
+        assert getattr(module, name) == pytest.approx(float(Fraction(value))), name
+        assert (ROOT / "experiments" / "validation" / f"{experiment}.py").exists()

@@ -60,6 +60,7 @@ COSTLY = {
 }
 
 
+@pytest.mark.example
 @pytest.mark.parametrize(
     "name", [pytest.param(x, marks=[pytest.mark.slow] * (x in COSTLY)) for x in NAMES]
 )

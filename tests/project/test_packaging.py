@@ -29,7 +29,8 @@ def imported(paths):
                 names.update(alias.name for alias in node.names)
             elif isinstance(node, ast.ImportFrom) and not node.level:
                 names.add(node.module)
-    return {name.split(".")[0] for name in names} - sys.stdlib_module_names
+    packages = {name.split(".")[0].replace("mpl_toolkits", "matplotlib") for name in names}
+    return packages - sys.stdlib_module_names
 
 
 def test_the_dependencies_are_what_the_package_imports():

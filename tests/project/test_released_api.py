@@ -35,6 +35,7 @@ OLD = "(a, b=1, *, key, rtol=0.01)"
     [
         (OLD, []),
         ("(a, b=1, c=2, *, dt=None, rtol=0.01, key, **more)", []),
+        ("(a=0, b=1, *, key=None, rtol=0.01)", []),
         ("(a, b=1, *, key)", ["rtol is gone"]),
         ("(x, b=1, *, key, rtol=0.01)", ["a is gone", "x is new and required"]),
         ("(a, *, b=1, key, rtol=0.01)", ["b is now keyword-only"]),

@@ -82,6 +82,41 @@ CALLS = {
 }
 
 
+MAPPED = {
+    "expectation": lambda x: js.expectation(cells(x), lambda y: y @ y, 9.0, key=0),
+    "its derivative": jax.grad(
+        lambda k: js.expectation(CELLS, lambda y: jnp.exp(k * y[2] / 9), 9.0, key=0).value
+    ),
+    "local_capacity": lambda x: js.local_capacity(cells(x), BALL, key=0, bins=3),
+    "mixture": lambda x: js.growth_rate(
+        CELLS, js.Mixture([BALL, js.Box([1, 1, x])], [1, x], "random"), key=0
+    ),
+    "its capacity": lambda x: js.capacity(
+        js.Mixture([BALL, js.Box([1, 1, x])], [1, x], "random"),
+        key=0,
+        rtol=0.01,
+        covariance=np.diag([1, 2, 3]),
+    ),
+    "ends": lambda x: js.sample_paths(cells(x), key=0, times=[0.3, 1], dt=0.1).xs,
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", MAPPED)
+def test_a_map_over_problems_gives_their_eager_results(name, each_variant):
+    mesh, values = jax.make_mesh((1,), ("problems",)), jnp.array([0.5, 2.0])
+    shares = {"in_specs": jax.P("problems"), "out_specs": jax.P("problems")}
+    study = jax.jit(jax.shard_map(jax.vmap(MAPPED[name]), mesh=mesh, **shares))
+    found = jax.device_get(
+        study(jax.device_put(values, jax.NamedSharding(mesh, jax.P("problems"))))
+    )
+    for row, eager in zip(found, map(MAPPED[name], values), strict=True):
+        if isinstance(eager, js.Estimate):
+            assert_agrees(row, eager.value, eager.error, rtol=0.02)
+        else:
+            np.testing.assert_allclose(row, eager, rtol=1e-3)
+
+
 @pytest.mark.parametrize("name", CALLS)
 def test_each_quantity_meets_rtol_as_an_eager_call_does(name):
     (fn, rtol), values = CALLS[name], [0.5, 2.0]

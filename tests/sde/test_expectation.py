@@ -68,12 +68,14 @@ def test_the_errors_hold_over_100_keys(integrated):
 
 def test_the_errors_hold_over_100_keys_in_still_fluid():
     def f(x):
-        return jnp.stack([x @ x, jnp.exp(x[0]), jnp.where(x[1] > 1, 1.0, 0.0)])
+        return jnp.stack([x @ x, jnp.exp(x[0]), jnp.where(x[1] > 0.3, 1.0, 0.0)])
 
     times, options = np.array([[0.3], [2.0]]), {"start": [0, 0, 0], "rtol": 0.03}
     runs = [js.expectation(STILL, f, times[:, 0], key=k, **options) for k in range(100)]
     variance = 0.49 * times
-    truth = np.hstack([3 * variance, np.exp(variance / 2), stats.norm.sf(variance**-0.5)])
+    truth = np.hstack(
+        [3 * variance, np.exp(variance / 2), stats.norm.sf(0.3 / variance**0.5)]
+    )
     assert_standard(np.array([(x.value - truth) / x.error for x in runs]))
 
 

@@ -115,7 +115,7 @@ def incompatibilities(old, new):
             faults.append(f"{name} is now {now.kind.description}")
         elif was.kind < Parameter.KEYWORD_ONLY and places[name] != place:
             faults.append(f"{name} has moved")
-        elif now.default != was.default:
+        elif was.default not in (now.default, Parameter.empty):
             faults.append(f"{name} has another default")
     return faults + [
         f"{name} is new and required"

@@ -1,5 +1,6 @@
 """The slopes of a mixture's γ = Σ pᵢγᵢ, which are Σ pᵢ ∂γᵢ + Σ γᵢ ∂pᵢ."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -43,22 +44,15 @@ def _of_kinds(
     numbers = np.arange(len(weights), dtype=np.uint32)
 
     def of_kind(pick: Any) -> Slopes:
-        own = own_paths(stepper, pick(numbers))
-        arguments = (
-            Model(process, each.through(pick), own),
-            pick(rate.kinds),
-            tolerance,
-            budget,
-        )
+        own = Model(process, each.through(pick), own_paths(stepper, pick(numbers)))
+        run = functools.partial(slopes_of, own, pick(rate.kinds), tolerance, budget)
         is_wanted = (pick(weights) > 0) & ~has_failed(rate.status)
-        return when(is_wanted, lambda: slopes_of(*arguments), Slopes.zeros((shape.size,)))
+        return when(is_wanted, run, Slopes.zeros((shape.size,)))
 
     *found, statuses = zip(*map_alike(of_kind, each.tree, has_tracers(rate)), strict=True)
     values, errors, biases, scales, paths = (xp.asarray(x, float) for x in found)
-    weights, parts = (
-        weights[:, None],
-        (weights * columns(rate.kinds)[0] / rate.value)[:, None],
-    )
+    weights = weights[:, None]
+    parts = weights * columns(rate.kinds)[0][:, None] / rate.value
     spreads, scale = weighted_errors(weights, errors, biases), (parts * scales).sum(0)
     failure = first_failure((has_failed(rate.status), rate.status))
     status = worst(failure, *map(unless_short, statuses))
@@ -88,15 +82,10 @@ def _with_weights(
     allowed = tolerance(xp.maximum(abs(first.value) - 2 * first.error, 0), first.scale)
     left = allowed * xp.sqrt(1 - xp.fmin(found.error / allowed, 0.9) ** 2)
     share = xp.where(size > 0, left / size, np.inf).min()
-    due = (
-        (errors > share * values)
-        & (first.error > allowed).any()
-        & ~has_failed(first.status)
-    )
+    is_short = (first.error > allowed).any() & ~has_failed(first.status)
+    due = is_short & (errors > share * values)
     roughness = xp.full(len(units), 0.9 * xp.minimum(share, 1) / rate.budget.rtol)
-    stepper, request = (
-        model.stepper.independent(Stream.GRADIENT),
-        rate.budget.but(count=None),
-    )
+    stepper = model.stepper.independent(Stream.GRADIENT)
+    request = rate.budget.but(count=None)
     runs = kinds(model.shape.tree), rate.kinds, roughness, due, request, rate.overrides
     return total(rate._replace(kinds=rerun(stepper, *runs)))[0]

@@ -18,7 +18,8 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
-from ..._capacity.capacity import capacity, has_closed_form
+from ..._capacity.capacity import capacity
+from ..._capacity.one_shape import has_closed_form
 from ..._core.checks import LimitError
 from ..._core.control import stacked_map, switch, when, while_loop
 from ..._core.estimate import real

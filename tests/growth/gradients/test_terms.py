@@ -11,7 +11,7 @@ import pytest
 import jaxsausage as js
 from jaxsausage._core.monte_carlo import MAX_BYTES, MAX_STEPS, Budget
 from jaxsausage._core.transforms import on_host
-from jaxsausage._growth import gradient, growth_rate, large_shapes
+from jaxsausage._growth import large_shapes, mixtures
 from jaxsausage._growth.gradients import difference
 from jaxsausage._sde.stepper import Stepper
 
@@ -57,8 +57,7 @@ def noiseless(template, monkeypatch):
     monkeypatch.setattr(
         difference, "_rate_near", lambda _, __, process, *rest: rate(process)
     )
-    for module in (gradient, growth_rate):
-        monkeypatch.setattr(module, "find_rate", lambda stepper, *_: rate(stepper.process))
+    monkeypatch.setattr(mixtures, "find_rate", lambda stepper, *_: rate(stepper.process))
 
 
 def pattern(x):
