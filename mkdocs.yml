@@ -1,34 +1,38 @@
 site_name: jaxsausage
-theme: readthedocs
+theme:
+  name: readthedocs
+  highlightjs: false  # That would come from the network, so Pygments colours the code.
+extra_css: [style.css]
+hooks: [docs/hooks.py]
+exclude_docs: |
+  hooks.py
+  __pycache__/
+markdown_extensions:
+  - pymdownx.arithmatex: {generic: true}
+  - pymdownx.highlight: {noclasses: true}
+  - pymdownx.superfences
+  - toc: {permalink: true}
 validation:
   omitted_files: warn
   anchors: warn
 nav:
-  - Start:
-      - Getting started: index.md
+  - Manual:
+      - Choosing a tool: index.md
       - Tutorial: tutorial.md
-      - Conventions: conventions.md
-  - The model:
       - Flows: flows.md
-      - Shapes: shapes.md
-      - Shape files: files.md
-      - Drift, settling and time: motion.md
-      - Subclassing: subclassing.md
-      - Paths: paths.md
-  - Quantities:
-      - The volume of a sausage: volume.md
-      - Effective diffusivity: diffusivity.md
-      - Capacity: capacity.md
-      - The perforated domain: perforated.md
-      - The homogenized equation: homogenized.md
-  - Tools:
-      - Derivatives: derivatives.md
+      - Obstacles: obstacles.md
+      - Paths and volumes: paths.md
+      - Rates and survival: rates.md
+      - Derivatives and studies: derivatives.md
       - jit, vmap and devices: jit.md
-      - Response surfaces: surfaces.md
-      - Sweeps: sweeps.md
+      - Results, and saving them: results.md
   - Reference:
-      - Accuracy: accuracy.md
-      - Speed and scale: speed.md
+      - Conventions: conventions.md
+      - Methods: methods.md
+      - Constants: constants.md
+      - Validation: validation.md
+      - Speed: speed.md
+      - File formats: formats.md
       - The paper: paper.md
       - Architecture: architecture.md
       - API reference: api.md

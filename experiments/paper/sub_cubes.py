@@ -1,6 +1,7 @@
 """Redraw the paper's pictures: a path, its cube, and its sub-cubes for m = 1 to 4.
 
-The path is a Taylor–Green diffusion with ε = 0.25, and the shape is the unit ball.
+The path is a Taylor–Green diffusion with ε = 0.25, and the shape is the unit ball. A last
+picture has the solid sausage of a ball half as large, up to T = 200.
 """
 
 from matplotlib.figure import Figure
@@ -30,6 +31,10 @@ def main(argv=None):
         print(title)
     save_figure(figure, arguments.out / "sub_cubes.png")
     save_table(rows, arguments.out / "sub_cubes.csv")
+
+    ax = Figure(figsize=(6, 4.2), layout="constrained").add_subplot(projection="3d")
+    plot.sausage(points[:20_001], ball.scaled(0.5), None, ax=ax)
+    save_figure(ax.figure, arguments.out / "solid_sausage.png")
 
 
 if __name__ == "__main__":
