@@ -4,12 +4,13 @@ import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.extend.core import JaxprEqn, jaxprs_in_params
 from jaxtyping import PyTree
 
-from .compiling import stored
+from .compiling import split, stored
 from .jaxprs import bind, interpret
 from .loops import as_one_function
 from .platforms import by_platform
@@ -44,6 +45,17 @@ def scan(step: Callable, carry: _R, xs: PyTree) -> tuple[_R, PyTree]:
         lambda: as_one_function(plain, closed.consts, carry, xs, tuned=tuned),
         lambda: _unrolled(stepping(bind, closed.consts), carry, xs),
     )
+
+
+def with_stored_sines(fn: Callable[..., _R], *args: PyTree) -> _R:
+    """Return `fn(*args)`, from a function of machine code that takes each sine once."""
+
+    def tuned(*args: PyTree) -> _R:
+        closed, form, _ = eqx.filter_make_jaxpr(fn)(*args)
+        results = interpret(closed, split(args)[0], _storing_sines)
+        return jax.tree.structure(form).unflatten(results)
+
+    return as_one_function(fn, *args, tuned=tuned)
 
 
 def _storing_sines(eqn: JaxprEqn, *args: Any) -> list[Any]:

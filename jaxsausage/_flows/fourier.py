@@ -156,6 +156,18 @@ class FourierFlow(AbstractShearSum):
         turns, cos, sin = self._modes()
         return jnp.stack(self._shear((turns.T, cos.T, sin.T), tuple(x))).sum(1)
 
+    def velocities(self, x: Coordinates) -> Coordinates:
+        """Return the velocity at many points, by products of matrices.
+
+        Reverse mode then sums over the points in such a product too, and a CPU does that
+        eight times as fast as a plain sum.
+        """
+        turns, cos, sin = self._modes()
+        phases = sum(turns[:, i, None] * c.ravel()[None] for i, c in enumerate(x))
+        product = functools.partial(jnp.matmul, precision="highest")
+        velocity = product(cos.T, cos_turns(phases)) + product(sin.T, sin_turns(phases))
+        return tuple(c.reshape(x[0].shape) for c in velocity)
+
     def on_grid(
         self, resolution: tuple[int, ...], shift: tuple[float, ...]
     ) -> Float[Array, "d ..."]:

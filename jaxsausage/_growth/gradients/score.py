@@ -21,12 +21,14 @@ from ..._core.compiling import brief_jit
 from ..._core.monte_carlo import Budget
 from ..._core.positions import TiledPoint
 from ..._core.random import Stream, normals
+from ..._core.scanning import with_stored_sines
 from ..._core.status import Status, first_failure, has_failed
 from ..._core.transforms import namespace, on_host
 from ..._core.types import Coordinates, Scalar
 from ..._core.writes import scatter
 from ..._diffusivity.effective_diffusivity import adaptive_diffusivity
-from ..._flows.base import AbstractFlow, AbstractShearSum, ShearField
+from ..._flows.base import AbstractFlow, ShearField
+from ..._flows.fourier import FourierFlow
 from ..._flows.oscillating import Oscillating, pattern_of
 from ..._flows.perturbed import has_free_leaves, in_own_cell
 from ..._sausage.lattice import AbstractSiteCount
@@ -60,11 +62,7 @@ def beside_the_noise(block: Block) -> Coordinates:
     process, half, flow = block.stepper.process, block.dt / 2, block.stepper.process.flow
     x, phases, is_after = block.in_flow, block.phases(), _is_after(block)
     if isinstance(block.stepper.solver, Splitting):
-
-        def follow(y: Coordinates, shear: ShearField) -> Coordinates:
-            return _moved(y, shear(_in_pattern(flow, y, phases)), half)
-
-        x = pattern_of(flow).fold_shears(follow, x, reverse=False)
+        x = with_stored_sines(_along_shears, flow, x, phases, half)
     else:
         x = _moved(x, _velocity(flow, x, phases), half)
     if process.drift is not None:
@@ -81,6 +79,13 @@ def log_ratio(flow: AbstractFlow, x: Coordinates, block: Block) -> Float[Array, 
     return jnp.sqrt(block.dt) * terms.sum(0)
 
 
+def _along_shears(flow: Any, x: Coordinates, phases: Any, time: Scalar) -> Coordinates:
+    def follow(y: Coordinates, shear: ShearField) -> Coordinates:
+        return _moved(y, shear(_in_pattern(flow, y, phases)), time)
+
+    return pattern_of(flow).fold_shears(follow, x, reverse=False)
+
+
 def _is_after(block: Block) -> Bool[np.ndarray, "steps 1"]:
     return np.arange(len(block.noise[0]))[:, None] % 2 == 0
 
@@ -95,18 +100,13 @@ def _moved(x: Coordinates, velocity: Any, time: Any) -> Coordinates:
 
 def _velocity(flow: AbstractFlow, x: Coordinates, phases: Any) -> Coordinates:
     x, flow = _in_pattern(flow, x, phases), pattern_of(flow)
-    if not isinstance(flow, AbstractShearSum):
+    if isinstance(flow, FourierFlow):
+        return flow.velocities(x)
 
-        def at_point(x: Coordinates, phase: Scalar | None) -> Coordinates:
-            return Drift(flow, x, phase=phase)(0.0, tuple(map(jnp.zeros_like, x)), None)  # pyright: ignore
+    def at_point(x: Coordinates, phase: Scalar | None) -> Coordinates:
+        return Drift(flow, x, phase=phase)(0.0, tuple(map(jnp.zeros_like, x)), None)  # pyright: ignore
 
-        return jax.vmap(jax.vmap(at_point))(x, phases)
-
-    def add(total: Coordinates, shear: ShearField) -> Coordinates:
-        return _moved(total, shear(x), 1)
-
-    # A loop over shears vectorises over the points, and a sum over modes does not.
-    return flow.fold_shears(add, tuple(map(jnp.zeros_like, x)), reverse=False)
+    return jax.vmap(jax.vmap(at_point))(x, phases)
 
 
 class HitHistory(NamedTuple):
