@@ -35,8 +35,13 @@ def quote(value: Any) -> str:
     return np.array2string(array, threshold=16, separator=", ")
 
 
-def as_floats(name: str, value: Numbers, ndim: int | None = None) -> Float[Array, "..."]:
-    """Return `value` as a finite array of JAX's default float type, with `ndim` axes."""
+def as_floats(
+    name: str, value: Numbers, ndim: int | None = None, host: bool = False
+) -> Float[Array, "..."]:
+    """Return `value` as a finite array of JAX's default float type, with `ndim` axes.
+
+    For the `host` it stays a NumPy array unless it is traced, which saves a copy.
+    """
     refuse_if_forked()
     value = value if isinstance(value, np.ndarray) else values_of(value)
     xp = jnp if has_tracers(value) else np
@@ -69,7 +74,7 @@ def as_floats(name: str, value: Numbers, ndim: int | None = None) -> Float[Array
                 f"{name} = {quote(array)} does not fit in {dtype}. "
                 "Use other units, or enable jax_enable_x64."
             )
-    return jnp.asarray(xp.asarray(array, dtype), dtype)
+    return (xp if host else jnp).asarray(xp.asarray(array, dtype), dtype)  # pyright: ignore
 
 
 def located(faulty: Bool[np.ndarray, "..."]) -> str:
@@ -99,7 +104,9 @@ def per_axis(name: str, values: _Array, dim: int) -> _Array:
     """Return `dim` numbers, given one number for all axes or a number for each."""
     if values.shape not in ((), (dim,)):
         raise ValueError(f"{name} has shape {values.shape}. Pass one number, or {dim}.")
-    return values.__array_namespace__().broadcast_to(values, (dim,))
+    if has_tracers(values) or not isinstance(values, Array):
+        return values.__array_namespace__().broadcast_to(values, (dim,))
+    return jnp.asarray(np.broadcast_to(values, (dim,)))  # JAX's own would compile.
 
 
 def as_counts(name: str, value: Any, dim: int, minimum: int = 1) -> tuple[int, ...]:
@@ -130,10 +137,16 @@ def as_square(name: str, value: Numbers, dim: int, remedy: str) -> Float[Array, 
 
 
 def as_points(
-    name: str, value: Numbers, dim: int, *, single: bool = True, empty: bool = False
+    name: str,
+    value: Numbers,
+    dim: int,
+    *,
+    single: bool = True,
+    empty: bool = False,
+    host: bool = False,
 ) -> Float[Array, "n d"]:
     """Return the points as rows. `single` allows a bare point, and `empty` no points."""
-    points = as_floats(name, value)
+    points = as_floats(name, value, host=host)
     axes = points.shape
     if axes[1:] == (dim,) and axes[0] or single and axes == (dim,):
         return points.reshape(-1, dim)

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
@@ -13,7 +14,7 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
-from jaxtyping import Array, Float32, Int32, PyTree
+from jaxtyping import Array, DTypeLike, Float32, Int32, PyTree
 
 from .platforms import by_platform, on_accelerator, platform, target
 from .transforms import has_tracers, under_jit_or_vmap
@@ -25,6 +26,7 @@ _Option: TypeAlias = tuple[str, Any]
 
 # A kernel is dropped once so many others, or so many new functions, were used after it.
 MOST_KERNELS, MOST_FUNCTIONS = 256, 12
+_ALIGNMENT = 64  # Bytes.
 
 # XLA's older code generator compiles in half the time, and its code is nearly as fast.
 _QUICK = "xla_cpu_use_fusion_emitters", False
@@ -204,6 +206,13 @@ def to_bits(floats: Numbers) -> Int32[np.ndarray, "..."]:
 
 def from_bits(bits: Int32[Array, "*n"]) -> Float32[Array, "*n"]:
     return jax.lax.bitcast_convert_type(bits, jnp.float32)
+
+
+def aligned(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
+    """Return zeros that JAX takes over with no copy, on a CPU."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.zeros(size + _ALIGNMENT, np.uint8)
+    return memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
 
 
 def padded(table: np.ndarray) -> Int32[Array, "n ..."]:

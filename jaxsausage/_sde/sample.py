@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, UInt32
 
 from .._core.checks import LimitError, all_finite, as_count, as_floats, as_setting, as_times
-from .._core.compiling import jit, kernel_jit, take
+from .._core.compiling import aligned, jit, kernel_jit, take
 from .._core.control import at_once
 from .._core.monte_carlo import MAX_STEPS, Budget, Cost, progress_bar
 from .._core.parallel import batch_width, map_rows
@@ -33,7 +33,6 @@ _Columns = Int[np.ndarray, " times"] | None
 
 _PIECE, _LEAST_GROUP = 2**22, 2**11  # The floats, and the paths, that are drawn at once.
 _MOST_BLOCKS = 2**12  # Ctrl-C waits for a piece, so none is longer.
-_ALIGNMENT = 64
 
 
 class Paths(AbstractModel):
@@ -209,7 +208,7 @@ def _in_pieces(
     """Return the positions, written piece by piece so that little else is ever held."""
     paths, dim, kept = budget.count or 1, stepper.process.dim, int(saved.size)
     shape = paths, kept + 1 if columns is None else len(columns), dim
-    xs = _aligned_empty(shape, jnp.result_type(float))
+    xs = aligned(shape, jnp.result_type(float))
     count = max(kept * dim * min(paths, _LEAST_GROUP) / _PIECE, saved.blocks / _MOST_BLOCKS)
     pieces = saved.pieces(math.ceil(count))
     firsts = range(0, saved.blocks, pieces.blocks)
@@ -241,13 +240,6 @@ def _in_pieces(
         request = "Storing paths so far from the origin, in float64,"
         budget.check(request, Cost(0, 3 * xs.size))
     return stepper.starts.placed(xs, in_place=True)
-
-
-def _aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """Return an array that JAX takes over with no copy, on a CPU."""
-    size = math.prod(shape) * dtype.itemsize
-    memory = np.empty(size + _ALIGNMENT, np.uint8)
-    return memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
 
 
 @jit

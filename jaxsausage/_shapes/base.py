@@ -193,8 +193,9 @@ class AbstractShape(AbstractExtensible):
 
     def as_transformed(self) -> "Transformed":
         """Return this set as a shape near the origin and a map that puts it in place."""
-        zero = jnp.zeros(self.dim)
-        return Transformed(self, jnp.ones(()), None, zero, zero)
+        # Unlike `jnp.zeros` and `jnp.ones`, these compile nothing.
+        one, zero = as_floats("scale", 1), as_floats("shift", np.zeros(self.dim))
+        return Transformed(self, one, None, zero, zero)
 
 
 @jit

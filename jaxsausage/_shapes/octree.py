@@ -19,7 +19,7 @@ from tqdm import tqdm
 
 from .._core.arithmetic import norm
 from .._core.checks import within_limit
-from .._core.compiling import from_bits, jit, kernel_jit, padded, take, to_bits
+from .._core.compiling import aligned, from_bits, jit, kernel_jit, padded, take, to_bits
 from .._core.monte_carlo import progress_bar
 from .._core.status import warn
 from .._core.transforms import detached, is_abstract
@@ -257,9 +257,7 @@ class Octree(eqx.Module):
 def end_to_end(pieces: list[np.ndarray]) -> Int[Array, " entries"]:
     """Return the pieces as one table of 2ⁿ entries. The list is emptied, to free them."""
     end = sum(x.size for x in pieces)
-    table = np.zeros((1 << (end - 1).bit_length()) + 16, np.int32)
-    # On a CPU, JAX keeps an array that is aligned to 64 bytes, and copies any other.
-    table = table[-table.ctypes.data % 64 // 4 :][: len(table) - 16]
+    table = aligned((1 << (end - 1).bit_length(),), np.int32)
     while pieces:
         piece = pieces.pop().ravel()
         table[end - piece.size : end], end = piece, end - piece.size

@@ -12,10 +12,10 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, PyTree
 
 from .._core.checks import LimitError
-from .._core.compiling import join, kernel_jit, split
+from .._core.compiling import aligned, join, kernel_jit, split
 from .._core.control import at_once
 from .._core.parallel import batch_width
-from .._core.transforms import detached, has_tracers, namespace, on_host, under_jit_or_vmap
+from .._core.transforms import detached, has_tracers, on_host, under_jit_or_vmap
 from .._shapes.base import AbstractShape
 from .cube import Vectors
 from .grid import Found, search
@@ -44,8 +44,17 @@ def searched(
     else:
         least = 3 * ROW if has_tracers(shape, path, offsets) else _LEAST_ROOM
         room = least << ((len(path) - 1) // least).bit_length()
-    padded = namespace(path).pad(path, ((0, room - len(path)), (0, 0)))
+    padded = _padded(path, room)
     return _finished(finish, shape, padded, np.int32(len(path)), offsets, levels)
+
+
+def _padded(path: Vectors, room: int) -> Vectors:
+    """Return the path with its last point repeated. The host compiles nothing for that."""
+    if has_tracers(path):
+        return jnp.pad(path, ((0, room - len(path)), (0, 0)), "edge")
+    padded, given = aligned((room, path.shape[1]), path.dtype), np.asarray(path)
+    padded[: len(path)], padded[len(path) :] = given, given[-1]
+    return jax.device_put(padded, may_alias=True)
 
 
 @at_once

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int32
 
-from .._core.compiling import take
 from .._core.types import Scalar
 from .._shapes.base import AbstractShape
+from .lists import of_paths
 
 Vectors: TypeAlias = Float[Array, "n d"]
 Rows: TypeAlias = Float[Array, "n row"]
@@ -30,6 +30,8 @@ class Cubes(eqx.Module):
     centre: Vectors
     short: Float[Array, "n 1"]
     remainder: Float[Array, "n 1"]
+    spacing: Float[Array, "n 1"]  # A sub-cube's side.
+    inverse: Float[Array, "n 1"]  # Its reciprocal, since each division takes a kernel.
     divisions: int = eqx.field(static=True)  # The sub-cubes along each axis.
 
     @classmethod
@@ -39,10 +41,11 @@ class Cubes(eqx.Module):
         half = extents.max(1, keepdims=True) + radius
         short = jax.lax.reduce_precision(half, np.finfo(half.dtype).nexp, _SHORT_MANTISSA)
         remainder = jnp.max((extents - short) + radius + rounding, 1, keepdims=True)
-        return cls(centre, short, remainder, 2**levels)
+        spacing = (short + remainder) * (2 / 2**levels)
+        return cls(centre, short, remainder, spacing, 1 / spacing, 2**levels)
 
     def __getitem__(self, index: Int32[Array, " m"]) -> Self:
-        return jax.tree.map(lambda x: take(x, index), self)
+        return jax.tree.map(lambda x: of_paths(x, index), self)
 
     @property
     def cells(self) -> int:
@@ -51,11 +54,7 @@ class Cubes(eqx.Module):
 
     @property
     def side(self) -> Float[Array, "n 1"]:
-        return 2 * (self.short + self.remainder)
-
-    @property
-    def spacing(self) -> Float[Array, "n 1"]:
-        return self.side * (1 / self.divisions)
+        return self.spacing * self.divisions
 
     @property
     def rounding(self) -> Float[Array, "n 1"]:
@@ -64,7 +63,7 @@ class Cubes(eqx.Module):
 
     def cell_of(self, x: Vectors, shift: Vectors) -> Int32[Array, "n d"]:
         """Return the sub-cube that is nearest to `x + shift`."""
-        place = ((x - self.centre) + shift) * (1 / self.spacing) + self.divisions / 2
+        place = ((x - self.centre) + shift) * self.inverse + self.divisions / 2
         cell = jnp.clip(place, 0, self.divisions).astype(jnp.int32)
         return jnp.minimum(cell, self.divisions - 1)
 

@@ -1,8 +1,8 @@
 """The sub-cubes that some sausages meet, and the samples in them that are hits."""
 
+import dataclasses
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +13,7 @@ from .._shapes.base import AbstractShape
 from .cube import BoxedShape, Cubes
 from .lists import ROW, Index, reduced
 from .passes import Flags, Pass
-from .runs import Runs
+from .runs import Paths, Runs
 from .tiles import Tiles
 
 
@@ -31,19 +31,17 @@ class Found(NamedTuple):
 def search(
     shape: AbstractShape,
     used: Index,
-    paths: Float[Array, "paths n d"],
+    paths: Paths,
     offsets: Float[Array, "paths samples d"],
     levels: int,
 ) -> Found:
     """Return each path's mask, and its counts if it has any offsets.
 
-    A path has `used` points, and then padding up to a whole number of rows.
+    A path has `used` points, and then repeats its last up to a whole number of rows.
     """
     paths, offsets = opaque((paths, offsets))
     boxed, x, tiles = BoxedShape.of(shape), paths.transpose(2, 0, 1), Tiles.of(offsets)
-    is_used = jax.lax.broadcasted_iota(jnp.int32, x.shape, 2) < used
-    filled = jnp.where(is_used, x, x[..., :1])
-    box = reduced([*-filled, *filled])
+    box = reduced([*-x, *x])
     cubes = Cubes.around(paths[:, 0], box, boxed.radius, levels)
     valid = shape.is_valid() & tiles.is_valid & _fits(cubes.side**2)
     if offsets.size:
@@ -51,19 +49,19 @@ def search(
     # A box that is laid at random on the tiles meets about one and a half more each way.
     tile = cubes.spacing * (1 / np.array([tiles.grid], x.dtype))
     reach = boxed.high - boxed.low + 1.5 * tile
-    runs = Runs.of(x, used, box, reach, valid)
+    runs = Runs.of(paths, used, box, reach, valid)
     cells = cubes.cells
     ranks = jnp.zeros(cells if offsets.size else len(paths) * cubes.divisions, jnp.int32)
-    start = Pass(boxed, cubes, runs, tiles, ranks, jnp.int32(0))
+    start = Pass(boxed, cubes, runs, tiles, ranks, jnp.int32(-1), np.False_)
+    is_large = jnp.any(valid & (jnp.prod(reach / tile, 1) > start.width / 4))
+    start = dataclasses.replace(start, first=jnp.int32(-start.group), is_large=is_large)
     hits = jnp.zeros((start.group * start.flag_rows + 1, ROW), bool)
     flags = Flags(jnp.zeros(cells + len(paths) + 1, bool), hits)
     sums = jnp.zeros((len(paths), start.flag_rows * ROW), jnp.int32)
     if offsets.size:
-        # Where one batch of tiles holds many runs, it does the rough pass's work too.
-        is_rough = jnp.any(valid & (jnp.prod(reach / tile, 1) > start.width / 4))
         _, flags, sums = jax.lax.while_loop(
             lambda state: state[0].first <= state[0].ranks[-1],
-            lambda state: _advance(*state, jnp.where(is_rough, 1, 2)),
+            lambda state: _advance(*state),
             (start, flags, sums),
         )
     else:
@@ -78,13 +76,11 @@ def _fits(x: Float[Array, "paths 1"]) -> Bool[Array, " paths"]:
     return (jnp.isfinite(x) & (x >= np.finfo(x.dtype).tiny))[:, 0]
 
 
-def _advance(
-    now: Pass, flags: Flags, sums: Array, step: Index
-) -> tuple[Pass, Flags, Array]:
-    """Return the next pass. A group's final pass adds its flags to each path's sums."""
+def _advance(now: Pass, flags: Flags, sums: Array) -> tuple[Pass, Flags, Array]:
+    """Return the next pass. A group's flags are added to the sums of their paths."""
     (cells, hits), (paths, size) = now.run(flags), sums.shape
     ranks = jax.lax.cond(
-        now.number == 0,
+        now.first < 0,
         lambda: jnp.cumsum(cells[: len(now.ranks)], dtype=jnp.int32) - 1,
         lambda: now.ranks,
     )
@@ -92,10 +88,10 @@ def _advance(
 
     def add(i: Index, sums: Array) -> Array:
         row = jax.lax.dynamic_slice_in_dim(hits.ravel(), i * size, size).astype(jnp.int32)
-        return sums.at[jnp.sum(lasts < i, dtype=jnp.int32)].add(row, mode="clip")
+        path = jnp.sum(lasts[:-1] < i, dtype=jnp.int32)
+        return jax.lax.dynamic_update_index_in_dim(sums, sums[path] + row, path, 0)
 
-    is_final = (now.number > 0) & ~now.is_rough
-    kept = jnp.where(is_final, jnp.minimum(lasts[-1] + 1, now.group), 0)
+    kept = jnp.where(now.first >= 0, jnp.minimum(lasts[-1] + 1, now.group), 0)
     sums = jax.lax.fori_loop(jnp.int32(0), kept, add, sums)
-    following = eqx.tree_at(lambda x: (x.ranks, x.number), now, (ranks, now.number + step))
-    return following, Flags(cells, hits & now.is_rough), sums
+    following = dataclasses.replace(now, ranks=ranks, first=now.first + now.group)
+    return following, Flags(cells, jnp.zeros_like(hits)), sums

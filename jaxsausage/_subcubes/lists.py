@@ -22,19 +22,25 @@ MOST_ITEMS = 2**30  # Items are numbered in int32.
 ROW = 32  # Points and samples are tested in rows of this length, which XLA vectorises.
 
 
-def for_each_item(owners: PyTree, sizes: Lanes, body: Callable[..., _T], state: _T) -> _T:
+def for_each_item(
+    owners: PyTree,
+    sizes: Lanes,
+    body: Callable[..., _T],
+    state: _T,
+    width: int | None = None,
+) -> _T:
     """Return the state once `body(owner, rank, live, state)` has seen every item.
 
     Row i of the `owners` has `sizes[i]` items. The lists are laid end to end, so only the
-    last batch has lanes that are not `live`. The width must be a square.
+    last batch has lanes that are not `live`. The number of owners must be a square, and by
+    default it is a batch's `width` too.
     """
-    width, side = len(sizes), math.isqrt(len(sizes))
+    width, side = width or len(sizes), math.isqrt(len(sizes))
     # Items are summed, and later looked up, by the rows and then the columns of a square.
-    i, j, k = (jax.lax.broadcasted_iota(jnp.int32, (side,) * 3, axis) for axis in range(3))
-    square = sizes.reshape(side, 1, side)
-    above = jnp.where(k < i, square.sum(2, jnp.int32).T[None], 0)
-    ends = jnp.sum(above + jnp.where(k <= j, square, 0), 2, jnp.int32)
-    total, rows_at = ends[-1, -1], _gatherer((owners, ends.ravel() - sizes))
+    square, up_to = sizes.reshape(side, 1, side), np.tri(side, dtype=np.int32)
+    above = np.tril(up_to, -1)[:, None] * square.sum(2, jnp.int32).T[None]
+    ends = jnp.sum(above + up_to[None] * square, 2, jnp.int32)
+    rows_at = _gatherer((owners, ends.ravel() - sizes))
 
     def batch(carry: tuple[Index, _T]) -> tuple[Index, _T]:
         start, function = opaque((carry[0], body))
@@ -42,9 +48,11 @@ def for_each_item(owners: PyTree, sizes: Lanes, body: Callable[..., _T], state: 
         row = jnp.sum(ends[None, :, -1] <= item[:, None], 1, jnp.int32)
         column = jnp.sum(take(ends, row) <= item[:, None], 1, jnp.int32)
         owner, first = rows_at(row * side + column)
-        return start + width, function(owner, item - first, item < total, carry[1])
+        return start + width, function(owner, item - first, item < ends[-1, -1], carry[1])
 
-    return jax.lax.while_loop(lambda x: x[0] < total, batch, (jnp.int32(0), state))[1]
+    return jax.lax.while_loop(lambda x: x[0] < ends[-1, -1], batch, (jnp.int32(0), state))[
+        1
+    ]
 
 
 def _gatherer(tree: _T) -> Callable[[Lanes], _T]:
@@ -60,18 +68,28 @@ def _gatherer(tree: _T) -> Callable[[Lanes], _T]:
             key: iter(jax.lax.split(take(tables[key], index), [x.shape[1] for x in xs], 1))
             for key, xs in columns.items()
         }
-        return structure.unflatten(next(parts[x.dtype]).reshape(x.shape) for x in leaves)
+        rows = (next(parts[x.dtype]).reshape(len(index), *x.shape[1:]) for x in leaves)
+        return structure.unflatten(rows)
 
     return rows_at
 
 
-def unravel(rank: Lanes, spans: Sequence[Array]) -> list[Lanes]:
+def of_paths(table: Array, path: Lanes) -> Array:
+    """Return each lane's row of a table of paths, or the only row if there is one."""
+    return table if len(table) == 1 else take(table, path)
+
+
+def unravel(rank: Lanes, spans: Int32[Array, "#width n"]) -> Int32[Array, "width n+1"]:
     """Return the digits of `rank`, of which all but the first have these `spans`."""
-    digits = []
-    for span in reversed(spans):
-        above = jax.lax.div(rank, span)
-        rank, digits = above, [rank - above * span, *digits]
-    return [rank, *digits]
+    earlier = np.tri(spans.shape[1] + 1, spans.shape[1], -1, bool)
+    units = jnp.where(earlier[None], 1, spans[:, None]).prod(2, jnp.int32)
+    above = jax.lax.div(rank[:, None], units)
+    return above - jnp.pad(above[:, :-1] * spans, ((0, 0), (1, 0)))
+
+
+def raveled(digits: Int32[Array, "width n"], spans: Sequence[int]) -> Lanes:
+    """Return the number that has these `digits`."""
+    return jnp.asarray(sum(x * math.prod(spans[k + 1 :]) for k, x in enumerate(digits.T)))
 
 
 def reduced(arrays: Sequence[Array], by: Callable = jax.lax.max) -> Array:

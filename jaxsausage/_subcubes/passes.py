@@ -7,6 +7,7 @@ that is near, and not yet a hit, is tested against every point of the run.
 
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -18,12 +19,14 @@ from jaxtyping import Array, Bool, Int32
 from .._core.compiling import opaque, stored, take
 from .._core.parallel import batch_width
 from .cube import BoxedShape, Cubes, Rows, Sums, Vectors
-from .lists import MOST_ITEMS, ROW, Index, Lanes, for_each_item, unravel
+from .lists import MOST_ITEMS, ROW, Index, Lanes, for_each_item, of_paths, raveled, unravel
 from .runs import Runs
 from .tiles import Tiles
 
 _CPU_WIDTH = 1024
 _FLAGS_PER_LANE = 4096  # This sets how many sub-cubes have their samples flagged at once.
+_OPEN_SHARE = 4  # A batch of tiles leaves about one sample open in so many.
+_GOLDEN = np.uint32(0x9E3779B1)
 _ROUNDING = 1 + 1e-5  # Radii grow by this, so that rounding drops no sample that touches.
 _MISS, _HIT, _NAN = range(3)
 _BITS = np.arange(ROW, dtype=np.int32)[None]
@@ -49,8 +52,8 @@ class _Pair(NamedTuple):
 class Pass(eqx.Module):
     """A pass over several paths, whose sub-cubes are numbered end to end.
 
-    Pass 0 finds the mask. Then each group of kept sub-cubes has a rough pass, in which a
-    run is only its middle point, so that few samples are left open for the final one.
+    The first pass finds the mask. Each later one flags the samples in a group of the kept
+    sub-cubes.
     """
 
     shape: BoxedShape
@@ -58,7 +61,8 @@ class Pass(eqx.Module):
     runs: Runs
     tiles: Tiles
     ranks: Int32[Array, " paths*cells"]  # One less than the kept sub-cubes up to each.
-    number: Index
+    first: Index  # The rank of the group's first sub-cube, or negative in the first pass.
+    is_large: Bool[Array, ""]  # Whether a few runs fill a batch of tiles.
 
     @property
     def flag_rows(self) -> int:
@@ -74,50 +78,49 @@ class Pass(eqx.Module):
         most = self.width * _FLAGS_PER_LANE // (self.flag_rows * ROW)
         return min(max(most, 1), self.cubes.cells)
 
-    @property
-    def first(self) -> Index:
-        """Return the rank of the group's first sub-cube. Pass 0 has a group of none."""
-        return (self.number - 1 >> 1) * self.group
-
-    @property
-    def is_rough(self) -> Bool[Array, ""]:
-        return self.number & 1 == 1
-
     def run(self, flags: Flags) -> Flags:
         paths, lanes = len(self.runs.valid), np.arange(self.width, dtype=np.int32)
         # Runs list only those slabs along the first axis that hold some of the group.
         lasts = self.ranks.reshape(paths * self.cubes.divisions, -1)[None, :, -1]
         ends = self.first + np.array([[0], [self.group - 1]], np.int32)
         slabs = jnp.sum(lasts < ends, 1, jnp.int32)
-        slabs = jnp.where(self.number == 0, np.array([0, MOST_ITEMS], np.int32), slabs)
+        slabs = jnp.where(self.first < 0, np.array([0, MOST_ITEMS], np.int32), slabs)
+        total = paths * self.runs.count
+        # A large shape's runs come in a scattered order. The first few then hit most of
+        # the samples, which the others need not test point by point.
+        spare_bits = jax.lax.clz(total).astype(np.uint32)
+        last, golden = (
+            (x >> spare_bits).astype(np.int32) for x in (~np.uint32(0), _GOLDEN)
+        )
+        stride = jnp.where(self.is_large, golden | 1, 1)
 
         def batch(state: tuple[Index, Flags]) -> tuple[Index, Flags]:
             now, start, ends = opaque((self, state[0], slabs))
-            owners, sizes = now._list_cells(start + lanes, ends)
+            index = jnp.where(lanes <= last - start, (start + lanes) * stride & last, total)
+            owners, sizes = now._list_cells(index, ends)
             # Fewer runs are taken if their items are too many to number.
             step = jnp.minimum(MOST_ITEMS // jnp.maximum(sizes.max(), 1), len(lanes))
             sizes = jnp.where(lanes < step, sizes, 0)
             return start + step, for_each_item(owners, sizes, now._test_cells, state[1])
 
-        total = paths * self.runs.count
-        return jax.lax.while_loop(lambda x: x[0] < total, batch, (jnp.int32(0), flags))[1]
+        return jax.lax.while_loop(lambda x: x[0] <= last, batch, (jnp.int32(0), flags))[1]
 
     def _list_cells(self, index: Lanes, slabs: Int32[Array, " 2"]) -> tuple[tuple, Lanes]:
         """Return these runs, and the items that each lists in a range of slabs."""
         runs, n, dim = self.runs, self.cubes.divisions, len(self.tiles.grid)
-        path, run = unravel(index, [runs.count])
-        cubes, first = self.cubes[path], run * runs.length
-        bounds = runs.bounds(path, first, jnp.where(self.is_rough, 0, runs.length))
+        path = jax.lax.div(index, runs.count)
+        cubes, first = self.cubes[path], (index - path * runs.count) * runs.length
+        bounds = runs.bounds(path, first)
         (low, high), middle = self._box(cubes, bounds), runs.point(path, first, runs.middle)
         corner, last = cubes.cell_of(middle, low), cubes.cell_of(middle, high)
         is_slab, slab = np.arange(dim)[None] == 0, (path * n)[:, None]
         corner = jnp.where(is_slab, jnp.maximum(corner, slabs[0] - slab), corner)
         last = jnp.where(is_slab, jnp.minimum(last, slabs[1] - slab), last)
         spans = last - corner + 1
-        is_live = (path < len(runs.valid)) & take(runs.valid, path) & (spans[:, 0] > 0)
+        is_live = (path < len(runs.valid)) & of_paths(runs.valid, path) & (spans[:, 0] > 0)
         # A run that holds a jump is split into its points, which each list their own box.
         low, high = self._box(cubes, jnp.zeros_like(bounds))
-        single = jnp.minimum(jnp.floor((high - low) * (1.001 / cubes.spacing)) + 2, n)
+        single = jnp.minimum(jnp.floor((high - low) * (1.001 * cubes.inverse)) + 2, n)
         items = single.prod(1) * (runs.length * ROW).astype(single.dtype)
         is_split = runs.jumps(path, bounds) & (items < MOST_ITEMS / 2)
         parts = jnp.where(is_split, runs.length * ROW, 1)
@@ -136,41 +139,41 @@ class Pass(eqx.Module):
         """Return the flags once some runs have been tested against a sub-cube each."""
         (path, first, corner, spans, bounds), runs = run, self.runs
         cubes, n = self.cubes[path], self.cubes.divisions
-        (part, *digits), is_split = unravel(rank, list(spans.T)), corner[:, 0] < 0
-        point = runs.point(path, first, jnp.where(is_split, part, runs.middle))
+        digits, is_split = unravel(rank, spans), corner[:, 0] < 0
+        point = runs.point(path, first, jnp.where(is_split, digits[:, 0], runs.middle))
         low, high = self._box(cubes, bounds)
         origin = jnp.where(is_split[:, None], cubes.cell_of(point, low), corner)
-        cell = stored(lambda: origin + jnp.stack(digits, 1))
+        cell = stored(lambda: origin + digits[:, 1:])
         centre = stored(lambda: cubes.centre_of(cell))
-
-        def test(i: Index, outcome: Lanes) -> Lanes:
-            apart = runs.apart(centre, path, first + i)
-            gaps = self.shape.cube_distance(apart, cubes.spacing / 2 + cubes.rounding)
-            return jnp.maximum(outcome, _outcome(gaps))
-
-        start = jnp.where(self.is_rough, runs.length >> 1, 0)
-        stop = jnp.where(self.is_rough, start + 1, runs.length)
-        outcome = jax.lax.fori_loop(start, stop, test, jnp.zeros_like(rank))
+        apart, radius = (
+            (centre[0] - point) + centre[1],
+            jnp.sqrt(bounds[:, -1:]) * _ROUNDING,
+        )
+        half = cubes.spacing / 2 + cubes.rounding
+        distance = functools.partial(self.shape.cube_distance, half=half)
+        if self.tiles.offsets.size:  # A few sub-cubes too many change no count.
+            outcome = _outcome(distance(list(apart.T[..., None])) - radius)
+        else:
+            outcome = self._test_points(distance, centre, path, first)
         outcome = jnp.where(live & (cell < n).all(1), outcome, _MISS)
-        index = functools.reduce(lambda i, digit: i * n + digit, cell.T, path)
+        index = path * n ** cell.shape[1] + raveled(cell, [n] * cell.shape[1])
         spare = jnp.where(outcome == _NAN, self.cubes.cells + path, len(flags.cells) - 1)
         cells = _set(flags.cells, jnp.where(outcome == _HIT, index, spare))
         if not self.tiles.offsets.size:
             return Flags(cells, flags.hits)
-        slot, apart = take(self.ranks, index) - self.first, (centre[0] - point) + centre[1]
-        box = [(x - apart) * (1 / cubes.spacing) for x in (low, high)]
+        slot = take(self.ranks, index) - self.first
+        box = [(x - apart) * cubes.inverse for x in (low, high)]
         corner, spans = stored(lambda: self.tiles.covering(path, *box))
         is_wanted = (outcome == _HIT) & (slot >= 0) & (slot < self.group)
         sizes = jnp.where(is_wanted, spans.prod(1, jnp.int32), 0)
         pair = _Pair(path, first, slot * self.flag_rows, centre)
-        radius = jnp.sqrt(bounds[:, -1:]) * _ROUNDING
-        owners = pair, self.tiles.index(list(corner.T)), spans[:, 1:], apart, radius
+        owners = pair, raveled(corner, self.tiles.grid), spans[:, 1:], apart, radius
         return Flags(cells, for_each_item(owners, sizes, self._test_tiles, flags.hits))
 
     def _test_tiles(self, cell: tuple, rank: Lanes, live: Array, hits: Array) -> Array:
         """Return the hits once some runs have been tested against a tile each."""
         pair, corner, spans, apart, radius = cell
-        tile = corner + self.tiles.index(unravel(rank, list(spans.T)))
+        tile = corner + raveled(unravel(rank, spans), self.tiles.grid)
 
         def test() -> Array:
             row, spacing = self.tiles.row(pair.path, tile), self.cubes[pair.path].spacing
@@ -185,23 +188,34 @@ class Pass(eqx.Module):
         hits = _set(hits, rows, nearness == 2)
         is_open = live[:, None] & (nearness > 0) & ~take(hits, rows)
         bits = jnp.sum(is_open.astype(jnp.int32) << _BITS, 1, jnp.int32)
-        sizes = jax.lax.population_count(bits) * self.runs.length
-        return for_each_item((pair, tile, bits), sizes, self._test_samples, hits)
+        sizes, width = jax.lax.population_count(bits), -(-len(rank) // _OPEN_SHARE)
+        return for_each_item((pair, tile, bits), sizes, self._test_samples, hits, width)
 
     def _test_samples(self, owner: tuple, rank: Lanes, live: Array, hits: Array) -> Array:
-        """Return the hits once some open samples have been tested against a row each."""
-        (pair, tile, bits), (nth, row) = owner, unravel(rank, [self.runs.length])
+        """Return the hits once some open samples have been tested against their runs."""
+        pair, tile, bits = owner
         # The nth open sample is the first up to which more than n are open.
         open_up_to = jax.lax.population_count(bits[:, None] << ROW - 1 - _BITS)
-        sample = tile * ROW + jnp.sum(open_up_to <= nth[:, None], 1, jnp.int32)
+        sample = tile * ROW + jnp.sum(open_up_to <= rank[:, None], 1, jnp.int32)
         table = self.tiles.offsets.reshape(len(self.tiles.grid), -1).T
         offset = take(table, self.tiles.row(pair.path, 0) * ROW + sample)
         place = pair.centre[0], pair.centre[1] + offset * self.cubes[pair.path].spacing
-        gaps = self.shape.distance(self.runs.apart(place, pair.path, pair.first + row))
-        outcome = jnp.where(live, _outcome(gaps), _MISS)
+        outcome = self._test_points(self.shape.distance, place, pair.path, pair.first)
+        outcome = jnp.where(live, outcome, _MISS)
         sample = jnp.where(outcome == _NAN, self.flag_rows * ROW - 1, sample)
         index = jnp.where(outcome == _MISS, hits.size - 1, pair.flags * ROW + sample)
         return _set(hits.ravel(), index).reshape(hits.shape)
+
+    def _test_points(
+        self, distance: Callable, place: Sums, path: Lanes, first: Lanes
+    ) -> Lanes:
+        """Return the outcome of each `place`, against every point of a run."""
+
+        def test(i: Index, outcome: Lanes) -> Lanes:
+            gaps = distance(self.runs.apart(place, path, first + i))
+            return jnp.maximum(outcome, _outcome(gaps))
+
+        return jax.lax.fori_loop(jnp.int32(0), self.runs.length, test, jnp.zeros_like(path))
 
 
 def _outcome(gaps: Rows) -> Lanes:

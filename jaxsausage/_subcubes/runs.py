@@ -11,8 +11,9 @@ from jaxtyping import Array, Bool, Float
 from .._core.arithmetic import dot
 from .._core.compiling import take
 from .cube import Rows, Sums, Vectors
-from .lists import ROW, Index, Lanes, reduced
+from .lists import ROW, Index, Lanes, of_paths, reduced
 
+Paths: TypeAlias = Float[Array, "paths n d"]
 Columns: TypeAlias = Float[Array, "d paths n"]
 
 # The constants here decide only how long a count takes. Longer runs list fewer tiles, but
@@ -37,19 +38,25 @@ class Runs(eqx.Module):
     rows: int = eqx.field(static=True)
 
     @classmethod
-    def of(cls, x: Columns, used: Index, box: Array, reach: Vectors, valid: Array) -> Self:
+    def of(
+        cls, paths: Paths, used: Index, box: Array, reach: Vectors, valid: Array
+    ) -> Self:
         """Return the runs of the first `used` points. The `box` is max(−x), max(x)."""
-        (dim, _, size), index = x.shape, jax.lax.broadcasted_iota(jnp.int32, x.shape[1:], 1)
+        _, size, dim = paths.shape
         diagonal = jnp.sum((box[:, :dim] + box[:, dim:]) ** 2, 1)
-        is_mixed = valid & (_variation(x, used).sum(1) > _MOST_VARIATION * diagonal)
-        order = jax.lax.cond(is_mixed.any(), lambda: _z_order(x, box, used), lambda: index)
-        order = jnp.where(index < used, order, order[:, used - 1, None])
-        x = jax.vmap(jax.vmap(take), (0, None))(x, order)
+        variation = _variation(paths.transpose(2, 0, 1), used).sum(1)
+        is_mixed = valid & (variation > _MOST_VARIATION * diagonal)
+        # XLA is quicker to stack three columns than to transpose them.
+        x = jax.lax.cond(
+            is_mixed.any(),
+            lambda: _in_z_order(paths, box, used),
+            lambda: jnp.stack(jnp.unstack(paths, axis=2)),
+        )
         rows = jax.lax.div(used + (ROW - 1), np.int32(ROW))
         squares = jnp.where(valid[:, None], _variation(x, used) / reach**2, 0).sum(1).max()
         length = _RUN_LENGTH * jnp.sqrt(rows.astype(x.dtype) / squares)
         length = jnp.clip(length.astype(jnp.int32), 1, jnp.minimum(rows, _MOST_ROWS))
-        first = jax.lax.div(index[0, : size // ROW], length) * length
+        first = jax.lax.div(jnp.arange(size // ROW, dtype=jnp.int32), length) * length
         middles = take(x.T, first * ROW + _middle(length)).T.reshape(dim, -1, 1)
         points = x.reshape(dim, -1, ROW)
         apart = points - middles
@@ -72,19 +79,19 @@ class Runs(eqx.Module):
         axes = enumerate(self.points)
         return [(high[:, k, None] - take(x, index)) + low[:, k, None] for k, x in axes]
 
-    def bounds(self, path: Lanes, first: Lanes, rows: Index) -> Float[Array, "n 2d+1"]:
-        """Return the `extents` of so many `rows` from the `first`."""
+    def bounds(self, path: Lanes, first: Lanes) -> Float[Array, "n 2d+1"]:
+        """Return the `extents` of the run that begins with row `first`."""
 
         def widen(i: Index, extents: Array) -> Array:
             return jnp.maximum(extents, take(self.extents, self._index(path, first + i)))
 
         start = jnp.zeros((len(path), self.extents.shape[1]), self.extents.dtype)
-        return jax.lax.fori_loop(jnp.int32(0), rows, widen, start)
+        return jax.lax.fori_loop(jnp.int32(0), self.length, widen, start)
 
     def jumps(self, path: Lanes, bounds: Float[Array, "n 2d+1"]) -> Bool[Array, " n"]:
         """Return whether runs reach far more samples than their single points would."""
         sides = sum(jnp.split(bounds[:, :-1], 2, 1))
-        return jnp.prod(1 + sides / take(self.reach, path), 1) > _MOST_GROWTH
+        return jnp.prod(1 + sides / of_paths(self.reach, path), 1) > _MOST_GROWTH
 
     def _index(self, path: Lanes, row: Lanes) -> Lanes:
         return path * self.rows + jnp.minimum(row, self.rows - 1)
@@ -102,8 +109,9 @@ def _variation(x: Columns, used: Index) -> Vectors:
     return reduced([jnp.where(is_used, y * y, 0) for y in steps], by=jax.lax.add)
 
 
-def _z_order(x: Columns, box: Array, used: Index) -> Array:
-    """Return the order of the `used` points along a Morton curve through their box."""
+def _in_z_order(paths: Paths, box: Array, used: Index) -> Columns:
+    """Return the `used` points in their order along a Morton curve through their box."""
+    x = paths.transpose(2, 0, 1)
     dim, bits = len(x), min(max(30 // len(x), 1), 20)
     side = jnp.max(box[:, :dim] + box[:, dim:], 1)[None, :, None]
     place = (x + box.T[:dim, :, None]) * (2**bits / side)
@@ -112,4 +120,5 @@ def _z_order(x: Columns, box: Array, used: Index) -> Array:
     key = jnp.sum((cell[None] >> bit & 1) << bit * dim + axis, (0, 1), jnp.int32)
     index = jax.lax.broadcasted_iota(jnp.int32, key.shape, 1)
     key = jnp.where(index < used, key, np.iinfo(np.int32).max)
-    return jax.lax.sort_key_val(key, index, is_stable=False)[1]
+    order = jax.lax.sort_key_val(key, index, is_stable=False)[1]
+    return jax.vmap(jax.vmap(take), (0, None))(x, order)

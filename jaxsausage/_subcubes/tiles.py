@@ -1,7 +1,6 @@
 """The offsets, sorted into a grid of tiles that each hold one row of them."""
 
 import math
-from collections.abc import Sequence
 from typing import Self
 
 import equinox as eqx
@@ -12,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._core.compiling import take
 from .cube import Vectors
-from .lists import MOST_ITEMS, ROW, Lanes, reduced
+from .lists import MOST_ITEMS, ROW, Lanes, of_paths, reduced
 
 
 class Tiles(eqx.Module):
@@ -56,15 +55,12 @@ class Tiles(eqx.Module):
         rows, is_valid = x.reshape(dim, -1, ROW), jnp.all(largest <= 0.5, 1)
         return cls(rows, order < samples, radius, is_valid, tuple(grid))
 
-    def index(self, digits: Sequence[Lanes]) -> Lanes:
-        return jnp.ravel_multi_index(tuple(digits), self.grid, mode="clip")
-
     def row(self, path: Lanes, tile: Lanes | int) -> Lanes:
         return path * math.prod(self.grid) + tile
 
     def covering(self, path: Lanes, low: Vectors, high: Vectors) -> tuple[Array, Array]:
         """Return the corner and the spans of the tiles that hold the offsets in a box."""
-        grid, radius = np.array([self.grid], low.dtype), take(self.radius, path)
+        grid, radius = np.array([self.grid], low.dtype), of_paths(self.radius, path)
         first = jnp.maximum(jnp.ceil((low + 0.5) * grid - 0.5 - radius), 0)
         last = jnp.minimum(jnp.floor((high + 0.5) * grid - 0.5 + radius), grid - 1)
         return first.astype(jnp.int32), jnp.maximum(last - first + 1, 0).astype(jnp.int32)

@@ -172,11 +172,11 @@ def _as_path(points: Numbers, shape: AbstractShape) -> tuple[Vectors, Point]:
     the first point, so that the digits that are kept describe the path and not its place.
     """
     check_shape(shape)
-    path = as_points("points", points, shape.dim, single=False)
+    path = as_points("points", points, shape.dim, single=False, host=True)
     if not has_tracers(points):
         given = np.asarray(points)
         if not np.can_cast(given.dtype, path.dtype):
-            moved = as_floats("points", given - given[:1].astype(np.float64))
+            moved = as_floats("points", given - given[:1].astype(np.float64), host=True)
             return moved, as_floats("points", given[0])
     return path, jnp.asarray(np.zeros(shape.dim, path.dtype))
 

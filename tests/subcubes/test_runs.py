@@ -14,7 +14,7 @@ from .test_volume import draw_points
 def runs_of(points):
     box = jnp.concatenate([(-points).max(0), points.max(0)])[None]
     reach, valid = jnp.ones((1, 3)), jnp.ones(1, bool)
-    return Runs.of(points.T[:, None], jnp.int32(len(points)), box, reach, valid)
+    return Runs.of(points[None], jnp.int32(len(points)), box, reach, valid)
 
 
 def test_sorting_puts_neighbours_in_a_row():
