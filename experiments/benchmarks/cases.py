@@ -1,6 +1,6 @@
-"""The rows of the benchmark, for Taylor–Green at ε = 0.25 unless they say otherwise.
+"""The tasks of the benchmark, for Taylor–Green at ε = 0.25 unless they say otherwise.
 
-Each takes `quick` and returns a `Case`. Our own rows use released arguments only, so that
+Each takes `quick` and returns a `Case`. Our own use released arguments only, so that
 they also run on an older checkout.
 """
 
@@ -92,7 +92,7 @@ def custom_taylor_green():
     return js.Diffusion(js.CustomFlow(velocity, math.tau, dim=3), EPSILON), js.Ball()
 
 
-_SCRIPT = """
+GROWTH_SCRIPT = """
 import jax
 import jaxsausage as js
 
@@ -373,93 +373,3 @@ def study(count, compiled, tuned, quick):
         return values.mean(), np.linalg.norm(errors) / len(errors)
 
     return Case(call, sampled=False)
-
-
-# A row's name is "task: method". `--against` runs the rows in COMPARED.
-CASES, COMPARED, PEERS = {}, [], []
-SHAPES, LARGE, SCRIPT = "γ to 0.3%", "γ of a large ball to 0.3%", "a whole script"
-STUDY, FIRST = "64 unlike problems to 1%", "one problem to 1%"
-TUNED = "jit(vmap) with compiler_options"
-COEFFICIENTS = "102 Fourier coefficients, after plan"
-NEEDLE, BOTH = "a needle to 1%", "value_and_grad of γ and ā"
-PAPERS_VOLUME, BATCH = "volume, N = 1e6, J = 1e4", "volumes of 12 paths"
-VOLUMES = {
-    PAPERS_VOLUME: {},
-    "volume, N = 1e7, J = 1e4": {"steps": 10**7},
-    "volume, N = 1e6, J = 1e5": {"samples": 10**5},
-    "volume, m = 5": {"levels": 5},
-    "volume, shuffled points": {"shuffled": True},
-    "volume, N = 1e4 up to T = 100": {"steps": 10**4, "horizon": 100},
-    "volume, r = 10": {"radius": 10.0},
-}
-# task: (ε, about the fewest modes with which the sparse LU is right to 1e-4)
-PECLET = {f"ā to 1e-4, ε = {x[0]}": x for x in [(0.03, 128), (0.02, 188)]}
-
-
-def add(name, case, *arguments, to=None):
-    CASES[name] = functools.partial(case, *arguments)
-    if to is not None:
-        to.append(name)
-
-
-for r in C_RUNS:
-    add(f"γ, r = {r}: growth_rate", ours, r, to=COMPARED)
-    add(f"γ, r = {r}: numba", in_numba, r, to=PEERS)
-    add(f"γ, r = {r}: sausage.c", in_c, r, to=PEERS)
-add("the paper's recipe: diffeqsolve and cKDTree", by_recipe, to=PEERS)
-for method, build, truth in [
-    ("ball", of_shape("Ball"), true_rate(1)),
-    ("disc", of_shape("Ellipsoid", [1, 1, 0]), known.ADAPTIVE["disc"][0]),
-    ("needle", of_shape("Cylinder", 0.02, 2), known.ADAPTIVE["needle"][0]),
-    ("needle a tenth as thick", of_shape("Cylinder", 0.002, 2), None),
-    ("ball and speck", of_shape("Balls", [[0, 0, 0], [1.5, 0, 0]], [1, 0.002]), None),
-    ("molecule", lambda: (taylor_green(), molecule()), None),
-    ("ball in a CustomFlow", custom_taylor_green, true_rate(1)),
-]:
-    add(f"{SHAPES}: {method}", at_equal_rtol, build, truth)
-for r in (3, 100, 10_000):
-    truth = true_rate(r) if r == 3 else known.large_ball(r)
-    add(f"{LARGE}: r = {r:,}", at_equal_rtol, of_shape("Ball", r), truth)
-for task, count in ((STUDY, 64), (FIRST, 1)):
-    add(f"{task}: a Python loop", study, count, False, False)
-    add(f"{task}: {TUNED}", study, count, True, True)
-    add(f"{task}: jit(vmap)", study, count, True, False)
-add(f"{SCRIPT}: import jax", script, "import jax", None, to=PEERS)
-add(f"{SCRIPT}: print γ", script, _SCRIPT + "print(rate(1.0))", true_rate(1))
-code = _SCRIPT + "print(jax.grad(rate)(1.0))"
-add(f"{SCRIPT}: print ∂γ/∂A", script, code, known.BY_AMPLITUDE)
-for task, sizes in VOLUMES.items():
-    add(f"{task}: sausage_volume", functools.partial(volume, **sizes), "eager")
-    if task == PAPERS_VOLUME:
-        add(f"{task}: under jit", volume, "under jit")
-    add(f"{task}: cKDTree", functools.partial(volume, **sizes), "cKDTree", to=PEERS)
-add(
-    "volume, N = 1e7, J = 1e5: sausage_volume",
-    functools.partial(volume, steps=10**7, samples=10**5),
-    "eager",
-)
-add(f"{BATCH}: a Python loop", many_volumes, False)
-add(f"{BATCH}: jit(vmap)", many_volumes, True)
-add("ā to 1e-8: effective_diffusivity", diffusivity, EPSILON, 1e-8, to=COMPARED)
-add("ā to 1e-8: sparse LU", sparse_diffusivity, EPSILON, 28, to=PEERS)
-for task, (epsilon, cutoff) in PECLET.items():
-    add(f"{task}: effective_diffusivity", diffusivity, epsilon, 1e-4)
-    add(f"{task}: sparse LU", sparse_diffusivity, epsilon, cutoff, to=PEERS)
-add("Monte Carlo ā to 1%: effective_diffusivity", sampled_diffusivity, to=COMPARED)
-add("a cube's capacity to 0.05%: capacity", capacity, to=COMPARED)
-add("three mean volumes to 0.5%: mean_volume", mean_volume, to=COMPARED)
-add("P(T > 800) to 0.5%: survival", survival, to=COMPARED)
-add("∂γ/∂A + ∂γ/∂r, at rtol = 0.5%: jax.grad", gradient, to=COMPARED)
-add("slopes to 5%: sensitivity", sensitivity)
-add(f"{COEFFICIENTS}: γ", in_coefficients, False)
-add(f"{COEFFICIENTS}: γ and its gradient", in_coefficients, True)
-add(f"{NEEDLE}: γ", needle, False)
-add(f"{NEEDLE}: jax.grad in its radius", needle, True)
-add(f"{BOTH}: eager", both_gradients, False)
-add(f"{BOTH}: jit", both_gradients, True)
-add("16,384 paths of 2,000 steps: sample_paths", sheared_paths)
-add("four of the paper's sausages: vmap of sausage_volume", counted_volume, 4)
-add("γ to 0.05%: growth_rate", tight_rate)
-add("60 balls to 1%: jit(vmap)", many_radii)
-IN_C = {name for name in CASES if name.endswith(".c")}
-QUICK = [name for name in CASES if name.startswith(("γ, r = 1:", "the paper", "ā to 1e-8"))]

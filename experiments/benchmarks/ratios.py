@@ -2,10 +2,10 @@
 
 from typing import Literal, NamedTuple
 
-from .cases import (
+from .cases import C_RUNS
+from .rows import (
     BATCH,
     BOTH,
-    C_RUNS,
     COEFFICIENTS,
     FIRST,
     LARGE,

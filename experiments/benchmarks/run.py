@@ -27,8 +27,9 @@ from tqdm import tqdm
 
 from ..common import parser, save_table
 from ..reference import programs
-from .cases import CASES, COMPARED, IN_C, MOLECULE, PEERS, QUICK, SCRIPT
+from .cases import MOLECULE
 from .ratios import RATIOS
+from .rows import CASES, COMPARED, IN_C, PEERS, QUICK, SCRIPT
 from .timing import ROOT, in_fresh_processes, in_this_process
 
 VECTORS = {"avx512f": "AVX-512", "avx2": "AVX2"}

@@ -10,7 +10,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from .cases import CASES
+from .rows import CASES
 
 ROOT = Path(__file__).resolve().parents[2]
 

@@ -211,6 +211,12 @@ def as_times(name: str, value: Numbers) -> np.ndarray:
     return times
 
 
+def as_gaps(name: str, value: Numbers) -> tuple[np.ndarray, np.ndarray]:
+    """Return the gaps between the ordered times, from zero, and each time's place."""
+    ordered, order = np.unique(as_times(name, value), return_inverse=True)
+    return np.diff(ordered, prepend=0), order.reshape(np.shape(value))  # pyright: ignore
+
+
 def rows_in(values: Any) -> int:
     """Return the number of rows in `values`, without copying them."""
     return len(values) if isinstance(values, Sequence) else (*np.shape(values), 1)[0]

@@ -50,7 +50,8 @@ def _is_known(*options: _Option) -> bool:
 def _accepted(*options: _Option) -> dict[str, Any]:
     if on_accelerator():
         return {}
-    return dict(options if _is_known(*options) else filter(_is_known, options))
+    knows_all = _is_known(_QUICK, _FEW_PASSES, _WIDE_VECTORS, _ONE_CORE)
+    return dict(options if knows_all else filter(_is_known, options))
 
 
 def compiler_options() -> dict[str, Any]:

@@ -20,6 +20,8 @@ NAMES: list[str] = []  # These are the members of `Status`, in order.
 _FILES = os.path.dirname(__file__), jax.__file__, eqx.__file__
 _LIBRARIES = tuple(os.path.dirname(x) + os.sep for x in _FILES)
 
+MISFIT_REMEDY = "Errors near it may be too small. Split the range there, and fit each part."
+
 
 class _NoMessage(str):
     """It is empty, but Equinox's `repr` of a success formats it as a word."""
@@ -97,8 +99,8 @@ class Status(eqx.Enumeration, metaclass=_Messages):
         "in either alone. Its derivatives hold only for a change that keeps them equal."
     )
     misfit = (
-        "The response has a corner or a jump, which a smooth surface cannot follow. Errors "
-        "near it may be too small. Split the range there, and fit each part."
+        "The response has a corner or a jump, which a smooth surface cannot follow. "
+        + MISFIT_REMEDY
     )
     outside_ranges = "A point is outside the surface's ranges. Fit a wider surface."
 

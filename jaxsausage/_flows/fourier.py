@@ -156,7 +156,7 @@ class FourierFlow(AbstractShearSum):
         turns, cos, sin = self._modes()
         return jnp.stack(self._shear((turns.T, cos.T, sin.T), tuple(x))).sum(1)
 
-    def velocities(self, x: Coordinates) -> Coordinates:
+    def _velocities(self, x: Coordinates) -> Coordinates:
         """Return the velocity at many points, by products of matrices.
 
         Reverse mode then sums over the points in such a product too, and a CPU does that

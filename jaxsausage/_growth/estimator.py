@@ -36,8 +36,8 @@ from .._shapes.orientation import turned
 from .controls import Controls, ControlSums, control_count, orientation_controls
 from .finite_time import WINDOW, limiting_rate
 from .places import (
+    BlockHits,
     Grid,
-    Hits,
     OwnHits,
     half_of_window,
     place_of_site,
@@ -100,7 +100,7 @@ class CheckedCount(AbstractSiteCount):
         # One site, drawn by its share, stands for all that the block hit.
         place = place_of_site(hashes == site[None], here, block, self.lattice)
         counted = jnp.where((block.index != PADDING) & (block.interval > 0), new, 0)
-        late = Hits(counted, place, flow := block.stepper.process.flow)
+        late = BlockHits(counted, place, flow := block.stepper.process.flow)
         places = Grid.fine(flow).added(places, (block.index % 2).astype(jnp.int32), late)
         own = self.grid and self.grid.added(own, half_of_window(block), late)  # pyright: ignore
         is_early = (block.number >= self.opening) & (block.interval == 0)
@@ -124,10 +124,9 @@ class CheckedCount(AbstractSiteCount):
             moves = tuple(x.T - y[None] for x, y in zip(positions, start, strict=True))
             moves = turned(turns, moves, back=True)
             parts.append(diffusivity_samples(simulation, jnp.stack(moves).T))
+        lying = [] if turns is None else [orientation_controls(self.lattice.shape, turns).T]
         for window in state.sums.totals:
-            parts.append(window.T / jnp.maximum(simulation.steps, 1))
-            if turns is not None:
-                parts.append(orientation_controls(self.lattice.shape, turns).T)
+            parts += [window.T / jnp.maximum(simulation.steps, 1), *lying]
         samples = jnp.concatenate([x.reshape(index.size, -1) for x in parts], 1)
         places = Total(state.places.reshape(2, *Grid.fine(stepper.process.flow).bins))
         halves = None if state.own is None else state.own.reshape(index.size, 2, -1)

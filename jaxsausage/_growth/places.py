@@ -48,7 +48,10 @@ class Grid(eqx.Module):
         return math.prod(self.bins)
 
     def added(
-        self, totals: Float[Array, " rows*size"], row: Int32[Array, " paths"], hits: "Hits"
+        self,
+        totals: Float[Array, " rows*size"],
+        row: Int32[Array, " paths"],
+        hits: "BlockHits",
     ) -> Float[Array, " rows*size"]:
         """Return the `totals` with each path's hits added to its `row`, in their bin."""
         entry, flow = row, hits.flow
@@ -59,7 +62,7 @@ class Grid(eqx.Module):
         return scatter(totals, entry, hits.expected, "add")
 
 
-class Hits(NamedTuple):
+class BlockHits(NamedTuple):
     """The sites that each path hit in one block, and one place that stands for them all."""
 
     expected: Float[Array, " paths"]

@@ -217,9 +217,12 @@ class RateProblem(AbstractProblem):
         return cls(stepper, shape, step, diffusivity, *sample, status, overrides)
 
     @property
+    def first_paths(self) -> Any:
+        return namespace(self.sizes, self.pilot).minimum(self.pilot, self.sizes.paths)
+
+    @property
     def expected(self) -> Any:
-        first = namespace(self.sizes, self.pilot).minimum(self.pilot, self.sizes.paths)
-        return namespace(first, self.hits).maximum(self.hits, first)
+        return namespace(first := self.first_paths, self.hits).maximum(self.hits, first)
 
     @property
     def refines(self) -> Factors:
@@ -233,8 +236,7 @@ class RateProblem(AbstractProblem):
         known = solved, self.diffusivity.table, self.pilot, step, self.grid
         estimator = RateEstimator.of(sizes, self.stepper, self.shape, *known)
         kernels = estimator.simulation, estimator.coarsened(sizes.bias)
-        pilot = namespace(sizes, self.pilot).minimum(self.pilot, sizes.paths)
-        counts = pilot, self.expected, sizes.paths
+        counts = self.first_paths, self.expected, sizes.paths
         return Trial(kernels, sizes.cost, self.status, (sizes, estimator), *counts)
 
     def result(self, trial: Trial, *tallies: Counts) -> Checked:

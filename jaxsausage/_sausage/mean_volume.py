@@ -8,7 +8,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._core.checks import as_times
+from .._core.checks import as_gaps
 from .._core.control import in_turn, select, while_loop
 from .._core.estimate import Estimate, Outcome, real, whole
 from .._core.functions import lifted
@@ -124,8 +124,7 @@ def _volume_at_times(
     check_pair(stepper.process, shape)
     message = f"{budget.caller} has no derivative, except in the shape. Take a difference."
     stepper, dt = without_derivative((stepper, dt), message)
-    ordered, order = np.unique(as_times("times", times), return_inverse=True)
-    gaps, order = np.diff(ordered, prepend=0), order.reshape(np.shape(times))  # pyright: ignore
+    gaps, order = as_gaps("times", times)
     return _volumes(count, stepper, lifted(shape), gaps, order, dt, budget)
 
 

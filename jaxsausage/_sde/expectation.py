@@ -9,11 +9,10 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import ArrayLike, Float, Int
 
-from .._core.checks import as_setting, as_times
+from .._core.checks import as_gaps, as_setting
 from .._core.compiling import brief_jit
 from .._core.control import in_turn
 from .._core.estimate import Estimate, Outcome, real, whole
@@ -85,8 +84,8 @@ def expectation(
     budget = Budget.of("expectation", rtol, paths, max_steps, max_bytes, progress, throw)
     stepper = Stepper.of(process, solver, key, start).starting_at(t0)
     function: Any = lifted(as_function("f", f, process.dim, None))
-    ordered, order = np.unique(as_times("times", times), return_inverse=True)
-    gaps, order = np.diff(ordered, prepend=0), order.reshape(np.shape(times))  # pyright: ignore
+    gaps, order = as_gaps("times", times)
+    moving = _prepared(detached(stepper), gaps.sum())
     for name, given in (("process", stepper.process), ("start", start), ("t0", t0)):
         message = (
             f"expectation has no derivative in {name}, but only in the numbers of f. Take "
@@ -95,9 +94,7 @@ def expectation(
         gaps = without_derivative(gaps, message, given)
     dt = None if dt is None else as_setting("dt", dt)
     kind = Integrals if integrated else Values
-    request = _Request(
-        _prepared(detached(stepper), ordered[-1]), kind, gaps, order, dt, budget
-    )
+    request = _Request(moving, kind, gaps, order, dt, budget)
     found = _differentiable(Observable(function, function.result.shape), request)
     return found.estimate(throw, stepper.key)
 

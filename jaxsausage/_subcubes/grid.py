@@ -52,7 +52,7 @@ def search(
     runs = Runs.of(paths, used, box, reach, valid)
     cells = cubes.cells
     ranks = jnp.zeros(cells if offsets.size else len(paths) * cubes.divisions, jnp.int32)
-    start = Pass(boxed, cubes, runs, tiles, ranks, jnp.int32(-1), np.False_)
+    start = Pass(boxed, cubes, runs, tiles, ranks, jnp.int32(-1), jnp.bool_(False))
     is_large = jnp.any(valid & (jnp.prod(reach / tile, 1) > start.width / 4))
     start = dataclasses.replace(start, first=jnp.int32(-start.group), is_large=is_large)
     hits = jnp.zeros((start.group * start.flag_rows + 1, ROW), bool)

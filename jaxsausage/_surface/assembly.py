@@ -6,7 +6,7 @@ from jaxtyping import PRNGKeyArray
 
 from .._core.origin import Origin
 from .._core.settings import Settings
-from .._core.status import Status, first_failure, warn
+from .._core.status import MISFIT_REMEDY, Status, first_failure, warn
 from . import diffusivity
 from .design import Design
 from .fit import fitted
@@ -17,7 +17,7 @@ from .surface import ResponseSurface
 
 def warn_of_misfit(misfit: str, depth: int = 2) -> None:
     if misfit:
-        warn(f"{misfit} {Status[Status.misfit].partition('. ')[2]}", depth=depth)
+        warn(f"{misfit} {MISFIT_REMEDY}", depth=depth)
 
 
 def assembled(

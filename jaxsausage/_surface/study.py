@@ -62,12 +62,12 @@ class Study:
                 fit = fitted(ranges, runs.log_rates())
                 design = Design(fit, rtol)
                 # No number of runs makes a series meet its tolerance at a corner.
-                if design.excess.max() <= 1 or (
-                    np.median(design.excess) <= 1 and misfit_of(fit, "γ")
-                ):
-                    if runs.size == self._results.runs.size:
-                        return design
-                    break
+                is_stuck = np.median(design.excess) <= 1 < design.excess.max()
+                is_done = design.excess.max() <= 1 or (is_stuck and misfit_of(fit, "γ"))
+                if is_done and runs.size == self._results.runs.size:
+                    return design
+                if is_done:
+                    break  # The store holds later runs, which belong in the fit too.
                 requests = design.next_round(runs.rtol, runs.steps)
                 try:
                     self._run_round(number, requests, runs.size, design.expected_runs)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from experiments.benchmarks import cases, device, gpu_check, run
+from experiments.benchmarks import device, gpu_check, run
 from experiments.validation import gradient_spread, gradients, random_problems
 
 ROOT = Path(__file__).parents[2]
@@ -152,7 +152,7 @@ def test_the_verdict_on_random_problems(scores, failure):
 
 def test_without_a_compiler_the_benchmark_skips_c(tmp_path, monkeypatch, capsys):
     monkeypatch.setenv("CC", str(tmp_path / "absent"))
-    monkeypatch.setattr(run, "QUICK", [*cases.IN_C, "ā to 1e-8: sparse LU"])
+    monkeypatch.setattr(run, "QUICK", [*run.IN_C, "ā to 1e-8: sparse LU"])
     run.main(["--quick", "--out", str(tmp_path)])
     assert "The rows in C are skipped. No C compiler" in capsys.readouterr().out
     assert [row["Method"] for row in table(tmp_path / "benchmark.csv")] == ["sparse LU"]

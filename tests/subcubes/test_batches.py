@@ -7,7 +7,7 @@ import pytest
 
 import jaxsausage as js
 from jaxsausage._subcubes import batching
-from jaxsausage._subcubes.lists import for_each_item
+from jaxsausage._subcubes.lists import for_each_item, raveled, unravel
 
 from ..support.assertions import compilations
 from ..support.sub_cubes import PlainBall, subdivide
@@ -45,19 +45,28 @@ def searched(monkeypatch):
     return counts
 
 
-def test_every_item_of_every_list_is_seen_once():
+@pytest.mark.parametrize("width", [None, 3])
+def test_every_item_of_every_list_is_seen_once(width):
     @jax.jit
     def seen(sizes):
         def note(owner, rank, live, table):
             return table.at[owner, rank].add(live.astype(jnp.int32), mode="drop")
 
         owners = jnp.arange(16, dtype=jnp.int32)
-        return for_each_item(owners, sizes, note, jnp.zeros((16, 50), jnp.int32))
+        return for_each_item(owners, sizes, note, jnp.zeros((16, 50), jnp.int32), width)
 
     rng = np.random.default_rng(0)
     for share in (0, 0.1, 0.5, 1):
         sizes = (rng.integers(1, 51, 16) * (rng.uniform(size=16) < share)).astype(np.int32)
         np.testing.assert_array_equal(seen(sizes), np.arange(50)[None] < sizes[:, None])
+
+
+@pytest.mark.parametrize("spans", [(7,), (3, 1, 5), (2, 9, 4, 6)])
+def test_the_digits_of_a_rank(spans):
+    ranks = np.random.default_rng(0).integers(2**30, size=50, dtype=np.int32)
+    digits = unravel(ranks, np.int32([spans] * 50))
+    np.testing.assert_array_equal(digits.T, np.unravel_index(ranks, (2**30, *spans)))
+    np.testing.assert_array_equal(raveled(digits, (1, *spans)), ranks)
 
 
 def test_a_path_of_another_length_compiles_nothing():

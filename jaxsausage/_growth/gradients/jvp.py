@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import PRNGKeyArray, PyTree
 
+from ..._core.compiling import brief_jit
 from ..._core.control import in_turn
 from ..._core.estimate import Outcome, real
 from ..._core.monte_carlo import Budget
@@ -23,13 +24,14 @@ from ..._core.transforms import (
 )
 from ..._core.types import Scalar
 from ..._sde.diffusion import Diffusion
+from ..._sde.discretisation import as_array
 from ..._sde.stepper import Stepper
 from ..._shapes.base import AbstractShape
 from ..._shapes.mixture import Mixture
 from ..mixtures import MixedRate
 from ..problem import Rate
 from .mixtures import mixed_slopes
-from .parameters import Parameters, Slopes, Tolerance
+from .parameters import Entries, Parameters, Slopes, Tolerance
 from .terms import Model
 
 # A derivative's tolerance is so many times the value's, and has this floor.
@@ -65,9 +67,14 @@ def _rate_jvp(primals: tuple, tangents: tuple, *, budget: Budget) -> tuple:
     varied, fixed = eqx.partition(*with_flags(pair, tangents[0]))
     with outside_autodiff(pair, key, rate):
         found = _slopes(varied, fixed, key, on_host(rate), budget)
-    tangent = jnp.sum(jnp.asarray(found.value, float) * ravel_pytree(tangents[0])[0])
+    tangent = _along(as_array(found.value), tangents[0])
     value, status = jnp.asarray(rate.value, float), worst(rate.status, found.status)
     return (value, status), (tangent, eqx.filter(status, False))
+
+
+@brief_jit
+def _along(slopes: Entries, change: PyTree) -> Scalar:
+    return jnp.sum(slopes * ravel_pytree(change)[0])
 
 
 @in_turn

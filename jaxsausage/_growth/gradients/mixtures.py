@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 
 from ..._core.control import map_alike, when
-from ..._core.estimate import real
 from ..._core.monte_carlo import Budget
 from ..._core.random import Stream
 from ..._core.statistics import weighted_errors
-from ..._core.status import Status, first_failure, has_failed, unless_short, worst
+from ..._core.status import first_failure, has_failed, unless_short, worst
 from ..._core.transforms import has_tracers, namespace, on_host
 from ..._sde.discretisation import as_array
 from ..._shapes.mixture import kinds, shares
@@ -27,12 +26,9 @@ def mixed_slopes(
     """Return γ's slopes, for a shape or for a mixture."""
     if not isinstance(rate, MixedRate):
         return slopes_of(model, rate, tolerance, budget)
-    found = _of_kinds(model, rate, tolerance, budget)
-    whole = tolerance._replace(floor=tolerance.floor * real(rate.value))
-    found = _with_weights(found, model, rate, whole)
-    is_short = (found.error > whole(found.value, found.scale)).any()
-    status = worst(found.status, first_failure((is_short, Status.short_of_rtol)))
-    return found._replace(status=status)
+    whole = tolerance.beside(rate.value)
+    found = _with_weights(_of_kinds(model, rate, tolerance, budget), model, rate, whole)
+    return found._replace(status=worst(found.status, whole.status(found)))
 
 
 def _of_kinds(
@@ -88,4 +84,5 @@ def _with_weights(
     stepper = model.stepper.independent(Stream.GRADIENT)
     request = rate.budget.but(count=None)
     runs = kinds(model.shape.tree), rate.kinds, roughness, due, request, rate.overrides
-    return total(rate._replace(kinds=rerun(stepper, *runs)))[0]
+    again = when(due.any(), lambda: rerun(stepper, *runs), rate.kinds)
+    return total(rate._replace(kinds=again))[0]

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
+from ..._core.estimate import real
 from ..._core.monte_carlo import Budget, Cost
-from ..._core.status import Status
+from ..._core.status import Status, first_failure
 from ..._core.transforms import has_tracers, namespace, on_host
 
 Entries: TypeAlias = Float[Any, " size"]
@@ -156,6 +157,15 @@ class Tolerance(NamedTuple):
         least = self.floor * xp.hypot(scale, self.others[1])
         allowed = self.rtol * xp.maximum(abs(value + self.others[0]), least)
         return xp.where(self.share > 0, self.share * allowed, np.inf)
+
+    def beside(self, gamma: Any) -> Self:
+        """Return the tolerance with its floor in the units of γ."""
+        return self._replace(floor=self.floor * real(gamma))
+
+    def status(self, slopes: Slopes) -> Status:
+        """Return the status of some `slopes`, which may have missed this tolerance."""
+        is_short = (slopes.error > self(slopes.value, slopes.scale)).any()
+        return first_failure((is_short, first_failure(slopes.status, Status.short_of_rtol)))
 
     def aim(self, roughness: Any) -> Any:
         """Return the share of the tolerance to aim at, where noise is so much dearer."""

@@ -101,7 +101,7 @@ def _moved(x: Coordinates, velocity: Any, time: Any) -> Coordinates:
 def _velocity(flow: AbstractFlow, x: Coordinates, phases: Any) -> Coordinates:
     x, flow = _in_pattern(flow, x, phases), pattern_of(flow)
     if isinstance(flow, FourierFlow):
-        return flow.velocities(x)
+        return flow._velocities(x)
 
     def at_point(x: Coordinates, phase: Scalar | None) -> Coordinates:
         return Drift(flow, x, phase=phase)(0.0, tuple(map(jnp.zeros_like, x)), None)  # pyright: ignore

@@ -183,7 +183,7 @@ def _direct(model: Model, rate: Rate, tolerance: Tolerance, budget: Budget) -> S
     start = Slopes.zeros((model.shape.size,), failure)
     if not has_tracers(rate) and has_failed(rate.status):
         return start
-    tolerance = tolerance._replace(floor=tolerance.floor * real(rate.value))
+    tolerance = tolerance.beside(rate.value)
     found = list(terms(model, rate, tolerance, budget))
     return _summed(found, start, tolerance, subkey(model.stepper.key, Stream.GRADIENT))
 
@@ -197,13 +197,8 @@ def slopes_of(model: Model, rate: Rate, tolerance: Tolerance, budget: Budget) ->
         found = _direct(model, rate, tolerance, budget)
     else:
         found = _interpolated(model, rate, tolerance, budget)
-    whole = tolerance._replace(floor=tolerance.floor * real(rate.value))
-    is_short = (found.error > whole(found.value, found.scale)).any()
-    status = first_failure(
-        (has_failed(found.status), found.status),
-        (is_corner, Status.corner),
-        (is_short, first_failure(found.status, Status.short_of_rtol)),
-    )
+    checks = (has_failed(found.status), found.status), (is_corner, Status.corner)
+    status = first_failure(*checks, tolerance.beside(rate.value).status(found))
     parts = (xp.where(is_lost, np.nan, x) for x in found[:3])
     return Slopes(*parts, found.scale, found.paths, status)  # pyright: ignore
 

@@ -97,6 +97,24 @@ def test_the_score_has_no_mean_and_is_of_second_order(solver, x64):
     assert 7 < errors[0] / errors[1] < 9
 
 
+@pytest.mark.parametrize("dim", [2, 3, 4])
+def test_many_velocities_at_once_and_their_gradient(dim, x64):
+    flow = js.FourierFlow.random(0, [0.3, 0.2], dim=dim, period=np.linspace(5, 6, dim))
+    x, weights = np.random.default_rng(dim).normal(size=(2, dim, 5, 7))
+
+    def at_once(flow):
+        return jnp.sum(weights * jnp.stack(flow._velocities(tuple(jnp.asarray(x)))))
+
+    def one_by_one(flow):
+        return jnp.sum(weights.T * jax.vmap(jax.vmap(flow.velocity))(x.T))
+
+    both = (
+        eqx.filter_jit(eqx.filter_value_and_grad(f))(flow) for f in (at_once, one_by_one)
+    )
+    for found, expected in zip(*map(jax.tree.leaves, both), strict=True):
+        assert_allclose(found, expected, atol=1e-11)
+
+
 def test_the_weights_leave_out_the_past_and_the_future():
     paths, bins, early = 16, 12, 3
     random = np.random.default_rng(0)
