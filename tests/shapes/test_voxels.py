@@ -6,7 +6,7 @@ import pytest
 import xarray
 
 import jaxsausage as js
-from jaxsausage._shapes import voxels
+from jaxsausage._shapes import voxel_runs
 
 from ..support.assertions import assert_agrees
 from ..support.shapes import assert_is_distance, distances, gradients, to_voxels
@@ -55,7 +55,7 @@ def test_a_solid_mask_builds_in_a_few_times_its_memory():
 
 @pytest.mark.parametrize("share", [0.01, 0.5])
 def test_a_porous_mask_is_refused_below_the_memory_that_it_takes(share, monkeypatch):
-    monkeypatch.setattr(voxels, "_BATCH", 2**9)  # A small mask then has many batches too.
+    monkeypatch.setattr(voxel_runs, "_BATCH", 2**9)  # A small mask then has many batches too.
     mask = np.random.default_rng(0).random((64, 64, 64)) < share
     js.Voxels(mask[:1] | True)
     tracemalloc.start()
@@ -70,7 +70,7 @@ def test_a_porous_mask_is_refused_below_the_memory_that_it_takes(share, monkeypa
 def test_volume_and_area_count_the_voxels_and_their_bare_faces(seed, share, monkeypatch):
     mask, spacing = np.random.default_rng(seed).random((13, 9, 11)) < share, [0.5, 2, 3]
     whole = js.Voxels(mask, spacing)
-    monkeypatch.setattr(voxels, "_BATCH", 16)
+    monkeypatch.setattr(voxel_runs, "_BATCH", 16)
     shape = js.Voxels(mask, spacing)
     faces = [np.diff(mask, axis=i, prepend=False, append=False).sum() for i in range(3)]
     truth = 3 * mask.sum(), np.dot(faces, [6, 1.5, 1])
