@@ -31,11 +31,11 @@ _PLAIN = frozenset(
     broadcast_in_dim cbrt ceil clamp clz concatenate cond convert_element_type copy cos cosh
     cumsum custom_jvp_call custom_vmap_call div dynamic_slice dynamic_update_slice eq erf
     exp exp2 expm1 floor gather ge gt integer_pow iota is_finite jit le log log1p logistic
-    lt max min mul ne neg not optimization_barrier or pad platform_index pow random_unwrap
-    random_wrap reduce_and reduce_or reduce_precision reduce_prod rem reshape rev round
-    rsqrt scan select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh
-    slice split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack
-    while xla_metadata_value xor
+    lt max min mul ne neg not optimization_barrier or pad platform_index population_count
+    pow random_unwrap random_wrap reduce_and reduce_or reduce_precision reduce_prod rem
+    reshape rev round rsqrt scan select_n shift_left shift_right_arithmetic
+    shift_right_logical sign sin sinh slice split sqrt square squeeze stack stop_gradient
+    sub tan tanh tile transpose unstack while xla_metadata_value xor
     """.split()  # noqa: SIM905
 )
 # Over more floats than this, XLA hands these to a library.

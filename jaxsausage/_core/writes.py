@@ -1,14 +1,17 @@
 """Scattered writes, which a CPU makes in plain loops that `as_one_function` can take."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int32, PyTree, Shaped
+from jaxtyping import Array, ArrayLike, Bool, Int32, PyTree, Shaped
 
 from .compiling import stored
 from .platforms import by_platform
 
 _UNROLL = 4  # A loop's own count would cost as much as a write.
+_IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 def scatter(
@@ -32,10 +35,30 @@ def scatter(
         return jax.lax.fori_loop(0, len(entries), write, array, unroll=_UNROLL)
 
     def at_once() -> Array:
-        options = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
-        return getattr(array.at[entries], how)(values, **options)
+        return getattr(array.at[entries], how)(values, **_IN_BOUNDS)
 
     return by_platform(in_turn, at_once)
+
+
+def with_flags_set(
+    flags: Bool[Array, " size *row"],
+    entries: Int32[Array, " n"],
+    values: Bool[ArrayLike, "#n *row"] = True,
+) -> Bool[Array, " size *row"]:
+    """Return `flags.at[entries].max(values)`, within bounds."""
+    given = jnp.broadcast_to(values, (len(entries), *flags.shape[1:]))
+
+    def in_turn() -> Array:
+        places, rows = stored(lambda: (entries, given))
+
+        def write(i: Array, flags: Array) -> Array:
+            row = _entry(flags, entry := _entry(places, i)) | _entry(rows, i)
+            update = jax.lax.dynamic_update_index_in_dim
+            return update(flags, row, entry, 0, allow_negative_indices=False)
+
+        return jax.lax.fori_loop(0, len(entries), write, flags)
+
+    return by_platform(in_turn, lambda: flags.at[entries].max(given, **_IN_BOUNDS))
 
 
 def chosen(

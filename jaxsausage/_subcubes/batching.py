@@ -39,13 +39,11 @@ def searched(
     shape, path, offsets = detached((shape, path, offsets))
     if (most := max(len(path), len(offsets))) > MOST_ITEMS // 2:
         raise LimitError(f"{most:.2g} points or offsets are more than can be numbered.")
-    if under_jit_or_vmap():  # The caller's `jit` compiles for each length anyway.
-        room = len(path) + -len(path) % ROW
-    else:
+    used = len(path)
+    if not under_jit_or_vmap():  # The caller's `jit` compiles for each length anyway.
         least = 3 * ROW if has_tracers(shape, path, offsets) else _LEAST_ROOM
-        room = least << ((len(path) - 1) // least).bit_length()
-    padded = _padded(path, room)
-    return _finished(finish, shape, padded, np.int32(len(path)), offsets, levels)
+        path = _padded(path, least << ((used - 1) // least).bit_length())
+    return _finished(finish, shape, path, np.int32(used), offsets, levels)
 
 
 def _padded(path: Vectors, room: int) -> Vectors:

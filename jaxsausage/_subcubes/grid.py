@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int32
 
 from .._core.compiling import opaque
+from .._core.loops import as_one_function
 from .._shapes.base import AbstractShape
 from .cube import BoxedShape, Cubes
 from .lists import ROW, Index, reduced
@@ -37,7 +38,7 @@ def search(
 ) -> Found:
     """Return each path's mask, and its counts if it has any offsets.
 
-    A path has `used` points, and then repeats its last up to a whole number of rows.
+    A path has `used` points, and then may repeat its last.
     """
     paths, offsets = opaque((paths, offsets))
     boxed, x, tiles = BoxedShape.of(shape), paths.transpose(2, 0, 1), Tiles.of(offsets)
@@ -78,7 +79,7 @@ def _fits(x: Float[Array, "paths 1"]) -> Bool[Array, " paths"]:
 
 def _advance(now: Pass, flags: Flags, sums: Array) -> tuple[Pass, Flags, Array]:
     """Return the next pass. A group's flags are added to the sums of their paths."""
-    (cells, hits), (paths, size) = now.run(flags), sums.shape
+    (cells, hits), (paths, size) = as_one_function(Pass.run, now, flags), sums.shape
     ranks = jax.lax.cond(
         now.first < 0,
         lambda: jnp.cumsum(cells[: len(now.ranks)], dtype=jnp.int32) - 1,

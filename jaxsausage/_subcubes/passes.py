@@ -18,6 +18,7 @@ from jaxtyping import Array, Bool, Int32
 
 from .._core.compiling import opaque, stored, take
 from .._core.parallel import batch_width
+from .._core.writes import with_flags_set
 from .cube import BoxedShape, Cubes, Rows, Sums, Vectors
 from .lists import MOST_ITEMS, ROW, Index, Lanes, for_each_item, of_paths, raveled, unravel
 from .runs import Runs
@@ -158,7 +159,7 @@ class Pass(eqx.Module):
         outcome = jnp.where(live & (cell < n).all(1), outcome, _MISS)
         index = path * n ** cell.shape[1] + raveled(cell, [n] * cell.shape[1])
         spare = jnp.where(outcome == _NAN, self.cubes.cells + path, len(flags.cells) - 1)
-        cells = _set(flags.cells, jnp.where(outcome == _HIT, index, spare))
+        cells = with_flags_set(flags.cells, jnp.where(outcome == _HIT, index, spare))
         if not self.tiles.offsets.size:
             return Flags(cells, flags.hits)
         slot = take(self.ranks, index) - self.first
@@ -185,7 +186,7 @@ class Pass(eqx.Module):
             return (gaps <= 0).astype(jnp.uint8) + (~(gaps > radius)).astype(jnp.uint8)
 
         nearness, rows = stored(test), jnp.where(live, pair.flags + tile, len(hits) - 1)
-        hits = _set(hits, rows, nearness == 2)
+        hits = with_flags_set(hits, rows, nearness == 2)
         is_open = live[:, None] & (nearness > 0) & ~take(hits, rows)
         bits = jnp.sum(is_open.astype(jnp.int32) << _BITS, 1, jnp.int32)
         sizes, width = jax.lax.population_count(bits), -(-len(rank) // _OPEN_SHARE)
@@ -204,7 +205,7 @@ class Pass(eqx.Module):
         outcome = jnp.where(live, outcome, _MISS)
         sample = jnp.where(outcome == _NAN, self.flag_rows * ROW - 1, sample)
         index = jnp.where(outcome == _MISS, hits.size - 1, pair.flags * ROW + sample)
-        return _set(hits.ravel(), index).reshape(hits.shape)
+        return with_flags_set(hits.ravel(), index).reshape(hits.shape)
 
     def _test_points(
         self, distance: Callable, place: Sums, path: Lanes, first: Lanes
@@ -220,8 +221,3 @@ class Pass(eqx.Module):
 
 def _outcome(gaps: Rows) -> Lanes:
     return jnp.where(jnp.isnan(gaps), _NAN, (gaps <= 0).astype(jnp.int32)).max(1)
-
-
-def _set(flags: Array, index: Lanes, values: Array | bool = True) -> Array:
-    entries = flags.at[index]
-    return entries.max(values, mode="promise_in_bounds", wrap_negative_indices=False)

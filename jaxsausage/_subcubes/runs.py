@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int32
 
 from .._core.arithmetic import dot
 from .._core.compiling import take
@@ -42,19 +42,18 @@ class Runs(eqx.Module):
         cls, paths: Paths, used: Index, box: Array, reach: Vectors, valid: Array
     ) -> Self:
         """Return the runs of the first `used` points. The `box` is max(−x), max(x)."""
-        _, size, dim = paths.shape
+        size, dim = -(-paths.shape[1] // ROW) * ROW, paths.shape[2]
         diagonal = jnp.sum((box[:, :dim] + box[:, dim:]) ** 2, 1)
         variation = _variation(paths.transpose(2, 0, 1), used).sum(1)
         is_mixed = valid & (variation > _MOST_VARIATION * diagonal)
-        # XLA is quicker to stack three columns than to transpose them.
         x = jax.lax.cond(
             is_mixed.any(),
-            lambda: _in_z_order(paths, box, used),
-            lambda: jnp.stack(jnp.unstack(paths, axis=2)),
+            lambda: _columns(paths, _z_order(paths, box, used), size),
+            lambda: _columns(paths, None, size),
         )
         rows = jax.lax.div(used + (ROW - 1), np.int32(ROW))
         squares = jnp.where(valid[:, None], _variation(x, used) / reach**2, 0).sum(1).max()
-        length = _RUN_LENGTH * jnp.sqrt(rows.astype(x.dtype) / squares)
+        length = jnp.round(_RUN_LENGTH * jnp.sqrt(rows.astype(x.dtype) / squares))
         length = jnp.clip(length.astype(jnp.int32), 1, jnp.minimum(rows, _MOST_ROWS))
         first = jax.lax.div(jnp.arange(size // ROW, dtype=jnp.int32), length) * length
         middles = take(x.T, first * ROW + _middle(length)).T.reshape(dim, -1, 1)
@@ -97,6 +96,13 @@ class Runs(eqx.Module):
         return path * self.rows + jnp.minimum(row, self.rows - 1)
 
 
+def _columns(paths: Paths, order: Int32[Array, "paths n"] | None, size: int) -> Columns:
+    """Return the points in some `order`, with the last repeated up to a `size`."""
+    index = jax.lax.broadcasted_iota(jnp.int32, (len(paths), size), 1)
+    index = index if order is None else jax.vmap(take)(order, index)
+    return jax.vmap(jax.vmap(take), (2, None))(paths, index)
+
+
 def _middle(length: Index) -> Index:
     """Return the place of the middle point, in a run of so many rows."""
     return length * (ROW // 2)
@@ -109,8 +115,8 @@ def _variation(x: Columns, used: Index) -> Vectors:
     return reduced([jnp.where(is_used, y * y, 0) for y in steps], by=jax.lax.add)
 
 
-def _in_z_order(paths: Paths, box: Array, used: Index) -> Columns:
-    """Return the `used` points in their order along a Morton curve through their box."""
+def _z_order(paths: Paths, box: Array, used: Index) -> Int32[Array, "paths n"]:
+    """Return the order of the `used` points along a Morton curve through their box."""
     x = paths.transpose(2, 0, 1)
     dim, bits = len(x), min(max(30 // len(x), 1), 20)
     side = jnp.max(box[:, :dim] + box[:, dim:], 1)[None, :, None]
@@ -120,5 +126,4 @@ def _in_z_order(paths: Paths, box: Array, used: Index) -> Columns:
     key = jnp.sum((cell[None] >> bit & 1) << bit * dim + axis, (0, 1), jnp.int32)
     index = jax.lax.broadcasted_iota(jnp.int32, key.shape, 1)
     key = jnp.where(index < used, key, np.iinfo(np.int32).max)
-    order = jax.lax.sort_key_val(key, index, is_stable=False)[1]
-    return jax.vmap(jax.vmap(take), (0, None))(x, order)
+    return jax.lax.sort_key_val(key, index, is_stable=False)[1]

@@ -55,7 +55,9 @@ def test_a_solid_mask_builds_in_a_few_times_its_memory():
 
 @pytest.mark.parametrize("share", [0.01, 0.5])
 def test_a_porous_mask_is_refused_below_the_memory_that_it_takes(share, monkeypatch):
-    monkeypatch.setattr(voxel_runs, "_BATCH", 2**9)  # A small mask then has many batches too.
+    monkeypatch.setattr(
+        voxel_runs, "_BATCH", 2**9
+    )  # A small mask then has many batches too.
     mask = np.random.default_rng(0).random((64, 64, 64)) < share
     js.Voxels(mask[:1] | True)
     tracemalloc.start()

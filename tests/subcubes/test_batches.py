@@ -125,5 +125,13 @@ def test_a_batch_of_batches(inner):
     np.testing.assert_allclose(table, expected, rtol=1e-6)
 
 
+@pytest.mark.parametrize("kind", ["walk", "shuffled"])
+def test_under_jit_the_last_row_may_be_partly_filled(kind):
+    points = draw_points(np.random.default_rng(0), kind, count=2049)
+    points[-1] = points.max(0) + 1  # No other point hits what this one does.
+    estimate = jax.jit(measure)(points)
+    assert_same_count(estimate, subdivide(points, PlainBall(0.3), 3, OFFSETS), 3)
+
+
 def test_an_empty_batch():
     assert jax.vmap(measure)(draw_batch(1)[:0]).value.shape == (0,)
