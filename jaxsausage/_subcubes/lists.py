@@ -47,12 +47,11 @@ def for_each_item(
         item = start + jnp.arange(width, dtype=jnp.int32)
         row = jnp.sum(ends[None, :, -1] <= item[:, None], 1, jnp.int32)
         column = jnp.sum(take(ends, row) <= item[:, None], 1, jnp.int32)
-        owner, first = rows_at(row * side + column)
-        return start + width, function(owner, item - first, item < ends[-1, -1], carry[1])
+        owner, before = rows_at(row * side + column)
+        return start + width, function(owner, item - before, item < ends[-1, -1], carry[1])
 
-    return jax.lax.while_loop(lambda x: x[0] < ends[-1, -1], batch, (jnp.int32(0), state))[
-        1
-    ]
+    first = jnp.int32(0), state
+    return jax.lax.while_loop(lambda x: x[0] < ends[-1, -1], batch, first)[1]
 
 
 def _gatherer(tree: _T) -> Callable[[Lanes], _T]:

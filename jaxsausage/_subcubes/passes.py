@@ -26,7 +26,7 @@ from .tiles import Tiles
 
 _CPU_WIDTH = 1024
 _FLAGS_PER_LANE = 4096  # This sets how many sub-cubes have their samples flagged at once.
-_OPEN_SHARE = 4  # A batch of tiles leaves about one sample open in so many.
+_OPEN_SHARE = 4  # About one sample is left open for so many tiles.
 _GOLDEN = np.uint32(0x9E3779B1)
 _ROUNDING = 1 + 1e-5  # Radii grow by this, so that rounding drops no sample that touches.
 _MISS, _HIT, _NAN = range(3)
@@ -88,12 +88,11 @@ class Pass(eqx.Module):
         slabs = jnp.where(self.first < 0, np.array([0, MOST_ITEMS], np.int32), slabs)
         total = paths * self.runs.count
         # A large shape's runs come in a scattered order. The first few then hit most of
-        # the samples, which the others need not test point by point.
+        # the samples, which the others need not test point by point. An odd stride visits
+        # every number up to `last`, which is one less than a power of two.
         spare_bits = jax.lax.clz(total).astype(np.uint32)
-        last, golden = (
-            (x >> spare_bits).astype(np.int32) for x in (~np.uint32(0), _GOLDEN)
-        )
-        stride = jnp.where(self.is_large, golden | 1, 1)
+        last = (~np.uint32(0) >> spare_bits).astype(np.int32)
+        stride = jnp.where(self.is_large, (_GOLDEN >> spare_bits).astype(np.int32) | 1, 1)
 
         def batch(state: tuple[Index, Flags]) -> tuple[Index, Flags]:
             now, start, ends = opaque((self, state[0], slabs))
@@ -146,10 +145,8 @@ class Pass(eqx.Module):
         origin = jnp.where(is_split[:, None], cubes.cell_of(point, low), corner)
         cell = stored(lambda: origin + digits[:, 1:])
         centre = stored(lambda: cubes.centre_of(cell))
-        apart, radius = (
-            (centre[0] - point) + centre[1],
-            jnp.sqrt(bounds[:, -1:]) * _ROUNDING,
-        )
+        apart = (centre[0] - point) + centre[1]
+        radius = jnp.sqrt(bounds[:, -1:]) * _ROUNDING
         half = cubes.spacing / 2 + cubes.rounding
         distance = functools.partial(self.shape.cube_distance, half=half)
         if self.tiles.offsets.size:  # A few sub-cubes too many change no count.
