@@ -148,6 +148,14 @@ def test_derivatives_in_sizes_and_weights_with_errors():
     assert_agrees(found, EXACT, rtol=0.02)
 
 
+def test_derivatives_in_the_weights_alone_are_precise():
+    def build(weights):
+        return STILL, balls(AT[:2], weights)
+
+    found = js.growth_rate_gradient(build, AT[2:], key=0, rtol=0.008)
+    assert_agrees(found, EXACT[2:], rtol=0.008)
+
+
 @pytest.mark.parametrize(
     "wrap",
     [lambda f: f, pytest.param(jax.jit, marks=pytest.mark.slow)],
