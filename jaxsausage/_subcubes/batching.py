@@ -26,6 +26,7 @@ _R = TypeVar("_R")
 # Paths are padded to this length, or to a doubling of it, so that they share programs. With
 # the factor of three, no power of two and few of ten lie near a change.
 _LEAST_ROOM = 3 * 2**16
+_CPU_NUMBERS = 2**21  # A longer list of work would only crowd a CPU's cache.
 
 
 def searched(
@@ -80,7 +81,8 @@ def _search_stack(shape: AbstractShape, used: Index, levels: int, stack: tuple) 
     @run.def_vmap
     def run_batch(size: int, batched: list, *args: PyTree) -> tuple[Found, PyTree]:
         # Paths share a search if they share their shape, and as far as memory allows.
-        most = min(batch_width(size or 1, 16 * numbers, size), MOST_ITEMS // numbers)
+        on_cpu = max(_CPU_NUMBERS // numbers, 1)
+        most = min(batch_width(on_cpu, 16 * numbers, size), MOST_ITEMS // numbers)
         most = 0 if any(batched[0]) else most
         if 0 < size <= most:
 

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int32
 
 from .._core.compiling import opaque
 from .._core.loops import as_one_function
+from .._core.platforms import target
 from .._shapes.base import AbstractShape
 from .cube import BoxedShape, Cubes
 from .lists import ROW, Index, reduced
@@ -79,7 +80,10 @@ def _fits(x: Float[Array, "paths 1"]) -> Bool[Array, " paths"]:
 
 def _advance(now: Pass, flags: Flags, sums: Array) -> tuple[Pass, Flags, Array]:
     """Return the next pass. A group's flags are added to the sums of their paths."""
-    (cells, hits), (paths, size) = as_one_function(Pass.run, now, flags), sums.shape
+    # The caller's `jit` lacks our options, so XLA would pass each kernel between threads.
+    # Ours sets a `target`, and there one function would only take longer to compile.
+    cells, hits = now.run(flags) if target.value else as_one_function(Pass.run, now, flags)
+    paths, size = sums.shape
     ranks = jax.lax.cond(
         now.first < 0,
         lambda: jnp.cumsum(cells[: len(now.ranks)], dtype=jnp.int32) - 1,
