@@ -53,8 +53,7 @@ def with_flags_set(
 
         def write(i: Array, flags: Array) -> Array:
             row = _entry(flags, entry := _entry(places, i)) | _entry(rows, i)
-            update = jax.lax.dynamic_update_index_in_dim
-            return update(flags, row, entry, 0, allow_negative_indices=False)
+            return overwritten(flags, row[None], entry, axis=0)
 
         return jax.lax.fori_loop(0, len(entries), write, flags)
 
@@ -88,14 +87,14 @@ def chosen(
     return by_platform(in_turn, at_once)
 
 
-def overwritten(array: Array, new: Array, first: Array) -> Array:
-    """Return `array` with the `new` entries along its last axis, from index `first`."""
+def overwritten(array: Array, new: Array, first: Array, axis: int = -1) -> Array:
+    """Return `array` with the `new` entries along an `axis`, from index `first`."""
     # On a mesh of explicit axes JAX wants both to know of it. XLA drops these selections.
     if jax.typeof(array).sharding.mesh != jax.typeof(new).sharding.mesh:
         pairs = (array, new), (new, array)
         array, new = (jnp.where(np.True_, x, other.ravel()[0]) for x, other in pairs)
     update = jax.lax.dynamic_update_slice_in_dim
-    return update(array, new, first, -1, allow_negative_indices=False)
+    return update(array, new, first, axis, allow_negative_indices=False)
 
 
 def _computed_first(arrays: PyTree) -> PyTree:

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int32
 from .._core.compiling import opaque
 from .._core.loops import as_one_function
 from .._core.platforms import target
+from .._core.writes import overwritten
 from .._shapes.base import AbstractShape
 from .cube import BoxedShape, Cubes
 from .lists import ROW, Index, reduced
@@ -94,7 +95,7 @@ def _advance(now: Pass, flags: Flags, sums: Array) -> tuple[Pass, Flags, Array]:
     def add(i: Index, sums: Array) -> Array:
         row = jax.lax.dynamic_slice_in_dim(hits.ravel(), i * size, size).astype(jnp.int32)
         path = jnp.sum(lasts[:-1] < i, dtype=jnp.int32)
-        return jax.lax.dynamic_update_index_in_dim(sums, sums[path] + row, path, 0)
+        return overwritten(sums, (sums[path] + row)[None], path, axis=0)
 
     kept = jnp.where(now.first >= 0, jnp.minimum(lasts[-1] + 1, now.group), 0)
     sums = jax.lax.fori_loop(jnp.int32(0), kept, add, sums)
